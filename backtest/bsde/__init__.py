@@ -1,0 +1,1 @@
+"""The bounds from their backward SDE: forward paths, backward regression, forward again."""

@@ -1,0 +1,26 @@
+"""What the package raises and warns about, and the check that most arguments go through."""
+
+import math
+from numbers import Real
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class BacktestWarning(UserWarning):
+    """Something that a reader of the results should know."""
+
+
+def number(
+    name: str, value: object, *, above: float | None = None, at_least: float | None = None
+) -> float:
+    """Return `value` as a finite float within its limits, or say what is wrong with it."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} is {value!r}. Give a finite number.")
+    result = float(value)
+    if above is not None and result <= above:
+        raise InputError(f"{name} is {result:g}. Give a number above {above:g}.")
+    if at_least is not None and result < at_least:
+        raise InputError(f"{name} is {result:g}. Give a number of at least {at_least:g}.")
+    return result

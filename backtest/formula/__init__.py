@@ -1,0 +1,1 @@
+"""Closed and semi-closed forms: Black-Scholes, Heston, and the formula-optimal interval."""

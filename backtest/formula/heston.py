@@ -1,0 +1,78 @@
+"""Heston's formula, for a chain of calls and puts and for any one payoff."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Floats
+from backtest.formula.kernels import ALL_ROWS, D_VARIANCE, LESS_DX, capped_means, invert
+from backtest.models.heston import Parameters
+from backtest.models.legs import Legs
+from backtest.models.state import Chain, State
+
+_TOLERANCE = 1e-14
+
+
+class Valuation(NamedTuple):
+    """A price and its derivatives."""
+
+    price: Floats
+    d_spot: Floats
+    d_rate: Floats
+    d_kappa: Floats
+    d_beta: Floats
+    d_variance: Floats
+
+
+def chain_prices(model: Parameters, chain: Chain) -> Floats:
+    return _chain_price(chain, _capped_means(model, chain, rows=1)[0])
+
+
+def value_chain(model: Parameters, chain: Chain) -> Valuation:
+    capped, exercised, *slopes = _capped_means(model, chain, ALL_ROWS)
+    unit, price = chain.strike * chain.discount, _chain_price(chain, capped)
+    bond = unit * (exercised - chain.put)  # what the hedge borrows: S dP/dS - P
+    return Valuation(
+        price, (price + bond) / chain.spot, chain.maturity * bond, *(-unit * s for s in slopes)
+    )
+
+
+def value_legs(model: Parameters, legs: Legs, state: State) -> Valuation:
+    rows = _invert_legs(model, legs, state.maturity, math.log(state.forward), state.variance)
+    value, less_dx, *slopes = state.discount * rows
+    price = value + state.discount * state.forward * (legs.slope + legs.calls.sum())
+    return Valuation(price, (price - less_dx) / state.spot, -state.maturity * less_dx, *slopes)
+
+
+def exposure(
+    model: Parameters, legs: Legs, tau: float, x: Floats, v: Floats
+) -> tuple[Floats, Floats]:
+    """(u_x - u, u_v) of the undiscounted price u, at log forwards x and variances v."""
+    rows = np.array([_invert_legs(model, legs, tau, *point) for point in zip(x, v, strict=True)])
+    return -rows[:, LESS_DX], rows[:, D_VARIANCE]
+
+
+def _invert_legs(model: Parameters, legs: Legs, tau: float, x: float, v: float) -> Floats:
+    """The rows of `invert` for the payoff less its shares. A call is a share less min(S, K)."""
+    moneyness = x - np.log(legs.strikes)
+    rows = np.array([legs.cash, legs.cash, 0, 0, 0], dtype=float)
+    for digital, weights in ((False, -legs.calls * legs.strikes), (True, legs.digitals)):
+        if (held := weights != 0).any():
+            rows += invert(moneyness[held], tau, v, model, digital, _TOLERANCE, ALL_ROWS) @ weights[held]
+    return rows
+
+
+def _capped_means(model: Parameters, chain: Chain, rows: int) -> Floats:
+    order = np.lexsort((chain.maturity, chain.variance))
+    result = np.empty((rows, len(chain)))
+    result[:, order] = capped_means(
+        chain.moneyness[order], chain.maturity[order], chain.variance[order], model, _TOLERANCE, rows
+    )
+    return result
+
+
+def _chain_price(chain: Chain, capped: Floats) -> Floats:
+    forward = chain.forward
+    capped = np.clip(chain.strike * capped, 0, np.minimum(forward, chain.strike))  # rounding only
+    return chain.discount * (np.where(chain.put, chain.strike, forward) - capped)

@@ -1,0 +1,226 @@
+"""Heston's characteristic function, and its inversion by adaptive Filon quadrature.
+
+With X the log of the final price over the forward, Lewis (2001) gives
+
+    E min(e^(x+X), 1) = e^(x/2) / pi  int_0^inf Re[e^(iux) E e^((1/2+iu) X)] / (u^2 + 1/4) du.
+
+The same expression for Black-Scholes is subtracted, which removes the poles at u = +-i/2. What is
+left beside e^(iux) is expanded in Legendre polynomials on panels, and each polynomial is integrated
+exactly: int P_n(t) e^(iwt) dt = 2 i^n j_n(w). So the panels do not depend on the strike, and a
+one-day option far from the money is no harder than any other.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from backtest.arrays import Complexes, Floats
+from backtest.jit import inlined, kernel
+from backtest.models.heston import Parameters
+from backtest.models.kernels import loadings
+
+# Rows of the result of `invert`: the value, the value less its x-derivative, and the derivatives
+# in kappa, beta and today's variance.
+VALUE, LESS_DX, D_KAPPA, D_BETA, D_VARIANCE = range(5)
+ALL_ROWS = 5
+
+_ORDER = 16
+_MAX_PANELS = 2000
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
+_TO_LEGENDRE = np.ascontiguousarray(
+    np.polynomial.legendre.legvander(_NODES, _ORDER - 1)
+    * _WEIGHTS[:, None]
+    * (np.arange(_ORDER) + 0.5)
+)
+_MILLER = 1 / ((2 * np.arange(_ORDER + 9) + 1.0) * (2 * np.arange(_ORDER + 9) + 3.0))
+
+
+@inlined
+def _over(z: complex) -> complex:
+    """1 / z, without the scaling and the zero check of complex division."""
+    return z.conjugate() * (1 / (z.real**2 + z.imag**2))
+
+
+@inlined
+def _root(z: complex) -> complex:
+    big = math.sqrt((math.sqrt(z.real**2 + z.imag**2) + abs(z.real)) / 2)
+    small = z.imag / (2 * big)
+    return complex(big, small) if z.real >= 0 else complex(abs(small), math.copysign(big, z.imag))
+
+
+@inlined
+def _expm1(z: complex) -> complex:
+    grown, sin, cos = math.expm1(z.real), math.sin(z.imag / 2), math.cos(z.imag / 2)
+    return complex(grown - 2 * (grown + 1) * sin * sin, 2 * (grown + 1) * sin * cos)
+
+
+@inlined
+def _log1p_ratio(z: complex) -> complex:
+    """log(1 + z) / z."""
+    size = z.real**2 + z.imag**2
+    if size < 1e-12:
+        return 1 - z * (1 / 2 - z * (1 / 3))
+    return complex(math.log1p(2 * z.real + size) / 2, math.atan2(z.imag, 1 + z.real)) * _over(z)
+
+
+@kernel
+def exponent(s: complex, tau: float, v: float, model: Parameters) -> tuple[complex, complex, complex]:
+    """(C, D, G) with log E e^(sX) = s (s - 1) (beta C + v D), and G = d(beta C + v D)/d kappa.
+
+    This is the form without branch jumps (Albrecher et al., 2007), arranged so that nothing is
+    divided by sigma or kappa.
+    """
+    kappa, beta, sigma, rho = model
+    if sigma * tau < 1e-7:
+        kappa = max(kappa, 1e-7 / tau)  # with neither, d below is 0
+    a = s * (1 - s)
+    xi = kappa - rho * sigma * s
+    d = _root(xi * xi + sigma * sigma * a)
+    over_d, over_sum = _over(d), _over(xi + d)
+    decay = _expm1(-d * tau)
+    e = -decay * over_d
+    y = -0.5 * sigma * sigma * a * over_sum * e
+    damping = _over(1 + y)
+
+    de = (tau * (1 + decay) - e) * xi * over_d * over_d
+    dy = -0.5 * sigma * sigma * a * over_sum * (de - e * over_d)
+    dc = -over_sum * (tau * over_d + (de - e * over_d) * damping)
+    dd = 0.5 * (de - e * dy * damping) * damping
+    return over_sum * (tau - e * _log1p_ratio(y)), 0.5 * e * damping, beta * dc + v * dd
+
+
+@kernel
+def characteristic(u: Floats, tau: float, v: float, model: Parameters) -> Complexes:
+    """Two rows: E e^(iuX), and the `D` of `exponent`."""
+    out = np.empty((2, u.size), np.complex128)
+    for j in range(u.size):
+        s = complex(0, u[j])
+        c, d, _ = exponent(s, tau, v, model)
+        out[0, j], out[1, j] = cmath.exp(s * (s - 1) * (model.beta * c + v * d)), d
+    return out
+
+
+@inlined
+def _spherical_bessel(w: float, j: Floats) -> None:
+    """Fill `j` with j_0(w), j_1(w), ..."""
+    if abs(w) >= 3:  # upwards; the rounding that grows meets only tiny coefficients
+        j[0] = math.sin(w) / w
+        j[1] = (j[0] - math.cos(w)) / w
+        for n in range(1, _ORDER - 1):
+            j[n + 1] = (2 * n + 1) / w * j[n] - j[n - 1]
+        return
+    above, here = 1.0, 1.0  # downwards (Miller), on j_n (2n + 1)!! / w^n
+    for n in range(_MILLER.size - 1, 0, -1):
+        above, here = here, here - w * w * _MILLER[n] * above
+        if n <= _ORDER:
+            j[n - 1] = here
+    scale = (math.sin(w) / w if w != 0 else 1.0) / here
+    for n in range(_ORDER):
+        j[n] *= scale
+        scale *= w * (1 / (2 * n + 3))
+
+
+@inlined
+def _expand(
+    low: float,
+    width: float,
+    tau: float,
+    v: float,
+    model: Parameters,
+    w: float,
+    digital: bool,
+    series: Floats,
+) -> float:
+    """Fill `series[row, real or imaginary]` with Legendre coefficients on one panel.
+
+    Returns a bound on the integral beyond the panel.
+    """
+    series[:] = 0
+    rest = 0.0
+    for node in range(_ORDER):
+        u = low + width * (1 + _NODES[node]) / 2
+        s, a = complex(0.5, u), u * u + 0.25
+        c, d, g = exponent(s, tau, v, model)
+        heston, normal = cmath.exp(-a * (model.beta * c + v * d)), math.exp(-a * w / 2)
+        leg = 1 - s if digital else complex(1, 0)
+        excess, slope = (heston - normal) * leg * (1 / a), -heston * leg
+        integrands = (excess, excess * (1 - s), slope * g, slope * c, slope * d)
+        for row in range(series.shape[0]):
+            value = integrands[row]
+            for n in range(_ORDER):
+                series[row, 0, n] += _TO_LEGENDRE[node, n] * value.real
+                series[row, 1, n] += _TO_LEGENDRE[node, n] * value.imag
+        rest = (abs(heston.real) + abs(heston.imag) + normal) / (1.0 if digital else u)
+    return rest
+
+
+@kernel
+def invert(
+    x: Floats, tau: float, v: float, model: Parameters, digital: bool, tolerance: float, rows: int
+) -> Floats:
+    """E min(e^(x+X), 1), or P(x + X > 0) if `digital`; NaN where the quadrature fails.
+
+    The result has the first `rows` of the rows named above, and a column for each x.
+    """
+    b, big_b = loadings(model.kappa, tau)
+    w = max(b * v + big_b * model.beta, 1e-24)
+    sd = math.sqrt(w)
+    out = np.zeros((rows, x.size))
+    series, bessel = np.empty((rows, 2, _ORDER)), np.empty(_ORDER)
+
+    low, width, converged = 0.0, 1.5 / sd, b * v + big_b * model.beta <= 1e-24
+    for _ in range(0 if converged else _MAX_PANELS):
+        rest = _expand(low, width, tau, v, model, w, digital, series)
+        error = 0.0
+        for n in range(_ORDER - 2, _ORDER):
+            error += width * (abs(series[VALUE, 0, n]) + abs(series[VALUE, 1, n]))
+        if error > 30 * tolerance:  # the terms left out are far smaller than the last two kept
+            width /= 2
+            continue
+        for i in range(x.size):
+            _spherical_bessel(x[i] * width / 2, bessel)
+            phase = x[i] * (low + width / 2)
+            cos, sin = math.cos(phase), math.sin(phase)
+            for row in range(rows):
+                f, real, imag = series[row], 0.0, 0.0
+                for n in range(0, _ORDER, 2):  # i^n is 1, i, -1, -i, ...
+                    sign = 1.0 - (n & 2)
+                    real += sign * (f[0, n] * bessel[n] - f[1, n + 1] * bessel[n + 1])
+                    imag += sign * (f[1, n] * bessel[n] + f[0, n + 1] * bessel[n + 1])
+                out[row, i] += width * (real * cos - imag * sin)
+        low += width
+        if rest < tolerance:
+            converged = True
+            break
+        width *= 2 if error < tolerance else 1
+
+    for i in range(x.size):
+        for row in range(rows):
+            out[row, i] *= math.exp(x[i] / 2) / math.pi if converged else math.nan
+        d2 = x[i] / sd - sd / 2
+        exercised = math.erfc(-d2 / math.sqrt(2)) / 2
+        if digital:
+            value, less_dx = exercised, exercised - math.exp(-d2 * d2 / 2) / math.sqrt(math.tau * w)
+        else:
+            value = exercised + math.exp(x[i]) * math.erfc((d2 + sd) / math.sqrt(2)) / 2
+            less_dx = exercised
+        out[VALUE, i] += value
+        if rows > LESS_DX:
+            out[LESS_DX, i] += less_dx
+    return out
+
+
+@kernel
+def capped_means(x: Floats, tau: Floats, v: Floats, model: Parameters, tolerance: float, rows: int) -> Floats:
+    """`invert` over a chain. Neighbours with one maturity and variance share their panels."""
+    out = np.empty((rows, x.size))
+    start = 0
+    for end in range(1, x.size + 1):
+        if end == x.size or tau[end] != tau[start] or v[end] != v[start]:
+            part = invert(x[start:end], tau[start], v[start], model, False, tolerance, rows)
+            for row in range(rows):
+                for i in range(start, end):
+                    out[row, i] = part[row, i - start]
+            start = end
+    return out

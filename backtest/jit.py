@@ -1,0 +1,32 @@
+"""The one way in which kernels are compiled: without the GIL, and cached where that is possible."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Everything in fast-math but the licence to assume that no NaN or infinity occurs.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
+
+# numba's cache does not notice an edit to a callee in another file. It names its files after the
+# function, so a digest of all kernel sources in that name retires every stale entry.
+_SOURCES = sorted(Path(__file__).parent.glob("*/*kernels.py"))
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
+
+
+def kernel(function: F) -> F:
+    """Compile a function of a `*kernels.py` file at its first call."""
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no folder is writable
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """Mark a small helper of a hot loop, so that the loop around it can be vectorised."""
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))

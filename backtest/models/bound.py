@@ -1,0 +1,18 @@
+"""What every engine returns for one side of the band."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from backtest.arrays import Floats
+
+# (time left, forward prices, variances) -> (u_x - u, u_v), up to a positive factor. These two
+# decide the worst-case parameters.
+Exposure = Callable[[float, Floats, Floats], tuple[Floats, Floats]]
+
+
+class Bound(NamedTuple):
+    value: float
+    error: float
+    d_spot: float
+    d_variance: float
+    exposure: Exposure

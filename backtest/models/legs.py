@@ -1,0 +1,75 @@
+"""The one form in which engines see a payoff: a piecewise linear function of the final price.
+
+    g(S) = cash + slope S + sum_j calls_j (S - K_j)^+ + digitals_j 1{S > K_j}
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Floats
+from backtest.errors import InputError
+
+
+class Legs(NamedTuple):
+    cash: float
+    slope: float
+    strikes: Floats  # increasing
+    calls: Floats
+    digitals: Floats
+
+    @classmethod
+    def single(
+        cls, strike: float, *, cash: float = 0, slope: float = 0, call: float = 0, digital: float = 0
+    ) -> "Legs":
+        strikes, calls, digitals = np.array([[strike], [call], [digital]], dtype=float)
+        return cls(float(cash), float(slope), strikes, calls, digitals)
+
+    @classmethod
+    def vanilla(cls, strike: float, put: bool) -> "Legs":
+        return cls.single(strike, cash=strike * put, slope=-float(put), call=1)
+
+    @classmethod
+    def sum(cls, terms: Sequence[tuple[float, "Legs"]]) -> "Legs":
+        strikes, place = np.unique(
+            np.concatenate([legs.strikes for _, legs in terms]), return_inverse=True
+        )
+        return cls(
+            sum(weight * legs.cash for weight, legs in terms),
+            sum(weight * legs.slope for weight, legs in terms),
+            strikes,
+            np.bincount(place, np.concatenate([w * legs.calls for w, legs in terms])).astype(float),
+            np.bincount(place, np.concatenate([w * legs.digitals for w, legs in terms])).astype(float),
+        )
+
+    def per(self, unit: float) -> "Legs":
+        """The payoff g(unit S) / unit: prices and strikes both in multiples of `unit`."""
+        return Legs(
+            self.cash / unit, self.slope, self.strikes / unit, self.calls, self.digitals / unit
+        )
+
+    def pieces(self) -> tuple[Floats, Floats]:
+        """Intercepts and slopes of the lines before, between and after the strikes."""
+        jumps = self.digitals - self.calls * self.strikes
+        return np.cumsum([self.cash, *jumps]), np.cumsum([self.slope, *self.calls])
+
+    def at(self, price: Floats) -> Floats:
+        intercepts, slopes = self.pieces()
+        piece = np.searchsorted(self.strikes, price)
+        return intercepts[piece] + slopes[piece] * price
+
+    @property
+    def convexity(self) -> int:
+        """1 for a convex payoff, -1 for a concave one, otherwise 0."""
+        if self.digitals.any():
+            return 0
+        return 1 if (self.calls >= 0).all() else -1 if (self.calls <= 0).all() else 0
+
+    @property
+    def is_non_negative(self) -> bool:
+        after = self.at(self.strikes) + self.digitals
+        corners = np.array([self.cash, *self.at(self.strikes), *after])
+        rounding = 1e-12 * (np.abs(self.calls) @ self.strikes + np.abs(self.digitals).sum())
+        final_slope = self.slope + self.calls.sum()
+        return bool(corners.min() >= -rounding and final_slope * self.strikes[-1] >= -rounding)

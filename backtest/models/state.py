@@ -1,0 +1,77 @@
+"""Where the market stands when an option is priced, and how long the option has to run."""
+
+import math
+from dataclasses import dataclass
+
+from backtest.arrays import Bools, Floats
+from backtest.errors import number
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """One spot and variance, with the rate and the dividend yield up to one maturity."""
+
+    spot: float
+    variance: float
+    maturity: float
+    rate: float
+    dividend: float
+
+    def __post_init__(self) -> None:
+        checked = {
+            "spot": number("spot", self.spot, above=0),
+            "variance": number("variance", self.variance, at_least=0),
+            "maturity": number("maturity", self.maturity, above=0),
+            "rate": number("rate", self.rate),
+            "dividend": number("dividend", self.dividend),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def forward(self) -> float:
+        return self.spot * math.exp((self.rate - self.dividend) * self.maturity)
+
+    @property
+    def discount(self) -> float:
+        return math.exp(-self.rate * self.maturity)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chain:
+    """Many calls and puts, as arrays of one length."""
+
+    put: Bools
+    strike: Floats
+    spot: Floats
+    variance: Floats
+    maturity: Floats
+    rate: Floats
+    dividend: Floats
+
+    def __len__(self) -> int:
+        return self.strike.size
+
+    @property
+    def forward(self) -> Floats:
+        return self.spot * np.exp((self.rate - self.dividend) * self.maturity)
+
+    @property
+    def discount(self) -> Floats:
+        return np.exp(-self.rate * self.maturity)
+
+    @property
+    def moneyness(self) -> Floats:
+        """x = log(F / K)."""
+        return np.log(self.forward / self.strike)
+
+    def state(self, i: int) -> State:
+        return State(
+            spot=self.spot[i],
+            variance=self.variance[i],
+            maturity=self.maturity[i],
+            rate=self.rate[i],
+            dividend=self.dividend[i],
+        )

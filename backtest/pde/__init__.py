@@ -1,0 +1,1 @@
+"""The bounds from their control equation, solved on a grid."""

@@ -1,0 +1,78 @@
+"""Stretched grids in the log price x, the variance v and the time left tau.
+
+Each axis is uniform in a smooth coordinate, so halving the step gives a grid that holds the old
+one, as Richardson's extrapolation needs.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Floats
+
+# Steps of the coarsest grid, in the stretched coordinates.
+_X_STEP, _V_STEP, _TAU_STEP = 0.25, 0.45, 0.2
+_SPARE_STEPS = 3  # past the longest maturity, so that interpolation is central everywhere
+_MAX_CENTRES = 6
+
+
+class Nodes(NamedTuple):
+    x: Floats
+    v: Floats
+    tau: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid:
+    """Where the grid must reach, and the finest scale it must resolve on each axis."""
+
+    centres: Floats  # where the payoff bends
+    x_range: tuple[float, float]
+    x_scale: float
+    v_max: float
+    v_scale: float
+    tau_max: float
+    tau_scale: float
+
+    def nodes(self, level: int) -> Nodes:
+        """The grid with its steps halved `level` times."""
+        centres = self.centres
+        if centres.size > _MAX_CENTRES:
+            centres = np.quantile(centres, np.linspace(0, 1, _MAX_CENTRES))
+
+        def stretch_x(x: Floats) -> Floats:
+            crowding = np.arcsinh((x[:, None] - centres) / self.x_scale).sum(axis=1)
+            return crowding / math.sqrt(centres.size) + np.arcsinh(x - centres.mean()) / 2
+
+        def stretch_v(v: Floats) -> Floats:
+            return np.arcsinh(v / self.v_scale)
+
+        def stretch_tau(tau: Floats) -> Floats:  # steps grow like sqrt(tau), first and last
+            return np.arcsinh(np.sqrt(tau / self.tau_scale)) + 1.5 * np.sqrt(tau)
+
+        return Nodes(
+            _axis(stretch_x, *self.x_range, _X_STEP, level),
+            _axis(stretch_v, 0, self.v_max, _V_STEP, level),
+            _axis(stretch_tau, 0, self.tau_max, _TAU_STEP, level, _SPARE_STEPS),
+        )
+
+
+def _axis(
+    stretch: Callable[[Floats], Floats],
+    low: float,
+    high: float,
+    step: float,
+    level: int,
+    spare: int = 0,
+) -> Floats:
+    """Nodes from `low` to at least `high`. Where they lie does not depend on `high`."""
+    first, last = stretch(np.array([low, high], dtype=float))
+    steps = (math.ceil((last - first) / step) + spare) * 2**level
+    target = first + np.arange(steps + 1) * (step / 2**level)
+    nodes = np.full(steps + 1, float(low))
+    for power in range(20, -60, -1):  # bisection, one binary digit at a time
+        nodes += 2.0**power * (stretch(nodes + 2.0**power) < target)
+    return nodes

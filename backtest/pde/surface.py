@@ -1,0 +1,100 @@
+"""The premium of a bound over Heston's price, as a function of time and state.
+
+The price is solved on the same grid as the bound and subtracted, and the exact price is added
+later. So the grid's error is in proportion to the band's width rather than to the price.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from backtest.arrays import Floats
+from backtest.models.heston import Parameters
+from backtest.models.legs import Legs
+from backtest.models.uncertainty import SIDES, Ellipsoid
+from backtest.pde.grid import Grid, Nodes
+from backtest.pde.kernels import interpolate, march
+
+DEFAULT_LEVEL = 2
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Richardson's extrapolation from the two finest of three grids, and from the two coarsest."""
+
+    nodes: Nodes
+    premium: Floats
+    rough_nodes: Nodes
+    rough: Floats
+
+    def at(self, x: Floats, v: Floats, tau: Floats) -> Floats:
+        """Rows of the premium, its derivatives in x and v, and its estimated error.
+
+        An extrapolation that converges in second order or better is off by at most a third of its
+        distance from the rough one.
+        """
+        fine, rough = (
+            interpolate(values, nodes.x, nodes.v, np.sqrt(nodes.tau), x, v, np.sqrt(tau))
+            for values, nodes in ((self.premium, self.nodes), (self.rough, self.rough_nodes))
+        )
+        return np.vstack([fine, np.abs(fine[0] - rough[0]) / 3])
+
+
+def solve(
+    model: Parameters,
+    ellipsoid: Ellipsoid,
+    payoffs: Sequence[Legs],
+    grid: Grid,
+    level: int = DEFAULT_LEVEL,
+) -> list[list[Surface]]:
+    """The lower and upper surface of each payoff. The payoffs may differ only by cash and shares."""
+    coarse, middle, fine = (grid.nodes(n) for n in range(level - 2, level + 1))
+    premiums = zip(
+        solve_on(coarse, model, ellipsoid, payoffs),
+        solve_on(middle, model, ellipsoid, payoffs),
+        solve_on(fine, model, ellipsoid, payoffs, stride=2),
+        strict=True,
+    )
+    surfaces = [
+        Surface(middle, _extrapolate(b, c), coarse, _extrapolate(a, b[::2, ::2, ::2]))
+        for a, b, c in premiums
+    ]
+    return [surfaces[i : i + len(SIDES)] for i in range(0, len(surfaces), len(SIDES))]
+
+
+def solve_on(
+    nodes: Nodes, model: Parameters, ellipsoid: Ellipsoid, payoffs: Sequence[Legs], stride: int = 1
+) -> list[Floats]:
+    """The premium [tau, v, x] on one grid, for each payoff and side."""
+    start = _smoothed(payoffs[0], np.exp(nodes.x))
+    certain = ellipsoid._replace(rate=0.0, kappa=0.0, beta=0.0)
+    price = march(0.0, start, *nodes, model, certain, stride)
+    return [
+        march(side, start + legs.cash, *nodes, model, ellipsoid, stride) - price - legs.cash
+        for legs in payoffs
+        for side in SIDES
+    ]
+
+
+def _extrapolate(coarse: Floats, fine: Floats) -> Floats:
+    return (fine + (fine - coarse) / 3).astype(np.float32)  # type: ignore[return-value]
+
+
+def _smoothed(legs: Legs, price: Floats) -> Floats:
+    """The payoff without its cash, averaged under a hat at each node.
+
+    The average keeps the scheme of second order wherever a strike falls between nodes. Shares carry
+    no premium, so as many are taken out as leaves the payoff bounded.
+    """
+    values = legs._replace(cash=0.0, slope=-legs.calls.sum()).at(price)
+    gaps = np.diff(price)
+    reach = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
+    above = np.searchsorted(price, legs.strikes, side="right").clip(1, price.size - 1)
+    for node in (above - 1, above):
+        distance = price[node] - legs.strikes
+        overlap = np.maximum(1 - np.abs(distance) / reach[node], 0)
+        kink = legs.calls * reach[node] * overlap**3 / 6
+        jump = legs.digitals * np.where(distance > 0, -1, 1) * overlap**2 / 2
+        np.add.at(values, node, kink + jump)
+    return values
