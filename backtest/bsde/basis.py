@@ -1,7 +1,7 @@
-"""A bound as the Heston price at fixed *anchor* parameters plus a correction.
+"""A bound as Heston's price at fixed *anchor* parameters, plus a correction.
 
-The correction is the time left times a linear combination of the anchor's Greeks around each
-strike. They have the right tails, so a fit stays sensible where few paths have been.
+The correction is the time left times a linear combination of Heston Greeks around each strike. They
+have the right tails, so a fit stays sensible where few paths have been.
 """
 
 from dataclasses import dataclass
@@ -10,59 +10,78 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats, Ints
-from backtest.bsde.basis_kernels import PER_GROUP, evaluate
+from backtest.bsde.basis_kernels import PER_GROUP, anchor_exposure, correction
 from backtest.bsde.table import GreekTable
+from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 
 _MAX_GROUPS = 6
-_MAX_STRIKES = 24  # beyond this, neighbours are merged
-_NO_BASIS = np.empty((0, 0))
+_NOT_WANTED = np.empty((0, 0))
 
 
 class Gradient(NamedTuple):
-    """At each of some points: u_x - u and u_v of the anchor's price and of the whole bound."""
+    """u_x - u and u_v, of the bound and of the anchor's price; and the correction's hedge."""
 
-    anchor_rate: Floats
-    anchor_v: Floats
     rate: Floats
     v: Floats
-    correction_x: Floats
-    correction_v: Floats
+    anchor_rate: Floats
+    anchor_v: Floats
+    hedge_x: Floats
+    hedge_v: Floats
+
+    def correction_gain(self, shift: Floats, v: Floats) -> Floats:
+        """d.n(correction): how fast the shift d moves the correction."""
+        rate, kappa, beta = shift
+        return np.asarray(
+            rate * (self.rate - self.anchor_rate) + (beta - kappa * v) * (self.v - self.anchor_v)
+        )
 
 
 @dataclass(frozen=True)
 class Basis:
-    table: GreekTable
+    tables: list[GreekTable]  # the first is the anchor's
     cash: float
     convexity: int
     legs: Floats
-    groups: Ints
+    groups: Ints  # neighbouring strikes share their coefficients when there are many
 
     @classmethod
-    def for_payoff(cls, table: GreekTable, legs: Legs) -> "Basis":
+    def for_payoff(cls, tables: list[GreekTable], legs: Legs) -> "Basis":
         rows = np.c_[np.log(legs.strikes), legs.calls * legs.strikes, legs.digitals]
-        size = np.abs(rows[:, 1:]).sum(axis=1)
-        groups = np.arange(len(rows))
-        if len(rows) > _MAX_GROUPS:
-            groups = groups * _MAX_GROUPS // len(rows)
-        return cls(table, legs.cash, legs.convexity, np.c_[rows, size], groups)
+        groups = np.arange(len(rows)) * min(_MAX_GROUPS, len(rows)) // len(rows)
+        return cls(tables, legs.cash, legs.convexity, rows, groups)
+
+    @property
+    def anchor(self) -> Parameters:
+        return self.tables[0].model
 
     @property
     def size(self) -> int:
-        return PER_GROUP * (int(self.groups[-1]) + 1) + 1  # the last function is constant
+        """The number of functions. The last is constant."""
+        return len(self.tables) * PER_GROUP * (int(self.groups[-1]) + 1) + 1
 
     def gradient(
-        self, tau: float, fit: Floats, x: Floats, v: Floats, functions: Floats = _NO_BASIS
+        self, tau: float, fit: Floats, x: Floats, v: Floats, functions: Floats = _NOT_WANTED
     ) -> Gradient:
         """The gradient under the coefficients `fit`. Fills `functions[function, point]` if given."""
+        slices = [table.at(tau) for table in self.tables]
+        rate, vega = anchor_exposure(*slices[0], self.legs, x, v)
+        rate -= self.cash
+
         if functions.size:
             functions[:-1], functions[-1] = 0, 1
-        rate, vega, c, c_x, c_v = evaluate(
-            *self.table.at(tau), self.legs, self.groups, tau * fit, x, v, functions
-        )
-        rate -= self.cash
+        fitted, block = np.zeros((3, x.size)), (self.size - 1) // len(slices)
+        for n, (greeks, scales) in enumerate(slices):
+            # Where beta is small the Greeks are singular at v = 0, and a regression on them
+            # explodes. The correction is smoother, so its basis is read at a raised variance.
+            raised = v + max(0.3 * self.anchor.sigma**2 * scales.b - scales.drift / scales.b, 0)
+            rows = slice(n * block, (n + 1) * block)
+            fitted += correction(
+                greeks, scales, self.legs, self.groups, tau * fit[rows], x, raised, functions[rows]
+            )
+        c, c_x, c_v = fitted
+
         u_v = vega + c_v
-        if self.convexity:  # the sign of u_v is known, and noise in the fit must not flip it
-            sign = self.convexity
+        if sign := self.convexity:  # the sign of u_v is known, and noise must not flip it
             u_v = sign * np.maximum(sign * u_v, 0.1 * np.abs(vega))
-        return Gradient(rate, vega, rate + c_x - c - tau * fit[-1], u_v, c_x, c_v)
+        return Gradient(rate + c_x - c - tau * fit[-1], u_v, rate, vega, c_x, c_v)

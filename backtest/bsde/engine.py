@@ -1,59 +1,112 @@
 """Both bounds of a payoff, with standard errors, from one set of forward paths."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
 
 from backtest.arrays import Floats
+from backtest.bsde.anchor import anchor, mean_variance
 from backtest.bsde.backward import Policy, fit_policy
 from backtest.bsde.basis import Basis
-from backtest.bsde.controlled import premiums
+from backtest.bsde.controlled import PolicyValue
 from backtest.bsde.forward import Paths, simulate
+from backtest.bsde.iteration import improve
 from backtest.bsde.table import GreekTable
 from backtest.formula.heston import value_legs
 from backtest.models.bound import Bound
 from backtest.models.heston import Parameters
-from backtest.models.kernels import best_shift, loadings
 from backtest.models.legs import Legs
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES, Ellipsoid
 
-DEFAULT_PATHS = 2048
-DEFAULT_STEPS = 40
-K = dict(kh=0.25, sh=0.5, lam=1.0, low=1.0, fl=0.02, minsteps=40, batches=1)
+DEFAULT_PATHS, MIN_PATHS = 2048, 256
+DEFAULT_STEPS, MIN_STEPS = 40, 20
+
+_MAX_BATCHES = 40
+_ERRORS_PER_TOLERANCE = 6
+_FORWARD, _ITERATION, _VALUE = range(3)  # streams of random numbers
 
 
-def tolerance(width, spot):
-    return np.maximum(1e-2 * width, 2e-5 * spot)
+def tolerance(width: Floats | float, spot: Floats | float) -> Floats:
+    """The error, bias included, that the engine aims to stay under."""
+    return np.asarray(np.maximum(1e-2 * width, 2e-5 * spot))
 
 
-def anchor(side, model, e, state):
-    b, big_b = loadings(model.kappa, state.maturity)
-    kappa, beta = model.kappa, model.beta
-    for _ in range(3):
-        b, big_b = loadings(kappa, state.maturity)
-        level = (b * state.variance + big_b * beta) / state.maturity
-        _, dk, db = best_shift(0.0, -side * level, side, e)
-        lam = K["lam"] if side > 0 else K["low"]
-        kappa, beta = model.kappa + lam * dk, model.beta + lam * db
-    beta = max(beta, min(model.beta + e.beta, K["fl"] * model.sigma**2))
-    return model._replace(kappa=max(kappa, 0.0), beta=beta)
+@dataclass(frozen=True, kw_only=True)
+class Simulation:
+    """What all payoffs with one state and maturity share: the forward paths and the tables."""
+
+    model: Parameters
+    ellipsoid: Ellipsoid
+    state: State
+    seed: tuple[int, ...]
+    paths: int = DEFAULT_PATHS
+    steps: int = DEFAULT_STEPS
+    _tables: dict[Parameters, GreekTable] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def forward(self) -> Paths:
+        return simulate(self.model, self.state, self.paths, self.steps, self._random(_FORWARD))
+
+    def bounds(self, legs: Legs) -> list[Bound]:
+        """The lower and the upper bound.
+
+        Batches of paths are added until the standard error is well inside the tolerance.
+        """
+        state, unit = self.state, self.state.forward * self.state.discount
+        values = [self._first_batch(side, legs) for side in SIDES]
+        prices = [value_legs(value.policy.basis.anchor, legs, state) for value in values]
+        width = prices[1].price - prices[0].price + unit * (values[1].mean - values[0].mean)
+        enough = tolerance(width, state.spot) / _ERRORS_PER_TOLERANCE
+
+        bounds = []
+        for value, price in zip(values, prices, strict=True):
+            for _ in range(1, _MAX_BATCHES):
+                if unit * value.error <= enough:
+                    break
+                value.add(self.paths)
+            d_x, d_v = unit * value.slopes(self.paths // 8)
+            bound = Bound(
+                float(price.price + unit * value.mean),
+                float(unit * value.error),
+                float(price.d_spot + d_x / state.spot),
+                float(price.d_variance + d_v),
+                partial(_exposure, value.policy, state),
+            )
+            bounds.append(bound)
+        return bounds
+
+    def _first_batch(self, side: float, legs: Legs) -> PolicyValue:
+        state = self.state
+        # Single precision, so that a strike gives the same stream however its file rounded it.
+        option = (int(side > 0), *np.float32([*legs.strikes[:4], legs.cash]).view(np.uint32))
+        sd = math.sqrt((mean_variance(self.model, state) + 1e-8) * state.maturity)
+        legs = legs.per(state.forward).merged(sd)
+
+        basis = Basis.for_payoff([self._table(side * legs.convexity)], legs)
+        policy = fit_policy(side, self.model, self.ellipsoid, basis, self.forward)
+        if not legs.convexity:
+            basis = Basis.for_payoff([self._table(push) for push in (0.0, *SIDES)], legs)
+            random = self._random(_ITERATION, *option)
+            policy = improve(policy, basis, state, self.paths, self.steps, random)
+        value = PolicyValue(policy, state, self.steps, self._random(_VALUE, *option))
+        value.add(self.paths)
+        return value
+
+    def _table(self, direction: float) -> GreekTable:
+        fixed = anchor(direction, self.model, self.ellipsoid, self.state)
+        if fixed not in self._tables:
+            self._tables[fixed] = GreekTable.build(fixed, self.state.maturity)
+        return self._tables[fixed]
+
+    def _random(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
 
 
-def bounds(model, ellipsoid, legs, state, seed=0, paths=DEFAULT_PATHS):
-    random = np.random.default_rng(seed)
-    stored = simulate(model, state, paths, DEFAULT_STEPS, random)
-    unit = state.forward * state.discount
-    out = []
-    for side in SIDES:
-        a = anchor(side * legs.convexity, model, ellipsoid, state)
-        basis = Basis.for_payoff(GreekTable.build(a, state.maturity), legs.per(state.forward))
-        policy = fit_policy(side, model, ellipsoid, basis, stored)
-        b, big_b = loadings(a.kappa, state.maturity)
-        level = (b * state.variance + big_b * a.beta) / state.maturity
-        steps = int(min(max(K["minsteps"], state.maturity * max((model.kappa + ellipsoid.kappa) / K["kh"], model.sigma**2 / level / K["sh"])), 1500))
-        p = np.concatenate([premiums(policy, np.zeros((1, paths)), np.full((1, paths), state.variance), steps, random)[0] for _ in range(K["batches"])])
-        out.append((float(value_legs(a, legs, state).price) + unit * p.mean(), unit * p.std() / math.sqrt(paths), steps))
-    return out
+def _exposure(
+    policy: Policy, state: State, tau: float, forward: Floats, v: Floats
+) -> tuple[Floats, Floats]:
+    at = policy.gradient(tau, np.log(forward / state.forward), v)
+    return at.rate, at.v

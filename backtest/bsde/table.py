@@ -2,7 +2,7 @@
 
 The axes are scaled so that the table changes slowly along all of them:
 
-    z = (x - w/2) / scale,   y = z / (2 + |z|),   s = sqrt(v / (v + pivot)),   sqrt(tau / maturity)
+    z = (x - w/2) / scale,   y = z / (2 + |z|),   s = sqrt(v) / (sqrt(v) + sqrt(pivot)),   sqrt(tau / maturity)
 
 where w is the expected integrated variance and `scale` is about its root. In these units one fixed
 Filon rule inverts the characteristic function at every node, as a single matrix product.
@@ -20,7 +20,8 @@ from backtest.formula.kernels import characteristic
 from backtest.models.heston import Parameters
 from backtest.models.kernels import loadings
 
-_TIMES, _VARIANCES, _PRICES = 13, 13, 161
+_TIMES, _VARIANCES, _PRICES = 13, 17, 161
+TOP_S = 0.99
 _PANEL_ENDS = np.r_[0, 2.0 ** np.arange(-4, 9)]
 _BLUR = 0.015  # in z; about half the finest spacing, so that a spike keeps its mass
 
@@ -52,12 +53,12 @@ class GreekTable:
     def build(cls, model: Parameters, maturity: float) -> "GreekTable":
         # Near |rho| = 1 the transform turns many times before it decays.
         u, weights, z = _rule(8 if abs(model.rho) < 0.85 else 16 if abs(model.rho) < 0.96 else 40)
-        s = np.linspace(0, 1, _VARIANCES).clip(max=0.99)
+        s = np.linspace(0, TOP_S, _VARIANCES)
         spectra = np.empty((_TIMES, _VARIANCES, 5, u.size), complex)
         for k, root in enumerate(np.linspace(0, 1, _TIMES).clip(min=0.01)):
             tau = maturity * root**2
             scales = Scales.at(model, tau)
-            for j, v in enumerate(scales.pivot * s**2 / (1 - s**2)):
+            for j, v in enumerate(scales.pivot * (s / (1 - s)) ** 2):
                 spectra[k, j] = _spectra(u, tau, v, model, scales)
         greeks = (spectra.reshape(-1, u.size).view(float) @ weights).reshape(*spectra.shape[:3], -1)
         greeks[:, :, 0] += ndtr(z)

@@ -11,6 +11,9 @@ import numpy as np
 from backtest.arrays import Floats
 from backtest.errors import InputError
 
+_FEW_STRIKES = 16
+_MERGE_WIDTH = 0.2
+
 
 class Legs(NamedTuple):
     cash: float
@@ -48,6 +51,22 @@ class Legs(NamedTuple):
         return Legs(
             self.cash / unit, self.slope, self.strikes / unit, self.calls, self.digitals / unit
         )
+
+    def merged(self, sd: float) -> "Legs":
+        """Nearly the same payoff with some dozens of strikes at most, for a log price near 0 +- `sd`.
+
+        Legs of one kind and sign that lie close together move to their weighted mean strike.
+        """
+        if self.strikes.size <= _FEW_STRIKES:
+            return self
+        cell = np.round(np.arcsinh(np.log(self.strikes) / sd) / _MERGE_WIDTH)
+        terms = [(1.0, Legs.single(1.0, cash=self.cash, slope=self.slope))]
+        for kind, weights in (("call", self.calls), ("digital", self.digitals)):
+            for at, sign in np.unique(np.c_[cell, np.sign(weights)][weights != 0], axis=0):
+                near = (cell == at) & (np.sign(weights) == sign)
+                strike = np.average(self.strikes[near], weights=weights[near])
+                terms.append((weights[near].sum(), Legs.single(strike, **{kind: 1})))
+        return Legs.sum(terms)
 
     def pieces(self) -> tuple[Floats, Floats]:
         """Intercepts and slopes of the lines before, between and after the strikes."""

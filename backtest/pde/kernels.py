@@ -9,8 +9,11 @@ Differences are taken in S = e^x, so they are exact where the payoff is linear. 
 dkappa, dbeta) are the best for the solution at the start of a step. They are at an optimum, so
 holding them over the step costs only in second order, and it lets them be treated implicitly.
 
-At v = 0 the equation itself is the boundary condition, whether or not Feller's condition holds.
-Arrays are indexed [v, x], and stencils [below, here, above].
+Where the drift of v outruns its diffusion, central differences let the control feed on their
+wiggles and blow up. There they give way to upwind differences, also of second order. At v = 0 that
+is the whole equation, so no boundary condition is needed, whether or not Feller's condition holds.
+
+Arrays are indexed [v, x], and stencils [offset, node].
 """
 
 import numpy as np
@@ -20,74 +23,79 @@ from backtest.jit import inlined, kernel
 from backtest.models.heston import Parameters
 from backtest.models.kernels import control
 from backtest.models.uncertainty import Ellipsoid
+from backtest.pde.differences import Differences
+
+Stencil = tuple[float, float, float, float]
 
 _THETA = 1 / 3
 _POINTS = 6  # per axis, in interpolation
 
 
-@kernel
-def _stencils(z: Floats) -> Floats:
-    """First and second differences. At the ends the solution is taken to be linear."""
-    both = np.zeros((2, 3, z.size))
-    first, second = both[0], both[1]
-    for i in range(1, z.size - 1):
-        a, b = z[i] - z[i - 1], z[i + 1] - z[i]
-        first[0, i], first[2, i] = -b / (a * (a + b)), a / (b * (a + b))
-        second[0, i], second[2, i] = 2 / (a * (a + b)), 2 / (b * (a + b))
-    first[2, 0], first[0, -1] = 1 / (z[1] - z[0]), -1 / (z[-1] - z[-2])
-    for i in range(z.size):
-        first[1, i], second[1, i] = -first[0, i] - first[2, i], -second[0, i] - second[2, i]
-    return both
-
-
 @inlined
-def _rows(j: int, count: int) -> tuple[int, int]:
-    """The rows that the stencil of row j reaches. At v = 0, "below" stands for the third row."""
-    return (j - 1 if j > 0 else 2), min(j + 1, count - 1)
+def _clamp(j: int, count: int) -> int:
+    """A row's index. Rows beyond the grid have the weight 0, so any row can stand for them."""
+    return min(max(j, 0), count - 1)
 
 
 @kernel
-def _differentiate(u: Floats, sx: Floats, sv: Floats, out: Floats) -> None:
-    """Fill `out` with S u_S, S^2 u_SS, u_v, u_vv and S u_Sv. `sx` and `sv` hold both stencils."""
-    rows, n = u.shape
-    for order in range(2):
-        below, above = sx[order, 0], sx[order, 2]
-        for j in range(rows):
-            line, result = u[j], out[order, j]
-            result[0] = above[0] * (line[1] - line[0])
-            result[n - 1] = below[n - 1] * (line[n - 2] - line[n - 1])
-            for i in range(n - 2):
-                here = line[i + 1]
-                result[i + 1] = below[i + 1] * (line[i] - here) + above[i + 1] * (line[i + 2] - here)
-    for k in range(3):
-        source, stencil = (u if k < 2 else out[0]), sv[k % 2]
-        for j in range(rows):
-            down, up = _rows(j, rows)
-            a, b = stencil[0, j], stencil[2, j]
-            under, line, over, result = source[down], source[j], source[up], out[2 + k, j]
-            for i in range(n):
-                result[i] = a * (under[i] - line[i]) + b * (over[i] - line[i])
+def _slopes(u: Floats, first_x: Floats, out: Floats) -> None:
+    """Fill `out` with S u_S."""
+    n = u.shape[1]
+    below, above = first_x[0], first_x[2]
+    for j in range(u.shape[0]):
+        line, result = u[j], out[j]
+        result[0] = above[0] * (line[1] - line[0])
+        result[n - 1] = below[n - 1] * (line[n - 2] - line[n - 1])
+        for i in range(n - 2):
+            here = line[i + 1]
+            result[i + 1] = below[i + 1] * (line[i] - here) + above[i + 1] * (line[i + 2] - here)
 
 
 @kernel
 def _choose(
     side: float,
     u: Floats,
-    du: Floats,
-    v: Floats,
+    u_x: Floats,
+    d: Differences,
     model: Parameters,
     ellipsoid: Ellipsoid,
     rate: Floats,
     drift: Floats,
 ) -> None:
-    """Fill in the worst-case shift of the rate, and the drift of the variance."""
-    for j in range(v.size):
-        line, u_x, u_v, rates, drifts = u[j], du[0, j], du[2, j], rate[j], drift[j]
+    """Fill in the worst-case shift of the rate, and the drift of v: its central and upwind parts."""
+    rows = d.v.size
+    for j in range(rows):
+        v, below, above = d.v[j], d.first_v[0, j], d.first_v[2, j]
+        under, line, over = u[_clamp(j - 1, rows)], u[j], u[_clamp(j + 1, rows)]
+        slope, rates, central, upwind = u_x[j], rate[j], drift[0, j], drift[1, j]
         for i in range(line.size):
-            dr, dkappa, dbeta = control(side, u_x[i] - line[i], u_v[i], v[j], ellipsoid)
-            rates[i], drifts[i] = dr, model.beta + dbeta - (model.kappa + dkappa) * v[j]
-    for i in range(u.shape[1]):
-        drift[-1, i] = min(drift[-1, i], 0.0)  # nothing is known beyond the top row
+            u_v = below * (under[i] - line[i]) + above * (over[i] - line[i])
+            dr, dkappa, dbeta = control(side, slope[i] - line[i], u_v, v, ellipsoid)
+            rates[i], central[i] = dr, model.beta + dbeta - (model.kappa + dkappa) * v
+        # The drift at which the cell's Peclet number is 4.
+        balance = model.sigma**2 * v * (above - below) * 2 * (j < rows - 1)
+        for i in range(line.size):
+            whole = central[i] if j < rows - 1 else min(central[i], 0.0)  # nothing flows in there
+            upwind[i] = whole**3 / (whole**2 + balance**2 + 1e-300)
+            central[i] = whole - upwind[i]
+
+
+@inlined
+def _stencil(d: Differences, offset: int, j: int, sigma: float, scale: float) -> Stencil:
+    """What links row j to row j + offset: by diffusion, and per unit of each kind of drift."""
+    near, k = scale * (abs(offset) < 2), _clamp(1 + offset, 3)
+    return (
+        near * sigma**2 * d.v[j] / 2 * d.second_v[k, j],
+        near * d.first_v[k, j],
+        scale * d.forward_v[2 + offset, j],
+        scale * d.backward_v[2 + offset, j],
+    )
+
+
+@inlined
+def _entry(stencil: Stencil, central: float, upwind: float) -> float:
+    """An entry of A2."""
+    return stencil[0] + stencil[1] * central + (stencil[2] if upwind > 0 else stencil[3]) * upwind
 
 
 @kernel
@@ -95,74 +103,90 @@ def _add_operator(
     mixed: float,
     axial: float,
     u: Floats,
-    du: Floats,
-    v: Floats,
+    u_x: Floats,
+    d: Differences,
     model: Parameters,
     rate: Floats,
     drift: Floats,
     out: Floats,
 ) -> None:
     """Add (mixed A0 + axial (A1 + A2)) u to `out`."""
-    for j in range(v.size):
-        xx, vv = v[j] / 2, model.sigma**2 * v[j] / 2
-        xv = mixed * model.rho * model.sigma * v[j] * (j < v.size - 1)
-        u_x, u_xx, u_v, u_vv, u_xv = du[0, j], du[1, j], du[2, j], du[3, j], du[4, j]
-        line, rates, drifts, result = u[j], rate[j], drift[j], out[j]
-        for i in range(line.size):
-            along = xx * u_xx[i] + rates[i] * (u_x[i] - line[i]) + vv * u_vv[i] + drifts[i] * u_v[i]
-            result[i] += xv * u_xv[i] + axial * along
+    rows, n = u.shape
+    for j in range(rows):
+        line, slope, rates, result = u[j], u_x[j], rate[j], out[j]
+        under, over = u_x[_clamp(j - 1, rows)], u_x[_clamp(j + 1, rows)]
+        xv = mixed * model.rho * model.sigma * d.v[j] * (j < rows - 1)
+        below, above = xv * d.first_v[0, j], xv * d.first_v[2, j]
+        for i in range(n):
+            result[i] += below * (under[i] - slope[i]) + above * (over[i] - slope[i])
+            result[i] += axial * rates[i] * (slope[i] - line[i])
+
+        xx, left, right = axial * d.v[j] / 2, d.second_x[0], d.second_x[2]
+        for i in range(n - 2):
+            here = line[i + 1]
+            result[i + 1] += xx * (left[i + 1] * (line[i] - here) + right[i + 1] * (line[i + 2] - here))
+
+        central, upwind = drift[0, j], drift[1, j]
+        for offset in (-2, -1, 1, 2):
+            other, stencil = u[_clamp(j + offset, rows)], _stencil(d, offset, j, model.sigma, axial)
+            for i in range(n):
+                result[i] += _entry(stencil, central[i], upwind[i]) * (other[i] - line[i])
 
 
 @kernel
-def _factor_x(h: float, v: Floats, sx: Floats, rate: Floats, lu: Floats) -> None:
-    """Factor 1 - h A1 into `lu[below, 1 / pivot, above]`, which is indexed [x, v]."""
-    for i in range(rate.shape[1]):
-        below, pivot, above, previous = lu[0, i], lu[1, i], lu[2, i], lu[2, max(i - 1, 0)]
-        f0, f1, f2 = -h * sx[0, 0, i], -h * (sx[0, 1, i] - 1), -h * sx[0, 2, i]
-        s0, s1, s2 = -h / 2 * sx[1, 0, i], -h / 2 * sx[1, 1, i], -h / 2 * sx[1, 2, i]
+def _factor_x(h: float, d: Differences, rate: Floats, lu: Floats) -> None:
+    """Factor 1 - h A1 into `lu`: the entries below, 1 / pivot and above, each indexed [x, v]."""
+    v = d.v
+    for i in range(rate.shape[0]):
+        below, pivot, above, previous, rates = lu[0, i], lu[1, i], lu[2, i], lu[2, max(i - 1, 0)], rate[i]
+        f0, f1, f2 = -h * d.first_x[0, i], -h * (d.first_x[1, i] - 1), -h * d.first_x[2, i]
+        s0, s1, s2 = -h / 2 * d.second_x[0, i], -h / 2 * d.second_x[1, i], -h / 2 * d.second_x[2, i]
         for j in range(v.size):
-            below[j] = s0 * v[j] + f0 * rate[j, i]
-            pivot[j] = 1 / (1 + s1 * v[j] + f1 * rate[j, i] - below[j] * previous[j])
-            above[j] = (s2 * v[j] + f2 * rate[j, i]) * pivot[j]
+            below[j] = s0 * v[j] + f0 * rates[j]
+            pivot[j] = 1 / (1 + s1 * v[j] + f1 * rates[j] - below[j] * previous[j])
+        for j in range(v.size):
+            above[j] = (s2 * v[j] + f2 * rates[j]) * pivot[j]
 
 
 @kernel
-def _factor_v(h: float, v: Floats, sigma: float, sv: Floats, drift: Floats, lu: Floats) -> None:
-    """Factor 1 - h A2 likewise, indexed [v, x]. In row 0, "below" keeps the entry of column 2."""
-    for j in range(v.size):
-        below, pivot, above, drifts = lu[0, j], lu[1, j], lu[2, j], drift[j]
-        previous, corner = lu[2, max(j - 1, 0)], lu[0, 0]
-        diffusion = -h * sigma**2 * v[j] / 2
-        f0, f1, f2 = -h * sv[0, 0, j], -h * sv[0, 1, j], -h * sv[0, 2, j]
-        s0, s1, s2 = diffusion * sv[1, 0, j], diffusion * sv[1, 1, j], diffusion * sv[1, 2, j]
-        if j == 0:
-            for i in range(drifts.size):
-                pivot[i] = 1 / (1 + f1 * drifts[i])
-                below[i], above[i] = f0 * drifts[i] * pivot[i], f2 * drifts[i] * pivot[i]
-            continue
-        for i in range(drifts.size):
-            below[i] = s0 + f0 * drifts[i]
-            pivot[i] = 1 / (1 + s1 + f1 * drifts[i] - below[i] * previous[i])
-        for i in range(drifts.size):
-            above[i] = (s2 + f2 * drifts[i] - (j == 1) * below[i] * corner[i]) * pivot[i]
+def _factor_v(h: float, d: Differences, sigma: float, drift: Floats, lu: Floats) -> None:
+    """Factor 1 - h A2 likewise. It has two entries on either side, each indexed [v, x]."""
+    for j in range(d.v.size):
+        central, upwind = drift[0, j], drift[1, j]
+        for offset in range(-2, 3):
+            entry, stencil = lu[2 + offset, j], _stencil(d, offset, j, sigma, h)
+            for i in range(entry.size):
+                entry[i] = (offset == 0) - _entry(stencil, central[i], upwind[i])
+        for back in range(min(j, 2), 0, -1):
+            for ahead in range(1, 3):
+                entry, left, upper = lu[2 - back + ahead, j], lu[2 - back, j], lu[2 + ahead, j - back]
+                for i in range(entry.size):
+                    entry[i] -= left[i] * upper[i]
+        pivot, next_to, beyond = lu[2, j], lu[3, j], lu[4, j]
+        for i in range(pivot.size):
+            pivot[i] = 1 / pivot[i]
+            next_to[i] *= pivot[i]
+            beyond[i] *= pivot[i]
 
 
 @kernel
 def _sweep(lu: Floats, b: Floats) -> None:
-    """Solve, in place, the factored system down each column of `b`."""
-    rows, n = b.shape
-    for i in range(n):
-        b[0, i] *= lu[1, 0, i]
-    for j in range(1, rows):
-        line, previous, below, pivot = b[j], b[j - 1], lu[0, j], lu[1, j]
+    """Solve, in place, a factored banded system down each column of `b`."""
+    (rows, n), band = b.shape, lu.shape[0] // 2
+    for j in range(rows):
+        line, pivot = b[j], lu[band, j]
+        for back in range(1, min(j, band) + 1):
+            entry, other = lu[band - back, j], b[j - back]
+            for i in range(n):
+                line[i] -= entry[i] * other[i]
         for i in range(n):
-            line[i] = (line[i] - below[i] * previous[i]) * pivot[i]
+            line[i] *= pivot[i]
     for j in range(rows - 2, -1, -1):
-        line, following, above = b[j], b[j + 1], lu[2, j]
-        for i in range(n):
-            line[i] -= above[i] * following[i]
-    for i in range(n):
-        b[0, i] -= lu[0, 0, i] * b[2, i]
+        line = b[j]
+        for ahead in range(1, min(rows - 1 - j, band) + 1):
+            entry, other = lu[band + ahead, j], b[j + ahead]
+            for i in range(n):
+                line[i] -= entry[i] * other[i]
 
 
 @kernel
@@ -175,58 +199,46 @@ def _transpose(source: Floats, out: Floats) -> None:
 @kernel
 def march(
     side: float,
-    payoff: Floats,
-    x: Floats,
-    v: Floats,
+    u: Floats,
     tau: Floats,
+    d: Differences,
     model: Parameters,
     ellipsoid: Ellipsoid,
     stride: int,
 ) -> Floats:
-    """The solution [tau, v, x] at every `stride`-th node of each axis."""
-    price, rows, n = np.exp(x), v.size, x.size
-    sx, sv = _stencils(price), _stencils(v)
-    for i in range(n):
-        for k in range(3):
-            sx[0, k, i] *= price[i]
-            sx[1, k, i] *= price[i] ** 2
-    a, b = v[1], v[2]  # a one-sided difference of second order at v = 0
-    sv[0, 0, 0], sv[0, 1, 0], sv[0, 2, 0] = -a / (b * (b - a)), -(a + b) / (a * b), b / (a * (b - a))
-
-    u, du = np.empty((rows, n)), np.empty((5, rows, n))
-    rate, drift = np.empty((rows, n)), np.empty((rows, n))
+    """Step `u` in place from the payoff. Returns [tau, v, x] at every `stride`-th node of each."""
+    rows, n = u.shape
+    u_x, rate, drift = np.empty((rows, n)), np.empty((rows, n)), np.empty((2, rows, n))
     explicit, change, turned = np.empty((rows, n)), np.empty((rows, n)), np.empty((n, rows))
-    lu_x, lu_v = np.zeros((3, n, rows)), np.zeros((3, rows, n))
+    lu_x, lu_v = np.zeros((3, n, rows)), np.zeros((5, rows, n))
     out = np.empty(((tau.size - 1) // stride + 1, (rows - 1) // stride + 1, (n - 1) // stride + 1))
 
     for k in range(tau.size):
-        if k == 0:
-            for j in range(rows):
-                for i in range(n):
-                    u[j, i] = payoff[i]
-        else:
-            h = tau[k] - tau[k - 1]
-            _differentiate(u, sx, sv, du)
-            _choose(side, u, du, v, model, ellipsoid, rate, drift)
-            _factor_x(_THETA * h, v, sx, rate, lu_x)
-            _factor_v(_THETA * h, v, model.sigma, sv, drift, lu_v)
-            explicit[:] = 0
-            _add_operator(h, h, u, du, v, model, rate, drift, explicit)
-            for corrector in range(2):
-                if corrector:
-                    _differentiate(change, sx, sv, du)
-                    _add_operator(h / 2, h * (0.5 - _THETA), change, du, v, model, rate, drift, explicit)
-                _transpose(explicit, turned)
-                _sweep(lu_x, turned)
-                _transpose(turned, change)
-                _sweep(lu_v, change)
-            for j in range(rows):
-                for i in range(n):
-                    u[j, i] += change[j, i]
         if k % stride == 0:
             for j in range(out.shape[1]):
                 for i in range(out.shape[2]):
                     out[k // stride, j, i] = u[j * stride, i * stride]
+        if k + 1 == tau.size:
+            break
+        h = tau[k + 1] - tau[k]
+        _slopes(u, d.first_x, u_x)
+        _choose(side, u, u_x, d, model, ellipsoid, rate, drift)
+        _transpose(rate, turned)
+        _factor_x(_THETA * h, d, turned, lu_x)
+        _factor_v(_THETA * h, d, model.sigma, drift, lu_v)
+        explicit[:] = 0
+        _add_operator(h, h, u, u_x, d, model, rate, drift, explicit)
+        for corrector in range(2):
+            if corrector:
+                _slopes(change, d.first_x, u_x)
+                _add_operator(h / 2, h * (0.5 - _THETA), change, u_x, d, model, rate, drift, explicit)
+            _transpose(explicit, turned)
+            _sweep(lu_x, turned)
+            _transpose(turned, change)
+            _sweep(lu_v, change)
+        for j in range(rows):
+            for i in range(n):
+                u[j, i] += change[j, i]
     return out
 
 

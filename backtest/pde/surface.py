@@ -13,6 +13,7 @@ from backtest.arrays import Floats
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 from backtest.models.uncertainty import SIDES, Ellipsoid
+from backtest.pde.differences import Differences
 from backtest.pde.grid import Grid, Nodes
 from backtest.pde.kernels import interpolate, march
 
@@ -67,14 +68,14 @@ def solve_on(
     nodes: Nodes, model: Parameters, ellipsoid: Ellipsoid, payoffs: Sequence[Legs], stride: int = 1
 ) -> list[Floats]:
     """The premium [tau, v, x] on one grid, for each payoff and side."""
-    start = _smoothed(payoffs[0], np.exp(nodes.x))
-    certain = ellipsoid._replace(rate=0.0, kappa=0.0, beta=0.0)
-    price = march(0.0, start, *nodes, model, certain, stride)
-    return [
-        march(side, start + legs.cash, *nodes, model, ellipsoid, stride) - price - legs.cash
-        for legs in payoffs
-        for side in SIDES
-    ]
+    start, differences = _smoothed(payoffs[0], np.exp(nodes.x)), Differences.on(nodes)
+
+    def value(side: float, cash: float, within: Ellipsoid) -> Floats:
+        u = np.tile(start + cash, (nodes.v.size, 1))
+        return march(side, u, nodes.tau, differences, model, within, stride) - cash
+
+    price = value(0.0, 0.0, ellipsoid._replace(rate=0.0, kappa=0.0, beta=0.0))
+    return [value(side, legs.cash, ellipsoid) - price for legs in payoffs for side in SIDES]
 
 
 def _extrapolate(coarse: Floats, fine: Floats) -> Floats:

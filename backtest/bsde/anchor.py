@@ -1,0 +1,34 @@
+"""The constant parameters whose Heston price a bound is measured from.
+
+Any choice gives the same bound. One that is close to the worst case leaves little to simulate.
+"""
+
+from backtest.models.heston import Parameters
+from backtest.models.kernels import best_shift, loadings
+from backtest.models.state import State
+from backtest.models.uncertainty import Ellipsoid
+
+
+def mean_variance(model: Parameters, state: State) -> float:
+    """The expected variance, averaged over the option's life."""
+    b, big_b = loadings(model.kappa, state.maturity)
+    return (b * state.variance + big_b * model.beta) / state.maturity
+
+
+def anchor(direction: float, model: Parameters, ellipsoid: Ellipsoid, state: State) -> Parameters:
+    """Parameters that push the variance up (1) or down (-1) like the worst case; or the model's (0).
+
+    Pushed up, the drift is the worst case's at a typical variance. Pushed down, the variance lingers
+    near 0, where vega is huge, so the drift is the line that also meets the worst case's there.
+    """
+    fixed = model
+    for _ in range(3):
+        level = mean_variance(fixed, state) + 1e-12
+        if direction < 0:
+            level += model.sigma**2 * loadings(fixed.kappa, state.maturity)[0] / 4
+        _, kappa, beta = best_shift(0.0, -direction * level, direction, ellipsoid)
+        if direction < 0:
+            _, _, at_zero = best_shift(0.0, 0.0, direction, ellipsoid)
+            kappa, beta = kappa + (at_zero - beta) / level, at_zero
+        fixed = model._replace(kappa=max(model.kappa + kappa, 0.0), beta=max(model.beta + beta, 0.0))
+    return fixed
