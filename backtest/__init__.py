@@ -1,0 +1,62 @@
+"""Backtests of option price bounds under Heston parameter uncertainty.
+
+The names in `__all__` are the whole public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from backtest.errors import BacktestWarning, InputError
+    from backtest.estimation.euler import Estimate
+    from backtest.models.heston import Heston
+    from backtest.models.payoffs import Call, Custom, Digital, Portfolio, Put
+    from backtest.models.uncertainty import Uncertainty
+    from backtest.pricing import Bounds, bounds
+    from backtest.study.estimates import estimate
+    from backtest.study.folder import Run, open_run
+    from backtest.study.run import run
+
+__all__ = [
+    "BacktestWarning",
+    "Bounds",
+    "Call",
+    "Custom",
+    "Digital",
+    "Estimate",
+    "Heston",
+    "InputError",
+    "Portfolio",
+    "Put",
+    "Run",
+    "Uncertainty",
+    "bounds",
+    "estimate",
+    "open_run",
+    "run",
+]
+
+# Each name is imported at its first use, so that pricing an option does not load dask.
+_MODULES = (
+    "errors",
+    "models.heston",
+    "models.payoffs",
+    "models.uncertainty",
+    "pricing",
+    "study.estimates",
+    "study.folder",
+    "study.run",
+)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module in _MODULES if name in __all__ else ():
+            if found := getattr(import_module(f"backtest.{module}"), name, None):
+                return found
+        raise AttributeError(f"module 'backtest' has no attribute {name!r}")

@@ -3,6 +3,8 @@
 import math
 from numbers import Real
 
+MAX_RATE = 0.5
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the remedy."""
@@ -23,4 +25,12 @@ def number(
         raise InputError(f"{name} is {result:g}. Give a number above {above:g}.")
     if at_least is not None and result < at_least:
         raise InputError(f"{name} is {result:g}. Give a number of at least {at_least:g}.")
+    return result
+
+
+def yearly_rate(name: str, value: object) -> float:
+    """Return a rate or yield, unless it can only be a percentage."""
+    result = number(name, value)
+    if abs(result) >= MAX_RATE:
+        raise InputError(f"{name} is {result:g}, which looks like percent. Give 0.05 for 5%.")
     return result

@@ -3,16 +3,11 @@
 Any choice gives the same bound. One that is close to the worst case leaves little to simulate.
 """
 
-from backtest.models.heston import Parameters
-from backtest.models.kernels import best_shift, loadings
+from backtest.models.control_kernels import best_shift
+from backtest.models.heston import Parameters, mean_variance
+from backtest.models.moment_kernels import loadings
 from backtest.models.state import State
 from backtest.models.uncertainty import Ellipsoid
-
-
-def mean_variance(model: Parameters, state: State) -> float:
-    """The expected variance, averaged over the option's life."""
-    b, big_b = loadings(model.kappa, state.maturity)
-    return (b * state.variance + big_b * model.beta) / state.maturity
 
 
 def anchor(direction: float, model: Parameters, ellipsoid: Ellipsoid, state: State) -> Parameters:
@@ -30,5 +25,7 @@ def anchor(direction: float, model: Parameters, ellipsoid: Ellipsoid, state: Sta
         if direction < 0:
             _, _, at_zero = best_shift(0.0, 0.0, direction, ellipsoid)
             kappa, beta = kappa + (at_zero - beta) / level, at_zero
-        fixed = model._replace(kappa=max(model.kappa + kappa, 0.0), beta=max(model.beta + beta, 0.0))
+        fixed = model._replace(
+            kappa=max(model.kappa + kappa, 0.0), beta=max(model.beta + beta, 0.0)
+        )
     return fixed

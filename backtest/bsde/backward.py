@@ -13,8 +13,9 @@ import numpy as np
 from backtest.arrays import Floats
 from backtest.bsde.basis import Basis, Gradient
 from backtest.bsde.forward import Paths
+from backtest.models.control_kernels import controls
 from backtest.models.heston import Parameters
-from backtest.models.kernels import controls, loadings
+from backtest.models.moment_kernels import loadings
 from backtest.models.uncertainty import Ellipsoid
 
 _RIDGE = 0.01

@@ -13,10 +13,10 @@ import math
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.bsde.anchor import mean_variance
 from backtest.bsde.backward import Policy
 from backtest.bsde.forward_kernels import step
-from backtest.models.kernels import loadings
+from backtest.models.heston import mean_variance
+from backtest.models.moment_kernels import loadings
 from backtest.models.state import State
 
 _PERIODS = 4  # each has its own weights for the hedges in x and in v
@@ -26,7 +26,10 @@ _MAX_STEPS = 2000
 def step_count(policy: Policy, state: State, least: int) -> int:
     """Enough steps that neither the drift nor the noise of v outruns the control within one."""
     anchor, e = policy.basis.anchor, policy.ellipsoid
-    level = mean_variance(anchor, state) + anchor.sigma**2 * loadings(anchor.kappa, state.maturity)[0] / 10
+    level = (
+        mean_variance(anchor, state)
+        + anchor.sigma**2 * loadings(anchor.kappa, state.maturity)[0] / 10
+    )
     if e.kappa > 0:  # the control turns from beta to kappa around this variance
         level = np.clip(1.5 * e.beta / e.kappa, level / 10, level)
     pace = max(4 * (policy.model.kappa + e.kappa), 2 * anchor.sigma**2 / (level + 1e-12))
@@ -36,7 +39,9 @@ def step_count(policy: Policy, state: State, least: int) -> int:
 class PolicyValue:
     """The running estimate of a policy's value less its anchor's price, in discounted forwards."""
 
-    def __init__(self, policy: Policy, state: State, steps: int, random: np.random.Generator) -> None:
+    def __init__(
+        self, policy: Policy, state: State, steps: int, random: np.random.Generator
+    ) -> None:
         self.policy, self._state, self._random = policy, state, random
         self._steps = step_count(policy, state, steps if policy.basis.convexity else 4 * steps)
         self._terms = np.empty((1 + 2 * _PERIODS, 0))

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.bsde.anchor import anchor, mean_variance
+from backtest.bsde.anchor import anchor
 from backtest.bsde.backward import Policy, fit_policy
 from backtest.bsde.basis import Basis
 from backtest.bsde.controlled import PolicyValue
@@ -16,7 +16,7 @@ from backtest.bsde.iteration import improve
 from backtest.bsde.table import GreekTable
 from backtest.formula.heston import value_legs
 from backtest.models.bound import Bound
-from backtest.models.heston import Parameters
+from backtest.models.heston import Parameters, mean_variance
 from backtest.models.legs import Legs
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES, Ellipsoid
@@ -25,13 +25,17 @@ DEFAULT_PATHS, MIN_PATHS = 2048, 256
 DEFAULT_STEPS, MIN_STEPS = 40, 20
 
 _MAX_BATCHES = 40
-_ERRORS_PER_TOLERANCE = 6
 _FORWARD, _ITERATION, _VALUE = range(3)  # streams of random numbers
 
 
 def tolerance(width: Floats | float, spot: Floats | float) -> Floats:
     """The error, bias included, that the engine aims to stay under."""
     return np.asarray(np.maximum(1e-2 * width, 2e-5 * spot))
+
+
+def acceptable_error(width: Floats | float, spot: Floats | float) -> Floats:
+    """The largest standard error that keeps to the tolerance."""
+    return tolerance(width, spot) / 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +63,7 @@ class Simulation:
         values = [self._first_batch(side, legs) for side in SIDES]
         prices = [value_legs(value.policy.basis.anchor, legs, state) for value in values]
         width = prices[1].price - prices[0].price + unit * (values[1].mean - values[0].mean)
-        enough = tolerance(width, state.spot) / _ERRORS_PER_TOLERANCE
+        enough = acceptable_error(width, state.spot) / 2
 
         bounds = []
         for value, price in zip(values, prices, strict=True):

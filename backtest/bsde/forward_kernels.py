@@ -41,7 +41,9 @@ def step(x: Floats, v: Floats, shift: Floats, z: Floats, h: float, model: Parame
         lost = -math.expm1(-kappa * h)
         b = lost / kappa
         mean = v[i] * (1 - lost) + beta * b
-        draw, surprise = _variance_draw(mean, b * (v[i] * (1 - lost) + beta * b / 2), model.sigma, z[0, i])
+        draw, surprise = _variance_draw(
+            mean, b * (v[i] * (1 - lost) + beta * b / 2), model.sigma, z[0, i]
+        )
 
         end_weight = b / (2 - lost)
         expected = b * v[i] + beta * (h - b) / kappa

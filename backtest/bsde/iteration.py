@@ -13,7 +13,7 @@ from backtest.bsde.backward import Policy, fit_policy
 from backtest.bsde.basis import Basis
 from backtest.bsde.controlled import PolicyValue, step_count
 from backtest.bsde.forward import simulate
-from backtest.models.kernels import controls
+from backtest.models.control_kernels import controls
 from backtest.models.state import State
 
 _ROUNDS = 3
@@ -27,7 +27,9 @@ def improve(
     candidates = [policy]
     for _ in range(_ROUNDS):
         steering = partial(_steer, candidates[-1])
-        steered = simulate(policy.model, state, 2 * paths, step_count(policy, state, steps), random, steering)
+        steered = simulate(
+            policy.model, state, 2 * paths, step_count(policy, state, steps), random, steering
+        )
         candidates.append(fit_policy(policy.side, policy.model, policy.ellipsoid, basis, steered))
 
     common_seed = random.integers(2**63)
@@ -45,6 +47,8 @@ def _steer(policy: Policy, tau: float, x: Floats, v: Floats) -> Floats:
     shift = policy.shift(policy.gradient(tau, x, v), v)
     turn = np.linspace(-1, 1, int(_EXPLORERS * x.size))
     push = np.sign(turn) * np.sign(tau / policy.maturity - np.abs(turn))
-    shift[:, : turn.size] = controls(1.0, np.zeros(turn.size), push, v[: turn.size], policy.ellipsoid)
+    shift[:, : turn.size] = controls(
+        1.0, np.zeros(turn.size), push, v[: turn.size], policy.ellipsoid
+    )
     shift[0] = 0  # the rate hardly changes where paths go
     return shift

@@ -18,7 +18,7 @@ from scipy.special import ndtr, spherical_jn
 from backtest.arrays import Complexes, Floats
 from backtest.formula.kernels import characteristic
 from backtest.models.heston import Parameters
-from backtest.models.kernels import loadings
+from backtest.models.moment_kernels import loadings
 
 _TIMES, _VARIANCES, _PRICES = 13, 17, 161
 TOP_S = 0.99
@@ -97,7 +97,9 @@ def _rule(order: int) -> tuple[Floats, Floats, Floats]:
     z = 2 * y / (1 - np.abs(y))
     t, gauss = np.polynomial.legendre.leggauss(order)
     n = np.arange(order)
-    expansion = np.polynomial.legendre.legvander(t, order - 1) * gauss[:, None] * (2 * n + 1) * 1j**n
+    expansion = (
+        np.polynomial.legendre.legvander(t, order - 1) * gauss[:, None] * (2 * n + 1) * 1j**n
+    )
     half = np.diff(_PANEL_ENDS)[:, None, None] / 2
     middle = _PANEL_ENDS[:-1, None, None] + half
     bessel = spherical_jn(n[:, None], half * np.abs(z)) * np.where(z < 0, -1, 1) ** n[:, None]

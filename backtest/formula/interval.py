@@ -1,6 +1,7 @@
 """The formula-optimal interval: Heston's price at its best and worst constant parameters."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -12,8 +13,6 @@ from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 from backtest.models.state import Chain, State
 from backtest.models.uncertainty import SIDES, Ellipsoid
-
-from dataclasses import replace
 
 
 def chain_intervals(

@@ -11,8 +11,8 @@ import numpy as np
 from backtest.arrays import Bools, Floats
 from backtest.formula.kernels import D_BETA, D_KAPPA, LESS_DX, VALUE, invert
 from backtest.jit import inlined, kernel
+from backtest.models.control_kernels import best_shift
 from backtest.models.heston import Parameters
-from backtest.models.kernels import best_shift
 from backtest.models.uncertainty import Ellipsoid
 
 Vector = tuple[float, float, float]
@@ -24,7 +24,9 @@ _MAX_STEPS = 200
 
 
 @kernel
-def _objective(side: float, option: Option, model: Parameters, shift: Vector) -> tuple[float, Vector]:
+def _objective(
+    side: float, option: Option, model: Parameters, shift: Vector
+) -> tuple[float, Vector]:
     """`side` times the price, in discounted strikes, and its gradient in (r, kappa, beta)."""
     x, tau, v, put = option
     kappa, beta = max(model.kappa + shift[1], 0.0), max(model.beta + shift[2], 0.0)
@@ -46,7 +48,9 @@ def _rise(gradient: Vector, start: Vector, end: Vector) -> float:
 
 
 @kernel
-def _climb(side: float, option: Option, model: Parameters, ellipsoid: Ellipsoid, here: Vector) -> float:
+def _climb(
+    side: float, option: Option, model: Parameters, ellipsoid: Ellipsoid, here: Vector
+) -> float:
     """The local maximum of the objective that is reached from `here`."""
     value, gradient = _objective(side, option, model, here)
     enough = _GAP * min(math.exp(option[0]), 1.0)

@@ -18,7 +18,7 @@ import numpy as np
 from backtest.arrays import Complexes, Floats
 from backtest.jit import inlined, kernel
 from backtest.models.heston import Parameters
-from backtest.models.kernels import loadings
+from backtest.models.moment_kernels import loadings
 
 # Rows of the result of `invert`: the value, the value less its x-derivative, and the derivatives
 # in kappa, beta and today's variance.
@@ -65,7 +65,9 @@ def _log1p_ratio(z: complex) -> complex:
 
 
 @kernel
-def exponent(s: complex, tau: float, v: float, model: Parameters) -> tuple[complex, complex, complex]:
+def exponent(
+    s: complex, tau: float, v: float, model: Parameters
+) -> tuple[complex, complex, complex]:
     """(C, D, G) with log E e^(sX) = s (s - 1) (beta C + v D), and G = d(beta C + v D)/d kappa.
 
     This is the form without branch jumps (Albrecher et al., 2007), arranged so that nothing is
@@ -212,7 +214,9 @@ def invert(
 
 
 @kernel
-def capped_means(x: Floats, tau: Floats, v: Floats, model: Parameters, tolerance: float, rows: int) -> Floats:
+def capped_means(
+    x: Floats, tau: Floats, v: Floats, model: Parameters, tolerance: float, rows: int
+) -> Floats:
     """`invert` over a chain. Neighbours with one maturity and variance share their panels."""
     out = np.empty((rows, x.size))
     start = 0

@@ -1,7 +1,7 @@
 """Heston's (1993) model under the pricing measure.
 
-    dS = (r - q) S dt + sqrt(V) S (rho dW1 + sqrt(1 - rho^2) dW2)
-    dV = (beta - kappa V) dt + sigma sqrt(V) dW1,    beta = kappa theta
+dS = (r - q) S dt + sqrt(V) S (rho dW1 + sqrt(1 - rho^2) dW2)
+dV = (beta - kappa V) dt + sigma sqrt(V) dW1,    beta = kappa theta
 """
 
 import math
@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from backtest.errors import InputError, number
+from backtest.models.moment_kernels import loadings
+from backtest.models.state import State
 
 
 class Parameters(NamedTuple):
@@ -66,3 +68,9 @@ class Heston:
 
 def parameters(model: Heston) -> Parameters:
     return Parameters(model.kappa, model.beta, model.sigma, model.rho)
+
+
+def mean_variance(model: Parameters, state: State) -> float:
+    """The expected variance, averaged over the option's life."""
+    b, big_b = loadings(model.kappa, state.maturity)
+    return (b * state.variance + big_b * model.beta) / state.maturity

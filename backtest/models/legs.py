@@ -1,15 +1,14 @@
 """The one form in which engines see a payoff: a piecewise linear function of the final price.
 
-    g(S) = cash + slope S + sum_j calls_j (S - K_j)^+ + digitals_j 1{S > K_j}
+g(S) = cash + slope S + sum_j calls_j (S - K_j)^+ + digitals_j 1{S > K_j}
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.errors import InputError
 
 _FEW_STRIKES = 16
 _MERGE_WIDTH = 0.2
@@ -24,7 +23,13 @@ class Legs(NamedTuple):
 
     @classmethod
     def single(
-        cls, strike: float, *, cash: float = 0, slope: float = 0, call: float = 0, digital: float = 0
+        cls,
+        strike: float,
+        *,
+        cash: float = 0,
+        slope: float = 0,
+        call: float = 0,
+        digital: float = 0,
     ) -> "Legs":
         strikes, calls, digitals = np.array([[strike], [call], [digital]], dtype=float)
         return cls(float(cash), float(slope), strikes, calls, digitals)
@@ -43,7 +48,9 @@ class Legs(NamedTuple):
             sum(weight * legs.slope for weight, legs in terms),
             strikes,
             np.bincount(place, np.concatenate([w * legs.calls for w, legs in terms])).astype(float),
-            np.bincount(place, np.concatenate([w * legs.digitals for w, legs in terms])).astype(float),
+            np.bincount(place, np.concatenate([w * legs.digitals for w, legs in terms])).astype(
+                float
+            ),
         )
 
     def per(self, unit: float) -> "Legs":

@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from backtest.arrays import Bools, Floats
-from backtest.errors import number
-
 import numpy as np
+
+from backtest.arrays import Bools, Floats
+from backtest.errors import InputError, number, yearly_rate
+
+_MAX_MATURITY = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,9 +26,11 @@ class State:
             "spot": number("spot", self.spot, above=0),
             "variance": number("variance", self.variance, at_least=0),
             "maturity": number("maturity", self.maturity, above=0),
-            "rate": number("rate", self.rate),
-            "dividend": number("dividend", self.dividend),
+            "rate": yearly_rate("rate", self.rate),
+            "dividend": yearly_rate("dividend", self.dividend),
         }
+        if checked["maturity"] > _MAX_MATURITY:
+            raise InputError(f"maturity is {self.maturity:g}. Give years, up to {_MAX_MATURITY}.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -50,6 +54,11 @@ class Chain:
     maturity: Floats
     rate: Floats
     dividend: Floats
+
+    @classmethod
+    def single(cls, strike: float, put: bool, state: State) -> "Chain":
+        columns = {name: np.array([value]) for name, value in vars(state).items()}
+        return cls(put=np.array([put]), strike=np.array([float(strike)]), **columns)
 
     def __len__(self) -> int:
         return self.strike.size

@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from scipy.special import chdtri
+from scipy.special import chdtr, chdtri
 
 from backtest.errors import InputError, number
 from backtest.models.heston import Heston
@@ -54,6 +54,12 @@ def squared_radius(uncertainty: Uncertainty) -> float:
     if uncertainty.chi is not None:
         return uncertainty.chi
     return float(chdtri(DEGREES_OF_FREEDOM, 1 - (uncertainty.level or DEFAULT_LEVEL)))
+
+
+def confidence_level(uncertainty: Uncertainty) -> float:
+    if uncertainty.chi is None:
+        return uncertainty.level or DEFAULT_LEVEL
+    return float(chdtr(DEGREES_OF_FREEDOM, uncertainty.chi))
 
 
 class Ellipsoid(NamedTuple):

@@ -22,7 +22,9 @@ class Differences(NamedTuple):
         price, v = np.exp(nodes.x), nodes.v
         first_x, second_x = _central(price)
         backward = -_forward(-v[::-1])[::-1, ::-1]
-        return cls(v, price * first_x, price**2 * second_x, *_central(v), _forward(v), backward.copy())
+        return cls(
+            v, price * first_x, price**2 * second_x, *_central(v), _forward(v), backward.copy()
+        )
 
 
 def _central(z: Floats) -> tuple[Floats, Floats]:

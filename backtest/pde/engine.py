@@ -6,11 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats
+from backtest.arrays import Floats
 from backtest.formula.heston import Valuation, exposure, value_legs
 from backtest.models.bound import Bound
-from backtest.models.heston import Parameters
-from backtest.models.kernels import loadings
+from backtest.models.heston import Parameters, mean_variance
 from backtest.models.legs import Legs
 from backtest.models.state import Chain, State
 from backtest.models.uncertainty import Ellipsoid
@@ -20,15 +19,16 @@ from backtest.pde.surface import DEFAULT_LEVEL, Surface, solve
 # The price is a martingale, so it reaches e^14 times its value with a chance below 1e-6.
 _X_MARGIN = 14.0
 _V_MARGIN = 20.0
+_MAX_CENTRES = 6
 
 # What the grid shared by all chains serves. It does not depend on the quotes, so that no quote's
 # bounds depend on another date's.
 _CHAIN_X, _CHAIN_V, _DAY = 3.0, 5.0, 1 / 365
 
 
-def tolerance(width: Floats, spot: Floats | float) -> Floats:
-    """The error that the engine aims to stay under."""
-    return np.maximum(5e-4 * width, 2e-6 * spot)
+def acceptable_error(width: Floats | float, spot: Floats | float) -> Floats:
+    """The tolerance: the larger of 0.05% of the band's width and 2e-6 of the spot."""
+    return np.asarray(np.maximum(5e-4 * width, 2e-6 * spot))
 
 
 def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> list[Bound]:
@@ -39,15 +39,19 @@ def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) ->
     for level in range(DEFAULT_LEVEL, DEFAULT_LEVEL + 2):
         (surfaces,) = solve(model, ellipsoid, [per_forward], grid, level)
         premiums = unit * np.array([surface.at(*today)[:, 0] for surface in surfaces])
-        if premiums[:, 3].max() <= tolerance(np.ptp(premiums[:, 0]), state.spot):
+        if premiums[:, 3].max() <= acceptable_error(np.ptp(premiums[:, 0]), state.spot):
             break
 
-    def exposure_of(surface: Surface, tau: float, forward: Floats, v: Floats) -> tuple[Floats, Floats]:
+    def exposure_of(
+        surface: Surface, tau: float, forward: Floats, v: Floats
+    ) -> tuple[Floats, Floats]:
         x = np.log(forward / state.forward)
         premium, d_x, d_v, _ = surface.at(x, v, np.full(x.size, tau))
         n_rate, u_v = exposure(model, per_forward, tau, x, v)
         on_grid = (grid.x_range[0] <= x) & (x <= grid.x_range[1]) & (v <= grid.v_max)
-        return np.where(on_grid, n_rate + d_x - premium, np.nan), np.where(on_grid, u_v + d_v, np.nan)
+        return np.where(on_grid, n_rate + d_x - premium, np.nan), np.where(
+            on_grid, u_v + d_v, np.nan
+        )
 
     price = value_legs(model, legs, state)
     return [
@@ -84,7 +88,7 @@ class ChainSolution:
     def bounds(self, chain: Chain, price: Valuation) -> Floats:
         """[side, (value, error, d_spot, d_variance), option].
 
-        An option that is off the shared grid, or not accurate enough on it, gets a grid of its own.
+        An option that is off the shared grid gets a grid of its own.
         """
         x, out = chain.moneyness, np.full((2, 4, len(chain)), np.nan)
         served = (np.abs(x) <= _CHAIN_X) & (chain.variance <= _CHAIN_V)
@@ -93,10 +97,11 @@ class ChainSolution:
             rows = served & (chain.put == put)
             unit = chain.strike[rows] * chain.discount[rows]
             for side, surface in enumerate(surfaces):
-                out[side][:, rows] = unit * surface.at(x[rows], chain.variance[rows], chain.maturity[rows])
+                out[side][:, rows] = unit * surface.at(
+                    x[rows], chain.variance[rows], chain.maturity[rows]
+                )
         out = np.array([_add(price, premium, chain.spot) for premium in out])
-        good: Bools = out[:, 1].max(axis=0) <= tolerance(out[1, 0] - out[0, 0], chain.spot)
-        for i in np.flatnonzero(~good):
+        for i in np.flatnonzero(np.isnan(out[0, 0])):
             legs = Legs.vanilla(chain.strike[i], chain.put[i])
             out[..., i] = [b[:4] for b in bounds(self.model, self.ellipsoid, legs, chain.state(i))]
         return out
@@ -108,15 +113,21 @@ def _add(price: Valuation, premium: Floats, spot: Floats | float) -> list[Floats
 
 
 def _grid_for(model: Parameters, legs: Legs, state: State) -> Grid:
-    b, big_b = loadings(model.kappa, state.maturity)
-    total_variance = max(b * state.variance + big_b * model.beta, 1e-8)
-    centres = np.log(legs.strikes)
+    level = mean_variance(model, state) + 1e-6
+    sd, centres = math.sqrt(level * state.maturity), np.log(legs.strikes)
+    x_range = (min(centres[0], 0) - _X_MARGIN, max(centres[-1], 0) + _X_MARGIN)
+    if centres.size > _MAX_CENTRES:  # crowd the nodes where the likely bends are
+        weight = (np.abs(legs.calls) * legs.strikes + np.abs(legs.digitals) / sd) / (
+            1 + (centres / sd) ** 4
+        )
+        shares = (np.arange(_MAX_CENTRES) + 0.5) / _MAX_CENTRES
+        centres = np.unique(centres[np.searchsorted(np.cumsum(weight), shares * weight.sum())])
     return Grid(
         centres=centres,
-        x_range=(min(centres[0], 0) - _X_MARGIN, max(centres[-1], 0) + _X_MARGIN),
-        x_scale=0.1 * math.sqrt(total_variance),
+        x_range=x_range,
+        x_scale=0.1 * sd,
         v_max=_V_MARGIN * max(state.variance, model.sigma**2 * state.maturity / 2, 1),
-        v_scale=0.1 * total_variance / state.maturity,
+        v_scale=0.1 * level,
         tau_max=state.maturity,
         tau_scale=state.maturity / 30,
     )

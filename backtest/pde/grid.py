@@ -16,7 +16,6 @@ from backtest.arrays import Floats
 # Steps of the coarsest grid, in the stretched coordinates.
 _X_STEP, _V_STEP, _TAU_STEP = 0.25, 0.45, 0.2
 _SPARE_STEPS = 3  # past the longest maturity, so that interpolation is central everywhere
-_MAX_CENTRES = 6
 
 
 class Nodes(NamedTuple):
@@ -40,8 +39,6 @@ class Grid:
     def nodes(self, level: int) -> Nodes:
         """The grid with its steps halved `level` times."""
         centres = self.centres
-        if centres.size > _MAX_CENTRES:
-            centres = np.quantile(centres, np.linspace(0, 1, _MAX_CENTRES))
 
         def stretch_x(x: Floats) -> Floats:
             crowding = np.arcsinh((x[:, None] - centres) / self.x_scale).sum(axis=1)

@@ -20,8 +20,8 @@ import numpy as np
 
 from backtest.arrays import Floats
 from backtest.jit import inlined, kernel
+from backtest.models.control_kernels import control
 from backtest.models.heston import Parameters
-from backtest.models.kernels import control
 from backtest.models.uncertainty import Ellipsoid
 from backtest.pde.differences import Differences
 
@@ -124,7 +124,9 @@ def _add_operator(
         xx, left, right = axial * d.v[j] / 2, d.second_x[0], d.second_x[2]
         for i in range(n - 2):
             here = line[i + 1]
-            result[i + 1] += xx * (left[i + 1] * (line[i] - here) + right[i + 1] * (line[i + 2] - here))
+            result[i + 1] += xx * (
+                left[i + 1] * (line[i] - here) + right[i + 1] * (line[i + 2] - here)
+            )
 
         central, upwind = drift[0, j], drift[1, j]
         for offset in (-2, -1, 1, 2):
@@ -138,7 +140,13 @@ def _factor_x(h: float, d: Differences, rate: Floats, lu: Floats) -> None:
     """Factor 1 - h A1 into `lu`: the entries below, 1 / pivot and above, each indexed [x, v]."""
     v = d.v
     for i in range(rate.shape[0]):
-        below, pivot, above, previous, rates = lu[0, i], lu[1, i], lu[2, i], lu[2, max(i - 1, 0)], rate[i]
+        below, pivot, above, previous, rates = (
+            lu[0, i],
+            lu[1, i],
+            lu[2, i],
+            lu[2, max(i - 1, 0)],
+            rate[i],
+        )
         f0, f1, f2 = -h * d.first_x[0, i], -h * (d.first_x[1, i] - 1), -h * d.first_x[2, i]
         s0, s1, s2 = -h / 2 * d.second_x[0, i], -h / 2 * d.second_x[1, i], -h / 2 * d.second_x[2, i]
         for j in range(v.size):
@@ -159,7 +167,11 @@ def _factor_v(h: float, d: Differences, sigma: float, drift: Floats, lu: Floats)
                 entry[i] = (offset == 0) - _entry(stencil, central[i], upwind[i])
         for back in range(min(j, 2), 0, -1):
             for ahead in range(1, 3):
-                entry, left, upper = lu[2 - back + ahead, j], lu[2 - back, j], lu[2 + ahead, j - back]
+                entry, left, upper = (
+                    lu[2 - back + ahead, j],
+                    lu[2 - back, j],
+                    lu[2 + ahead, j - back],
+                )
                 for i in range(entry.size):
                     entry[i] -= left[i] * upper[i]
         pivot, next_to, beyond = lu[2, j], lu[3, j], lu[4, j]
@@ -231,7 +243,9 @@ def march(
         for corrector in range(2):
             if corrector:
                 _slopes(change, d.first_x, u_x)
-                _add_operator(h / 2, h * (0.5 - _THETA), change, u_x, d, model, rate, drift, explicit)
+                _add_operator(
+                    h / 2, h * (0.5 - _THETA), change, u_x, d, model, rate, drift, explicit
+                )
             _transpose(explicit, turned)
             _sweep(lu_x, turned)
             _transpose(turned, change)
@@ -259,7 +273,13 @@ def _lagrange(nodes: Floats, z: float, weights: Floats) -> int:
 
 @kernel
 def interpolate(
-    values: Floats, x_nodes: Floats, v_nodes: Floats, t_nodes: Floats, x: Floats, v: Floats, t: Floats
+    values: Floats,
+    x_nodes: Floats,
+    v_nodes: Floats,
+    t_nodes: Floats,
+    x: Floats,
+    v: Floats,
+    t: Floats,
 ) -> Floats:
     """Rows of the value and its derivatives in x and v, by piecewise quintics."""
     out = np.zeros((3, x.size))

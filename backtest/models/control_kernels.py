@@ -1,4 +1,4 @@
-"""The best control on the cut ellipsoid, and the moments of the variance."""
+"""The best control on the cut ellipsoid."""
 
 import math
 
@@ -12,9 +12,7 @@ _TINY = 1e-300
 
 
 @inlined
-def _best_on_floor(
-    n_rate: float, n_free: float, depth: float, corr: float
-) -> tuple[float, float]:
+def _best_on_floor(n_rate: float, n_free: float, depth: float, corr: float) -> tuple[float, float]:
     """The best (rate, free axis) on the unit ellipsoid's slice where the other axis is `depth`."""
     spread = 1 - corr * corr
     scale = math.sqrt(max(1 - depth * depth, 0.0) / (n_rate**2 + spread * n_free**2 + _TINY))
@@ -65,13 +63,3 @@ def controls(side: float, n_rate: Floats, u_v: Floats, v: Floats, ellipsoid: Ell
     for i in range(v.size):
         shift[0, i], shift[1, i], shift[2, i] = control(side, n_rate[i], u_v[i], v[i], ellipsoid)
     return shift
-
-
-@kernel
-def loadings(kappa: float, time: float) -> tuple[float, float]:
-    """(b, B) such that the variance integrated over `time` has the mean b v + B beta."""
-    y = kappa * time
-    if y < 1e-4:
-        return time * (1 - y / 2 + y * y / 6), time * time * (1 / 2 - y / 6 + y * y / 24)
-    b = -math.expm1(-y) / kappa
-    return b, (time - b) / kappa

@@ -1,0 +1,1 @@
+"""The command `backtest`. Commands import late, so that help is quick."""

@@ -1,0 +1,106 @@
+"""`backtest price`."""
+
+import math
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+import backtest
+from backtest.cli.printing import AsJson, print_json
+from backtest.errors import InputError
+
+if TYPE_CHECKING:
+    from backtest.models.payoffs import Payoff
+
+PayoffName = Literal["call", "put", "digital", "straddle", "spread", "butterfly"]
+
+
+def _option(text: str, **more: Any) -> Any:
+    return typer.Option(help=text, **more)
+
+
+_NO_JUMPS = _option("Must be 0: the model has no jumps.", hidden=True)
+
+
+def price(
+    *,
+    payoff: Annotated[
+        PayoffName,
+        _option("A spread is short 1.2 times the strike; a butterfly's wings are at 0.8 and 1.2."),
+    ] = "call",
+    spot: float,
+    strike: float,
+    maturity: Annotated[float, _option("In years.")],
+    variance: Annotated[float, _option("Today's, yearly: 0.04 for a volatility of 20%.")],
+    rate: Annotated[float, _option("Continuous: 0.05 for 5%.")] = 0.0,
+    dividend: Annotated[float, _option("A continuous yield.")] = 0.0,
+    kappa: Annotated[float, _option("Speed of mean reversion.")],
+    theta: Annotated[float | None, _option("Long-run variance.")] = None,
+    beta: Annotated[float | None, _option("kappa times theta, in place of --theta.")] = None,
+    sigma: Annotated[float, _option("Volatility of variance.")],
+    rho: Annotated[float, _option("Correlation of price and variance.")],
+    sd_rate: Annotated[float, _option("Standard error of the rate.")] = 0.0,
+    sd_kappa: Annotated[float, _option("Standard error of kappa.")] = 0.0,
+    sd_beta: Annotated[float, _option("Standard error of beta.")] = 0.0,
+    corr: Annotated[float, _option("Correlation of the errors of kappa and beta.")] = 0.0,
+    level: Annotated[float | None, _option("Confidence level.  [default: 0.95]")] = None,
+    chi: Annotated[float | None, _option("The squared radius, in place of --level.")] = None,
+    intensity: Annotated[float, _NO_JUMPS] = 0.0,
+    jump_mean: Annotated[float, _NO_JUMPS] = 0.0,
+    jump_sd: Annotated[float, _NO_JUMPS] = 0.0,
+    sd_intensity: Annotated[float, _NO_JUMPS] = 0.0,
+    engine: Literal["bsde", "pde"] = "bsde",
+    seed: int = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Bound the price of one option."""
+    if intensity or jump_mean or jump_sd or sd_intensity:
+        raise InputError(
+            "The model has no jumps. Leave out --intensity, --jump-mean, --jump-sd and --sd-intensity."
+        )
+    band = backtest.bounds(
+        backtest.Heston(kappa=kappa, theta=theta, beta=beta, sigma=sigma, rho=rho),
+        backtest.Uncertainty(
+            sd_rate=sd_rate, sd_kappa=sd_kappa, sd_beta=sd_beta, corr=corr, level=level, chi=chi
+        ),
+        _named(payoff, strike),
+        spot=spot,
+        variance=variance,
+        maturity=maturity,
+        rate=rate,
+        dividend=dividend,
+        engine=engine,
+        seed=seed,
+    )
+    values = {name: value for name, value in vars(band).items() if not name.startswith("_")}
+    if as_json:
+        print_json(values)
+        return
+    columns = {
+        "": "value",
+        "_se": "error",
+        "_iv": "implied vol",
+        "_delta": "delta",
+        "_variance_delta": "d/dvariance",
+    }
+    print(" " * 14 + "".join(f"{title:>13}" for title in columns.values()))
+    for row in ("upper", "formula_upper", "price", "formula_lower", "lower"):
+        cells = [
+            (values.get(row + suffix, math.nan), 2 if suffix == "_se" else 6) for suffix in columns
+        ]
+        text = "".join(" " * 13 if math.isnan(v) else f"{v:>13.{digits}g}" for v, digits in cells)
+        print(f"{row:<14}{text}".rstrip())
+
+
+def _named(name: PayoffName, strike: float) -> "Payoff":
+    call, put = backtest.Call(strike=strike), backtest.Put(strike=strike)
+    low, high = (backtest.Call(strike=share * strike) for share in (0.8, 1.2))
+    payoffs: dict[str, Payoff] = {
+        "call": call,
+        "put": put,
+        "digital": backtest.Digital(strike=strike),
+        "straddle": backtest.Portfolio(legs=[(1, call), (1, put)]),
+        "spread": backtest.Portfolio(legs=[(1, call), (-1, high)]),
+        "butterfly": backtest.Portfolio(legs=[(1, low), (-2, call), (1, high)]),
+    }
+    return payoffs[name]

@@ -1,0 +1,1 @@
+"""Parameters and their errors from daily realised variance."""

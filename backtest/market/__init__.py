@@ -1,0 +1,1 @@
+"""Files in, plain tables out: index, quotes, rates, dividends."""

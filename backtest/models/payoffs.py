@@ -1,0 +1,90 @@
+"""European payoffs, as users write them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from backtest.arrays import Floats
+from backtest.errors import InputError, number
+from backtest.models.legs import Legs
+from backtest.models.linearise import linearise
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Struck:
+    strike: float
+
+    def __post_init__(self) -> None:
+        number("strike", self.strike, above=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Call(_Struck):
+    """Pays max(S - strike, 0)."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Put(_Struck):
+    """Pays max(strike - S, 0)."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Digital(_Struck):
+    """Pays 1 if S ends above the strike (a call) or below it (a put)."""
+
+    kind: Literal["call", "put"] = "call"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.kind not in ("call", "put"):
+            raise InputError(f'kind is {self.kind!r}. Give "call" or "put".')
+
+
+@dataclass(frozen=True, kw_only=True)
+class Custom:
+    """Pays `function(S)`. The function takes and returns NumPy arrays, and may bend and jump."""
+
+    function: Callable[[Floats], Floats]
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError(f"function is {self.function!r}. Give a function of the final price.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Portfolio:
+    """Pairs (quantity, payoff) with one maturity, bounded as a whole.
+
+    >>> spread = Portfolio(legs=[(1, Call(strike=100)), (-1, Call(strike=120))])
+    """
+
+    legs: Sequence[tuple[float, "Payoff"]]
+
+    def __post_init__(self) -> None:
+        try:
+            legs = tuple((quantity, payoff) for quantity, payoff in self.legs)
+        except (TypeError, ValueError):
+            legs = ()
+        if not legs or not all(isinstance(payoff, Payoff) for _, payoff in legs):
+            raise InputError(
+                "Give legs as pairs such as [(1, Call(strike=100)), (2, Put(strike=90))]."
+            )
+        object.__setattr__(self, "legs", tuple((number("quantity", q), p) for q, p in legs))
+
+
+Payoff: TypeAlias = Call | Put | Digital | Custom | Portfolio
+
+
+def as_legs(payoff: Payoff, forward: float, sd: float) -> Legs:
+    """The engines' form of a payoff. A function is traced around a log price of `forward` +- `sd`."""
+    match payoff:
+        case Call() | Put():
+            return Legs.vanilla(payoff.strike, put=isinstance(payoff, Put))
+        case Digital():
+            put = payoff.kind == "put"
+            return Legs.single(payoff.strike, cash=put, digital=-1 if put else 1)
+        case Custom():
+            return linearise(payoff.function, forward, sd)
+        case Portfolio():
+            return Legs.sum([(n, as_legs(leg, forward, sd)) for n, leg in payoff.legs])
+    raise InputError(f"payoff is {payoff!r}. Give a Call, Put, Digital, Portfolio or Custom.")

@@ -1,0 +1,162 @@
+"""One option: its price, bounds and formula-optimal interval, from either engine."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from backtest.bsde import engine as bsde
+from backtest.errors import BacktestWarning, InputError
+from backtest.formula.black_scholes import implied_volatilities
+from backtest.formula.heston import value_legs
+from backtest.formula.interval import chain_intervals, legs_interval
+from backtest.models.bound import Bound
+from backtest.models.heston import Heston, mean_variance, parameters
+from backtest.models.legs import Legs
+from backtest.models.payoffs import Call, Payoff, Put, as_legs
+from backtest.models.state import Chain, State
+from backtest.models.uncertainty import Ellipsoid, Uncertainty
+from backtest.models.worst_case import WorstCase
+from backtest.pde import engine as pde
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bounds:
+    """The result of `bounds`. Its fields have the meanings that they have in a run's results."""
+
+    price: float
+    lower: float
+    upper: float
+    lower_se: float
+    upper_se: float
+    formula_lower: float
+    formula_upper: float
+    lower_delta: float
+    upper_delta: float
+    lower_variance_delta: float
+    upper_variance_delta: float
+    price_iv: float
+    lower_iv: float
+    upper_iv: float
+    _worst_case: WorstCase = field(repr=False, compare=False)
+
+    def worst_case(self, *, time: ArrayLike, spot: ArrayLike, variance: ArrayLike) -> xr.Dataset:
+        """The rate, kappa and beta that attain each bound, on a grid of future times and states.
+
+        `time` is in years from today, before the maturity.
+        """
+        axes = {"time": time, "spot": spot, "variance": variance}
+        coords = {name: np.atleast_1d(np.asarray(axis, dtype=float)) for name, axis in axes.items()}
+        values = self._worst_case.on(*coords.values())
+        return xr.Dataset(
+            {
+                name: (("side", *axes), v)
+                for name, v in zip(("rate", "kappa", "beta"), values, strict=True)
+            },
+            coords={"side": ["lower", "upper"], **coords},
+        )
+
+
+def bounds(
+    model: Heston,
+    uncertainty: Uncertainty,
+    payoff: Payoff,
+    *,
+    spot: float,
+    variance: float,
+    maturity: float,
+    rate: float = 0.0,
+    dividend: float = 0.0,
+    engine: Literal["bsde", "pde"] = "bsde",
+    seed: int = 0,
+) -> Bounds:
+    """The lowest and highest price of a payoff when the parameters may move within their ellipsoid.
+
+    `maturity` is in years, `variance` is today's, and `rate` and `dividend` are continuous.
+
+    >>> model = Heston(kappa=5.07, theta=0.0457, sigma=0.48, rho=-0.767)
+    >>> errors = Uncertainty(sd_rate=0.005, sd_kappa=0.5, sd_beta=0.01)
+    >>> band = bounds(
+    ...     model, errors, Call(strike=100), spot=100, variance=0.0457, maturity=1, rate=0.05
+    ... )
+    >>> print(f"{band.lower:.2f} < {band.price:.2f} < {band.upper:.2f}")
+    9.64 < 10.92 < 12.36
+    """
+    if not isinstance(model, Heston) or not isinstance(uncertainty, Uncertainty):
+        raise InputError("Give a Heston model, an Uncertainty and a payoff, in that order.")
+    if engine not in ("bsde", "pde"):
+        raise InputError(f'engine is {engine!r}. Give "bsde" or "pde".')
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed is {seed!r}. Give a whole number of at least 0.")
+    state = State(spot=spot, variance=variance, maturity=maturity, rate=rate, dividend=dividend)
+    centre, ellipsoid = parameters(model), Ellipsoid.around(model, uncertainty)
+    highest = centre._replace(
+        kappa=max(model.kappa - ellipsoid.kappa, 0), beta=model.beta + ellipsoid.beta
+    )
+    legs = as_legs(
+        payoff, state.forward, math.sqrt((mean_variance(highest, state) + 1e-8) * maturity)
+    )
+
+    price = float(value_legs(centre, legs, state).price)
+    if engine == "pde":
+        lower, upper = pde.bounds(centre, ellipsoid, legs, state)
+    else:
+        simulation = bsde.Simulation(model=centre, ellipsoid=ellipsoid, state=state, seed=(seed,))
+        lower, upper = simulation.bounds(legs)
+
+    volatilities = np.full(3, np.nan)
+    if isinstance(payoff, Call | Put):
+        chain = Chain.single(payoff.strike, isinstance(payoff, Put), state)
+        interval = np.ravel(chain_intervals(centre, ellipsoid, chain, np.array([price])))
+        volatilities = implied_volatilities(chain, np.c_[[price, lower.value, upper.value]])[:, 0]
+    else:
+        interval = np.array(legs_interval(centre, ellipsoid, legs, state))
+
+    values = np.array([price, lower.value, upper.value, *interval])
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"The {engine} engine found no finite result for {model} and {state}. Check their "
+            "units: years, variances rather than volatilities, and fractions rather than percent."
+        )
+    if legs.is_non_negative:
+        values = values.clip(min=0)
+    _warn_if_rough(engine, lower, upper, legs, ellipsoid, state)
+    return Bounds(
+        **dict(
+            zip(
+                ("price", "lower", "upper", "formula_lower", "formula_upper"),
+                values.tolist(),
+                strict=True,
+            )
+        ),
+        **dict(zip(("price_iv", "lower_iv", "upper_iv"), volatilities.tolist(), strict=True)),
+        lower_se=lower.error,
+        upper_se=upper.error,
+        lower_delta=lower.d_spot,
+        upper_delta=upper.d_spot,
+        lower_variance_delta=lower.d_variance,
+        upper_variance_delta=upper.d_variance,
+        _worst_case=WorstCase(centre, ellipsoid, state, (lower.exposure, upper.exposure)),
+    )
+
+
+def _warn_if_rough(
+    engine: str, lower: Bound, upper: Bound, legs: Legs, ellipsoid: Ellipsoid, state: State
+) -> None:
+    error, width = max(lower.error, upper.error), upper.value - lower.value
+    other = "bsde" if engine == "pde" else "pde"
+    if error > (pde if engine == "pde" else bsde).acceptable_error(width, state.spot):
+        message = f"The bounds' error is about {error:.2g}, on a width of {width:.3g}."
+    elif engine == "bsde" and not legs.convexity and ellipsoid.is_cut:
+        message = (
+            "The payoff is not convex and the ellipsoid reaches kappa = 0 or beta = 0. The bsde "
+            "engine's band can then be too narrow by some percent, beyond its standard error."
+        )
+    else:
+        return
+    warnings.warn(f"{message} Compare with the {other} engine.", BacktestWarning, stacklevel=3)

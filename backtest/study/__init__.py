@@ -1,0 +1,1 @@
+"""A backtest: its settings, its quotes, the task of one date, the run and the run folder."""

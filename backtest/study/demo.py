@@ -1,0 +1,110 @@
+"""A simulated market, written as the files that a user would have."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from backtest.bsde.forward import simulate
+from backtest.errors import InputError
+from backtest.estimation.sampling import TRADING_DAYS
+from backtest.formula.heston import chain_prices
+from backtest.models.heston import Parameters
+from backtest.models.state import Chain, State
+from backtest.study.plan import DAYS_PER_YEAR
+
+_TRUE = Parameters(kappa=4.0, beta=0.16, sigma=0.45, rho=-0.6)
+_RATE, _DIVIDEND = 0.03, 0.015
+_START, _FIRST_QUOTE, _END = "2010-01-04", "2020-01-01", "2022-12-31"
+_SEED = 7
+
+STUDY = f"""\
+# A backtest on a SIMULATED market. Point [data] at your own files to make it yours.
+
+[data]                   # paths are relative to this file
+index = "index.csv"      # date, close, and rv: the day's realised variance
+quotes = "quotes.csv"    # date, expiry, kind, strike, bid, ask; optionally spot, rate, dividend
+rates = {_RATE}             # a continuous rate, or a file
+dividends = {_DIVIDEND}        # a continuous yield, or a file
+
+[select]
+every = "week"           # day, week or month
+contracts = "atm"        # atm, hold or all
+kind = "call"            # call, put or both
+days = [180, 730]        # to expiry
+
+[model]
+window = "expanding"     # or a number of weeks, or "full", which looks ahead
+# In place of a window, give kappa, theta, sigma and rho.
+
+[uncertainty]
+level = 0.95
+sd_rate = 0.00005        # sd_kappa, sd_beta and corr are estimated unless given
+
+[solver]
+engine = "bsde"          # "pde" is far faster for contracts = "all"
+seed = 0
+
+[output]
+paths = "all"            # "none", or n for every nth date
+"""
+
+
+def write_demo(folder: Path) -> Path:
+    """Write the market and its study, and return the study's path. No other content is replaced."""
+    index, quotes = simulated_market()
+    files = {
+        "index.csv": index.to_csv(index=False, float_format="%.6g", lineterminator="\n"),
+        "quotes.csv": quotes.to_csv(index=False, float_format="%.2f", lineterminator="\n"),
+        "study.toml": STUDY,
+    }
+    try:
+        for name, content in files.items():
+            if (folder / name).exists() and (folder / name).read_bytes() != content.encode():
+                raise InputError(
+                    f"{folder / name} exists and is not the demo's. Give another --out."
+                )
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, content in files.items():
+            (folder / name).write_bytes(content.encode())
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Give another --out."
+        ) from error
+    return folder / "study.toml"
+
+
+def simulated_market() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The index and its weekly option chains. Quotes carry a variance premium that drifts."""
+    random, dates = np.random.default_rng(_SEED), pd.bdate_range(_START, _END)
+    years = (dates[-1] - dates[0]).days / DAYS_PER_YEAR
+    start = State(spot=1000, variance=0.04, maturity=years, rate=_RATE, dividend=_DIVIDEND)
+    path = simulate(_TRUE, start, 1, dates.size - 1, random)
+    close, variance = path.spot(start)[:, 0].round(2), path.v[:, 0]
+    bars = 78  # of five minutes
+    rv = variance / TRADING_DAYS * random.chisquare(bars, dates.size) / bars
+
+    chains = []
+    for n in np.flatnonzero((dates >= _FIRST_QUOTE) & (dates.day_of_week == 2)):
+        expiries = pd.date_range(dates[n] + pd.Timedelta(days=7), periods=18, freq="WOM-3FRI")
+        strikes = np.round(close[n] * np.linspace(0.8, 1.2, 9) / 25) * 25
+        rows = pd.MultiIndex.from_product(
+            [[dates[n]], expiries[[0, 2, 5, 11, 17]], ["call", "put"], np.unique(strikes)],
+            names=["date", "expiry", "kind", "strike"],
+        ).to_frame(index=False)
+        same = np.ones(len(rows))
+        chain = Chain(
+            put=np.array(rows["kind"] == "put"),
+            strike=np.array(rows["strike"]),
+            maturity=np.array((rows["expiry"] - rows["date"]).dt.days / DAYS_PER_YEAR),
+            spot=close[n] * same,
+            variance=variance[n] * same,
+            rate=_RATE * same,
+            dividend=_DIVIDEND * same,
+        )
+        premium = 1.25 + 0.45 * np.sin(n / 70)
+        mid = chain_prices(_TRUE._replace(beta=_TRUE.beta * premium), chain)
+        half_spread = 0.05 + 0.005 * mid
+        chains.append(rows.assign(bid=mid - half_spread, ask=mid + half_spread, spot=close[n]))
+    quotes = pd.concat(chains)
+    return pd.DataFrame({"date": dates, "close": close, "rv": rv}), quotes[quotes["bid"] > 0.05]

@@ -1,0 +1,1 @@
+"""The dask layer: connect, fan out, show progress. It knows no finance."""
