@@ -10,7 +10,8 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Everything in fast-math but the licence to assume that no NaN or infinity occurs.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
+_FAST_MATH = {"contract", "arcp", "nsz"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
 
 # numba's cache does not notice an edit to a callee in another file. It names its files after the
 # function, so a digest of all kernel sources in that name retires every stale entry.

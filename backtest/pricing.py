@@ -24,6 +24,8 @@ from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.models.worst_case import WorstCase
 from backtest.pde import engine as pde
 
+_HOPELESS = 0.5  # an error of this share of the formula-optimal interval's width
+
 
 @dataclass(frozen=True, kw_only=True)
 class Bounds:
@@ -118,10 +120,13 @@ def bounds(
         interval = np.array(legs_interval(centre, ellipsoid, legs, state))
 
     values = np.array([price, lower.value, upper.value, *interval])
-    if not np.isfinite(values).all():
+    if not (
+        np.isfinite(values).all()
+        and lower.error + upper.error < _HOPELESS * np.ptp(interval) + 1e-4 * (spot + abs(price))
+    ):
         raise InputError(
-            f"The {engine} engine found no finite result for {model} and {state}. Check their "
-            "units: years, variances rather than volatilities, and fractions rather than percent."
+            f"The {engine} engine does not converge for this payoff and these parameters. Try the "
+            "other engine, and check the units: years, variances, and fractions, not percent."
         )
     if legs.is_non_negative:
         values = values.clip(min=0)

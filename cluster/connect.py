@@ -13,6 +13,11 @@ _LOOPBACK = "127.0.0.1"
 _USUAL_DASHBOARD_PORT = 8787
 _CONNECT_SECONDS = 10
 
+# dask has glibc hand freed memory back at once. Tasks that make many short-lived arrays then spend
+# a quarter of their time in page faults.
+_WORKER_ENVIRON = "distributed.nanny.pre-spawn-environ"
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
+
 
 class ClusterError(RuntimeError):
     """The cluster cannot be used. The message names the cause and the remedy."""
@@ -22,7 +27,7 @@ class ClusterError(RuntimeError):
 def embedded(workers: int | None = None) -> Iterator[Client]:
     """One single-threaded process per core. Every port, dashboards included, is on loopback."""
     with (
-        dask.config.set({"distributed.worker.profile.enabled": False}),
+        dask.config.set({_WORKER_ENVIRON: dask.config.get(_WORKER_ENVIRON) | _ALLOCATOR}),
         LocalCluster(
             n_workers=workers or CPU_COUNT,
             threads_per_worker=1,

@@ -37,12 +37,12 @@ class Outcome:
 def fan_out(client: Client, jobs: Iterable[Job]) -> Iterator[Outcome]:
     """A job that fails is reported, and the others go on.
 
-    Only a window of jobs is with the scheduler at a time, so a shared result is freed soon after its
-    last use, however long the list.
+    Only a window of jobs is with the scheduler at a time, so a shared result is freed soon after
+    its last use, however long the list.
     """
     waiting, running, arrivals = (
         _submitted(client, jobs),
-        dict[Future, str](),
+        dict[Future[Any], str](),
         as_completed(loop=client.loop),
     )
     window = 0
@@ -62,22 +62,22 @@ def fan_out(client: Client, jobs: Iterable[Job]) -> Iterator[Outcome]:
             future.release()
 
 
-def _submitted(client: Client, jobs: Iterable[Job]) -> Iterator[tuple[str, Future]]:
+def _submitted(client: Client, jobs: Iterable[Job]) -> Iterator[tuple[str, Future[Any]]]:
     run, order = uuid.uuid4().hex[:8], itertools.count()  # two runs may share a scheduler
 
-    def submit(job: Job, *inputs: Future) -> Future:
+    def submit(job: Job, *inputs: Future[Any]) -> Future[Any]:
         key = (f"{job.kind}-{run}", job.name)
         return client.submit(job.function, job.argument, *inputs, key=key, priority=-next(order))
 
     for _, neighbours in itertools.groupby(jobs, key=lambda job: job.needs and job.needs.name):
-        shared: list[Future] = []
+        shared: list[Future[Any]] = []
         for job in neighbours:
             if job.needs and not shared:
                 shared.append(submit(job.needs))
             yield job.name, submit(job, *shared)
 
 
-def _outcome(name: str, future: Future) -> Outcome:
+def _outcome(name: str, future: Future[Any]) -> Outcome:
     if future.status == "cancelled":
         raise ClusterError(
             "The scheduler is gone or cancelled the work. Run the same command to go on."

@@ -24,7 +24,7 @@ _MATURITY_LABELS = ["to 30", "to 91", "to 182", "to 365", "to 730", "beyond"]
 
 
 def coverage_statistics(results: xr.Dataset) -> xr.Dataset:
-    """Each statistic by `band`: overall, `_by_year` and `_by_maturity`. Only priced quotes count."""
+    """Each statistic of the priced quotes, by `band`: overall, `_by_year` and `_by_maturity`."""
     years = results["date"].dt.year.to_numpy()
     days = np.round(results["maturity"].to_numpy() * 365)
     groupings = {
@@ -44,14 +44,8 @@ def coverage_statistics(results: xr.Dataset) -> xr.Dataset:
                 out[name] = ("band", values[:, 0], attrs)
             else:
                 out[f"{name}_by_{by}"] = (("band", by), values, attrs)
-    return out.assign_coords(
-        year=np.unique(years),
-        maturity=(
-            "maturity",
-            np.array(_MATURITY_LABELS, dtype=object),
-            {"description": "Days to expiry"},
-        ),
-    )
+    maturity = ("maturity", np.array(_MATURITY_LABELS, object), {"description": "Days to expiry"})
+    return out.assign_coords(year=np.unique(years), maturity=maturity)
 
 
 def _terms(results: xr.Dataset, prefix: str) -> pd.DataFrame:

@@ -11,10 +11,11 @@ from backtest.models.uncertainty import Ellipsoid
 
 
 def anchor(direction: float, model: Parameters, ellipsoid: Ellipsoid, state: State) -> Parameters:
-    """Parameters that push the variance up (1) or down (-1) like the worst case; or the model's (0).
+    """Parameters that push the variance up (1), down (-1) or not at all (0), as a bound does.
 
-    Pushed up, the drift is the worst case's at a typical variance. Pushed down, the variance lingers
-    near 0, where vega is huge, so the drift is the line that also meets the worst case's there.
+    Pushed up, the drift is the worst case's at a typical variance. Pushed down, the variance
+    lingers near 0, where vega is huge, so the drift is the line that also meets the worst case's
+    there.
     """
     fixed = model
     for _ in range(3):

@@ -63,7 +63,7 @@ class Basis:
     def gradient(
         self, tau: float, fit: Floats, x: Floats, v: Floats, functions: Floats = _NOT_WANTED
     ) -> Gradient:
-        """The gradient under the coefficients `fit`. Fills `functions[function, point]` if given."""
+        """The gradient for the coefficients `fit`. Fills `functions[function, point]` if given."""
         slices = [table.at(tau) for table in self.tables]
         rate, vega = anchor_exposure(*slices[0], self.legs, x, v)
         rate -= self.cash

@@ -20,16 +20,8 @@ def _look_up(
     greeks: Floats, scales: Scales, strike: float, x: Floats, v: Floats, out: Floats
 ) -> None:
     """Fill the rows of `out` with Q, Q_x, A, A_x, A_v, then z, s and 1 / scale."""
-    q, q_x, a, a_x, a_v, z, s, per_x = (
-        out[0],
-        out[1],
-        out[2],
-        out[3],
-        out[4],
-        out[5],
-        out[6],
-        out[7],
-    )
+    q, q_x, a, a_x, a_v = out[0], out[1], out[2], out[3], out[4]
+    z, s, per_x = out[5], out[6], out[7]
     top_s, top_y = greeks.shape[0] - 1, greeks.shape[1] - 1
     row, column = a_x, a_v  # borrowed until the second loop has read them
     for i in range(x.size):
@@ -84,7 +76,7 @@ def correction(
     v: Floats,
     functions: Floats,
 ) -> Floats:
-    """Rows of the fit and its x- and v-derivative. Adds the basis to `functions` unless it is empty."""
+    """Rows of the fit and its x- and v-derivative. Adds the basis to `functions`, if any."""
     out, found = np.zeros((3, x.size)), np.empty((8, x.size))
     for leg in range(legs.shape[0]):
         _look_up(greeks, scales, legs[leg, 0], x, v, found)

@@ -26,13 +26,13 @@ _MAX_STEPS = 2000
 def step_count(policy: Policy, state: State, least: int) -> int:
     """Enough steps that neither the drift nor the noise of v outruns the control within one."""
     anchor, e = policy.basis.anchor, policy.ellipsoid
-    level = (
-        mean_variance(anchor, state)
-        + anchor.sigma**2 * loadings(anchor.kappa, state.maturity)[0] / 10
-    )
+    b, _ = loadings(anchor.kappa, state.maturity)
+    level = mean_variance(anchor, state) + anchor.sigma**2 * b / 10
     if e.kappa > 0:  # the control turns from beta to kappa around this variance
         level = np.clip(1.5 * e.beta / e.kappa, level / 10, level)
-    pace = max(4 * (policy.model.kappa + e.kappa), 2 * anchor.sigma**2 / (level + 1e-12))
+    lingers_near_zero = policy.side * policy.basis.convexity < 0  # where the scheme is roughest
+    noise = (4 if lingers_near_zero else 2) * anchor.sigma**2 / (level + 1e-12)
+    pace = max(4 * (policy.model.kappa + e.kappa), noise)
     return max(least, min(math.ceil(pace * state.maturity), _MAX_STEPS))
 
 

@@ -85,7 +85,8 @@ class Simulation:
     def _first_batch(self, side: float, legs: Legs) -> PolicyValue:
         state = self.state
         # Single precision, so that a strike gives the same stream however its file rounded it.
-        option = (int(side > 0), *np.float32([*legs.strikes[:4], legs.cash]).view(np.uint32))
+        terms = np.array([*legs.strikes[:4], legs.cash], np.float32)
+        option = (int(side > 0), *terms.view(np.uint32))
         sd = math.sqrt((mean_variance(self.model, state) + 1e-8) * state.maturity)
         legs = legs.per(state.forward).merged(sd)
 

@@ -1,4 +1,4 @@
-"""One step of Andersen's (2008) quadratic-exponential scheme, under parameters that may be shifted."""
+"""One step of Andersen's (2008) quadratic-exponential scheme, under shifted parameters."""
 
 import math
 

@@ -2,7 +2,9 @@
 
 The axes are scaled so that the table changes slowly along all of them:
 
-    z = (x - w/2) / scale,   y = z / (2 + |z|),   s = sqrt(v) / (sqrt(v) + sqrt(pivot)),   sqrt(tau / maturity)
+    price      y = z / (2 + |z|),   z = (x - w/2) / scale
+    variance   s = sqrt(v) / (sqrt(v) + sqrt(pivot))
+    time       sqrt(tau / maturity)
 
 where w is the expected integrated variance and `scale` is about its root. In these units one fixed
 Filon rule inverts the characteristic function at every node, as a single matrix product.

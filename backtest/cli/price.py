@@ -55,9 +55,7 @@ def price(
 ) -> None:
     """Bound the price of one option."""
     if intensity or jump_mean or jump_sd or sd_intensity:
-        raise InputError(
-            "The model has no jumps. Leave out --intensity, --jump-mean, --jump-sd and --sd-intensity."
-        )
+        raise InputError("The model has no jumps. Leave out --intensity and the other jump flags.")
     band = backtest.bounds(
         backtest.Heston(kappa=kappa, theta=theta, beta=beta, sigma=sigma, rho=rho),
         backtest.Uncertainty(

@@ -55,14 +55,14 @@ class Estimate:
 
 
 def fit(weeks: pd.DataFrame) -> Estimate:
-    """Fit consecutive weeks of `variance` and `close`. A step to or from an empty week is left out."""
+    """Fit weekly `variance` and `close`. A step to or from an empty week is left out."""
     variance, close = weeks["variance"].to_numpy(), weeks["close"].to_numpy()
     known = weeks.index[~np.isnan(variance)]
     usable = ~np.isnan(np.diff(variance))
     if usable.sum() < MIN_WEEKS - 1:
         raise InputError(
-            f"The history is too short: an estimate needs {MIN_WEEKS} completed weeks in a row, and "
-            f"there are {usable.sum() + usable.any()}. Give a longer index history or a later date."
+            f"The history is too short: an estimate needs {MIN_WEEKS} completed weeks in a row, "
+            f"and there are {usable.sum() + usable.any()}. Give a longer index or a later date."
         )
     v, change = variance[:-1][usable], np.diff(variance)[usable]
     if np.ptp(v) <= 1e-9 * v.max():

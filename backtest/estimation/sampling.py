@@ -10,7 +10,8 @@ WEEK = pd.Timedelta(weeks=1)
 def current_variance(index: pd.DataFrame) -> pd.Series:
     """For each date with enough before it, the annualised mean of the last five known days."""
     rv = index.set_index("date")["rv"].dropna()
-    return (TRADING_DAYS * sum(rv.shift(lag) for lag in range(RECENT_DAYS)) / RECENT_DAYS).dropna()
+    recent = rv.shift(range(RECENT_DAYS))  # a running sum would carry rounding from older days
+    return TRADING_DAYS * recent.dropna().mean(axis=1)
 
 
 def weekly(index: pd.DataFrame) -> pd.DataFrame:

@@ -26,7 +26,7 @@ def implied_volatilities(chain: Chain, price: Floats) -> Floats:
     method, on the log of the time value, close enough to converge from anywhere.
     """
     time_value = price - _intrinsic(chain)
-    exists = (time_value > _LEAST_TIME_VALUE * chain.spot) & (time_value < _ceiling(chain))
+    exists = np.minimum(time_value, _ceiling(chain) - time_value) > _LEAST_TIME_VALUE * chain.spot
     target = np.where(exists, time_value / _ceiling(chain), np.nan)
     x = np.abs(chain.moneyness)
 

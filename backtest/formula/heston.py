@@ -59,24 +59,16 @@ def _invert_legs(model: Parameters, legs: Legs, tau: float, x: float, v: float) 
     rows = np.array([legs.cash, legs.cash, 0, 0, 0], dtype=float)
     for digital, weights in ((False, -legs.calls * legs.strikes), (True, legs.digitals)):
         if (held := weights != 0).any():
-            rows += (
-                invert(moneyness[held], tau, v, model, digital, _TOLERANCE, ALL_ROWS)
-                @ weights[held]
-            )
+            each = invert(moneyness[held], tau, v, model, digital, _TOLERANCE, ALL_ROWS)
+            rows += each @ weights[held]
     return rows
 
 
 def _capped_means(model: Parameters, chain: Chain, rows: int) -> Floats:
     order = np.lexsort((chain.maturity, chain.variance))
     result = np.empty((rows, len(chain)))
-    result[:, order] = capped_means(
-        chain.moneyness[order],
-        chain.maturity[order],
-        chain.variance[order],
-        model,
-        _TOLERANCE,
-        rows,
-    )
+    x, tau, v = chain.moneyness[order], chain.maturity[order], chain.variance[order]
+    result[:, order] = capped_means(x, tau, v, model, _TOLERANCE, rows)
     return result
 
 

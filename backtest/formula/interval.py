@@ -32,8 +32,8 @@ def legs_interval(
 ) -> tuple[float, float]:
     """Both ends for any payoff.
 
-    Its price need not be monotone in the parameters, so an end may lie inside the set and there may
-    be several local ones. SLSQP starts from the best few points of a coarse grid over the unit ball.
+    Its price need not be monotone in the parameters, so an end may lie inside the set and there
+    may be several local ones. SLSQP starts from the best few points of a grid over the unit ball.
     """
     e = ellipsoid
     across = e.beta * np.sqrt(1 - e.corr**2)

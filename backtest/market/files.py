@@ -34,7 +34,7 @@ class Table:
     def find(self, *names: str) -> str | None:
         """The first of `names` that is a column."""
         found = next((name for name in names if name in self.cells), None)
-        if list(self.cells).count(found) > 1:  # type: ignore[arg-type]
+        if list(self.cells).count(found) > 1:
             raise InputError(f"{self.name} has two columns named {found!r}. Remove one.")
         return found
 

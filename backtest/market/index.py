@@ -32,7 +32,7 @@ def read_index(source: Source) -> pd.DataFrame:
     if not _PLAUSIBLE_RV[0] < typical < _PLAUSIBLE_RV[1]:
         raise InputError(
             f"{table.name}: the median of {columns['rv']!r} is {typical:.3g}. Give the variance of "
-            "one day's log return (about 0.0001), not a volatility, a percentage or a yearly figure."
+            "one day's log return (about 0.0001), not a volatility, percent or a yearly figure."
         )
     return cells.dated(table, date, values)
 

@@ -43,15 +43,10 @@ class Legs(NamedTuple):
         strikes, place = np.unique(
             np.concatenate([legs.strikes for _, legs in terms]), return_inverse=True
         )
-        return cls(
-            sum(weight * legs.cash for weight, legs in terms),
-            sum(weight * legs.slope for weight, legs in terms),
-            strikes,
-            np.bincount(place, np.concatenate([w * legs.calls for w, legs in terms])).astype(float),
-            np.bincount(place, np.concatenate([w * legs.digitals for w, legs in terms])).astype(
-                float
-            ),
-        )
+        cash, slope = np.sum([(w * legs.cash, w * legs.slope) for w, legs in terms], axis=0)
+        weights = np.hstack([(w * legs.calls, w * legs.digitals) for w, legs in terms])
+        calls, digitals = (np.bincount(place, row).astype(float) for row in weights)
+        return cls(float(cash), float(slope), strikes, calls, digitals)
 
     def per(self, unit: float) -> "Legs":
         """The payoff g(unit S) / unit: prices and strikes both in multiples of `unit`."""
@@ -60,7 +55,7 @@ class Legs(NamedTuple):
         )
 
     def merged(self, sd: float) -> "Legs":
-        """Nearly the same payoff with some dozens of strikes at most, for a log price near 0 +- `sd`.
+        """Nearly the same payoff with a few dozen strikes at most, for a log price near 0 +- `sd`.
 
         Legs of one kind and sign that lie close together move to their weighted mean strike.
         """

@@ -19,18 +19,14 @@ def linearise(function: Callable[[Floats], Floats], forward: float, sd: float) -
     reach = np.arcsinh(min(1.5 + 8 * sd, 14) / sd)
     knots = forward * np.exp(sd * np.sinh(np.linspace(-reach, reach, _FIRST_KNOTS)))
     values = _evaluate(function, knots)
-    size = max(
-        np.abs(values[np.abs(np.log(knots / forward)) < 2 * sd]).max(), 1e-9 * np.abs(values).max()
-    )
+    likely = np.abs(np.log(knots / forward)) < 2 * sd
+    size = max(np.abs(values[likely]).max(), 1e-9 * np.abs(values).max())
 
     while True:
         middle = (knots[:-1] + knots[1:]) / 2
         between = _evaluate(function, middle)
-        allowed = (
-            _TOLERANCE
-            * np.maximum(size, np.abs(between))
-            * (1 + (np.log(middle / forward) / sd) ** 2)
-        )
+        remoteness = 1 + (np.log(middle / forward) / sd) ** 2
+        allowed = _TOLERANCE * np.maximum(size, np.abs(between)) * remoteness
         bent = np.abs(between - (values[:-1] + values[1:]) / 2) > allowed
         split = np.flatnonzero(bent & (np.diff(knots) > _JUMP_WIDTH * middle))
         if not split.size:
@@ -39,27 +35,16 @@ def linearise(function: Callable[[Floats], Floats], forward: float, sd: float) -
             raise InputError(
                 "The payoff function is too rough to trace. Give a piecewise smooth one."
             )
-        knots, values = (
-            np.insert(knots, split + 1, middle[split]),
-            np.insert(values, split + 1, between[split]),
-        )
+        knots = np.insert(knots, split + 1, middle[split])
+        values = np.insert(values, split + 1, between[split])
 
     # What is still bent is a jump: take it out, and join the ends of its interval.
     jumps = np.where(bent, np.diff(values), 0)
     continuous = values - np.r_[0, np.cumsum(jumps)]
     keep = np.r_[True, ~bent]
-    legs = _through(
-        knots[keep], continuous[keep], noise=1e-14 * np.maximum(size, np.abs(values[keep]))
-    )
-    return Legs.sum(
-        [
-            (1, legs),
-            *(
-                (j, Legs.single(k, digital=1))
-                for j, k in zip(jumps[bent], middle[bent], strict=True)
-            ),
-        ]
-    )
+    noise = 1e-14 * np.maximum(size, np.abs(values[keep]))
+    digitals = Legs(0.0, 0.0, middle[bent], np.zeros(bent.sum()), jumps[bent])
+    return Legs.sum([(1, _through(knots[keep], continuous[keep], noise)), (1, digitals)])
 
 
 def _through(knots: Floats, values: Floats, noise: Floats) -> Legs:

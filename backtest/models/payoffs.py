@@ -76,7 +76,7 @@ Payoff: TypeAlias = Call | Put | Digital | Custom | Portfolio
 
 
 def as_legs(payoff: Payoff, forward: float, sd: float) -> Legs:
-    """The engines' form of a payoff. A function is traced around a log price of `forward` +- `sd`."""
+    """The engines' form of a payoff. A function is traced around `forward`, in steps of `sd`."""
     match payoff:
         case Call() | Put():
             return Legs.vanilla(payoff.strike, put=isinstance(payoff, Put))

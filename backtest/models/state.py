@@ -76,7 +76,7 @@ class Chain:
         """x = log(F / K)."""
         return np.log(self.forward / self.strike)
 
-    def state(self, i: int) -> State:
+    def state(self, i: int | np.integer) -> State:
         return State(
             spot=self.spot[i],
             variance=self.variance[i],

@@ -14,7 +14,7 @@ import numpy as np
 from backtest.arrays import Floats
 
 # Steps of the coarsest grid, in the stretched coordinates.
-_X_STEP, _V_STEP, _TAU_STEP = 0.25, 0.45, 0.2
+_X_STEP, _V_STEP, _TAU_STEP = 0.25, 0.35, 0.25
 _SPARE_STEPS = 3  # past the longest maturity, so that interpolation is central everywhere
 
 
@@ -42,7 +42,7 @@ class Grid:
 
         def stretch_x(x: Floats) -> Floats:
             crowding = np.arcsinh((x[:, None] - centres) / self.x_scale).sum(axis=1)
-            return crowding / math.sqrt(centres.size) + np.arcsinh(x - centres.mean()) / 2
+            return crowding / math.sqrt(centres.size) + 2 * np.arctan((x - centres.mean()) / 2)
 
         def stretch_v(v: Floats) -> Floats:
             return np.arcsinh(v / self.v_scale)

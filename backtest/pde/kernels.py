@@ -54,6 +54,7 @@ def _slopes(u: Floats, first_x: Floats, out: Floats) -> None:
 @kernel
 def _choose(
     side: float,
+    convexity: int,
     u: Floats,
     u_x: Floats,
     d: Differences,
@@ -62,7 +63,7 @@ def _choose(
     rate: Floats,
     drift: Floats,
 ) -> None:
-    """Fill in the worst-case shift of the rate, and the drift of v: its central and upwind parts."""
+    """Fill in the worst-case shift of the rate, and the central and upwind parts of v's drift."""
     rows = d.v.size
     for j in range(rows):
         v, below, above = d.v[j], d.first_v[0, j], d.first_v[2, j]
@@ -70,13 +71,15 @@ def _choose(
         slope, rates, central, upwind = u_x[j], rate[j], drift[0, j], drift[1, j]
         for i in range(line.size):
             u_v = below * (under[i] - line[i]) + above * (over[i] - line[i])
+            u_v = convexity * abs(u_v) if convexity else u_v  # rounding must not flip a known sign
             dr, dkappa, dbeta = control(side, slope[i] - line[i], u_v, v, ellipsoid)
             rates[i], central[i] = dr, model.beta + dbeta - (model.kappa + dkappa) * v
         # The drift at which the cell's Peclet number is 4.
         balance = model.sigma**2 * v * (above - below) * 2 * (j < rows - 1)
+        most = 1 / 3 if convexity and 0 < j < rows - 1 else 1.0  # a third is the most accurate
         for i in range(line.size):
             whole = central[i] if j < rows - 1 else min(central[i], 0.0)  # nothing flows in there
-            upwind[i] = whole**3 / (whole**2 + balance**2 + 1e-300)
+            upwind[i] = most * whole**3 / (whole**2 + balance**2 + 1e-300)
             central[i] = whole - upwind[i]
 
 
@@ -140,13 +143,8 @@ def _factor_x(h: float, d: Differences, rate: Floats, lu: Floats) -> None:
     """Factor 1 - h A1 into `lu`: the entries below, 1 / pivot and above, each indexed [x, v]."""
     v = d.v
     for i in range(rate.shape[0]):
-        below, pivot, above, previous, rates = (
-            lu[0, i],
-            lu[1, i],
-            lu[2, i],
-            lu[2, max(i - 1, 0)],
-            rate[i],
-        )
+        below, pivot, above = lu[0, i], lu[1, i], lu[2, i]
+        previous, rates = lu[2, max(i - 1, 0)], rate[i]
         f0, f1, f2 = -h * d.first_x[0, i], -h * (d.first_x[1, i] - 1), -h * d.first_x[2, i]
         s0, s1, s2 = -h / 2 * d.second_x[0, i], -h / 2 * d.second_x[1, i], -h / 2 * d.second_x[2, i]
         for j in range(v.size):
@@ -167,11 +165,8 @@ def _factor_v(h: float, d: Differences, sigma: float, drift: Floats, lu: Floats)
                 entry[i] = (offset == 0) - _entry(stencil, central[i], upwind[i])
         for back in range(min(j, 2), 0, -1):
             for ahead in range(1, 3):
-                entry, left, upper = (
-                    lu[2 - back + ahead, j],
-                    lu[2 - back, j],
-                    lu[2 + ahead, j - back],
-                )
+                entry, left = lu[2 - back + ahead, j], lu[2 - back, j]
+                upper = lu[2 + ahead, j - back]
                 for i in range(entry.size):
                     entry[i] -= left[i] * upper[i]
         pivot, next_to, beyond = lu[2, j], lu[3, j], lu[4, j]
@@ -211,6 +206,7 @@ def _transpose(source: Floats, out: Floats) -> None:
 @kernel
 def march(
     side: float,
+    convexity: int,
     u: Floats,
     tau: Floats,
     d: Differences,
@@ -234,7 +230,7 @@ def march(
             break
         h = tau[k + 1] - tau[k]
         _slopes(u, d.first_x, u_x)
-        _choose(side, u, u_x, d, model, ellipsoid, rate, drift)
+        _choose(side, convexity, u, u_x, d, model, ellipsoid, rate, drift)
         _transpose(rate, turned)
         _factor_x(_THETA * h, d, turned, lu_x)
         _factor_v(_THETA * h, d, model.sigma, drift, lu_v)

@@ -49,7 +49,7 @@ def solve(
     grid: Grid,
     level: int = DEFAULT_LEVEL,
 ) -> list[list[Surface]]:
-    """The lower and upper surface of each payoff. The payoffs may differ only by cash and shares."""
+    """The lower and upper surface of each payoff. They may differ only by cash and shares."""
     coarse, middle, fine = (grid.nodes(n) for n in range(level - 2, level + 1))
     premiums = zip(
         solve_on(coarse, model, ellipsoid, payoffs),
@@ -69,17 +69,19 @@ def solve_on(
 ) -> list[Floats]:
     """The premium [tau, v, x] on one grid, for each payoff and side."""
     start, differences = _smoothed(payoffs[0], np.exp(nodes.x)), Differences.on(nodes)
+    convexity = payoffs[0].convexity
 
     def value(side: float, cash: float, within: Ellipsoid) -> Floats:
         u = np.tile(start + cash, (nodes.v.size, 1))
-        return march(side, u, nodes.tau, differences, model, within, stride) - cash
+        return march(side, convexity, u, nodes.tau, differences, model, within, stride) - cash
 
     price = value(0.0, 0.0, ellipsoid._replace(rate=0.0, kappa=0.0, beta=0.0))
     return [value(side, legs.cash, ellipsoid) - price for legs in payoffs for side in SIDES]
 
 
 def _extrapolate(coarse: Floats, fine: Floats) -> Floats:
-    return (fine + (fine - coarse) / 3).astype(np.float32)  # type: ignore[return-value]
+    with np.errstate(over="ignore", invalid="ignore"):  # the error estimate shows a blow-up
+        return (fine + (fine - coarse) / 3).astype(np.float32)
 
 
 def _smoothed(legs: Legs, price: Floats) -> Floats:

@@ -26,8 +26,8 @@ def estimate(
 ) -> Estimate:
     """Heston's parameters and their errors from daily closes and realised variances.
 
-    It uses the weeks that are complete at the close of `end` (by default the last date), or the last
-    `window` of them.
+    It uses the weeks that are complete at the close of `end` (by default the last date), or the
+    last `window` of them.
     """
     if window is not None and not (isinstance(window, int) and window >= MIN_WEEKS):
         raise InputError(f"window is {window!r}. Give a number of weeks, at least {MIN_WEEKS}.")
@@ -77,8 +77,5 @@ def _fit_to(weeks: pd.DataFrame, date: pd.Timestamp, window: int | None) -> Esti
 
 def _row(model: Heston, uncertainty: Uncertainty, on_boundary: bool) -> dict[str, float]:
     row = {name: getattr(model, name) for name in PARAMETERS}
-    return (
-        row
-        | {name: float(getattr(uncertainty, name)) for name in ERRORS}
-        | {"on_boundary": on_boundary}
-    )
+    row |= {name: float(getattr(uncertainty, name)) for name in ERRORS}
+    return row | {"on_boundary": on_boundary}

@@ -19,8 +19,8 @@ RESULTS, PATHS, COVERAGE = STORES = ("results.zarr", "paths.zarr", "coverage.zar
 class Run:
     """A run as it stood when it was opened.
 
-    `results` and `coverage` are in memory, and `paths` is lazy. `study` has every setting, `dropped`
-    counts quotes by reason, and `failures` gives the cause for each failed date.
+    `results` and `coverage` are in memory, and `paths` is lazy. `study` has every setting,
+    `dropped` counts quotes by reason, and `failures` gives the cause for each failed date.
     """
 
     folder: Path
@@ -33,10 +33,7 @@ class Run:
     failures: dict[str, str]
 
     def __repr__(self) -> str:
-        done, total = (
-            int((self.results["status"] == Status.DONE).sum()),
-            self.results.sizes["quote"],
-        )
+        done, total = int((self.results["status"] == Status.DONE).sum()), self.results["date"].size
         ahead = ", looks ahead" if self.results.attrs["look_ahead"] else ""
         return f"<Run {self.folder}: {done} of {total} quotes done{ahead}>"
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from backtest.errors import InputError
@@ -15,7 +15,7 @@ from backtest.study.settings import Study
 
 StudySource: TypeAlias = str | os.PathLike[str] | Mapping[str, Mapping[str, Any]]
 
-_SECTIONS: dict[str, type[BaseModel]] = {
+_SECTIONS: dict[str, Any] = {
     name: field.annotation for name, field in Study.model_fields.items() if field.annotation
 }
 _FILE_KEYS = ("index", "quotes", "rates", "dividends")

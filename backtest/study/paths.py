@@ -62,7 +62,7 @@ class PathLayout:
         )
 
     def size(self, dates: list[str]) -> int:
-        """The bytes that the paths of `dates` take. Random numbers hardly compress, so they are raw."""
+        """The bytes that the paths of `dates` take. They hardly compress, so they are raw."""
         chunks = int(self.horizons["date"].isin(pd.to_datetime(dates)).sum()) * len(_SIMULATED)
         return chunks * self.paths * (self.steps + 1) * np.float32().nbytes
 

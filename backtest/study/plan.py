@@ -101,8 +101,8 @@ def _with_carry(quotes: pd.DataFrame, data: Data, dropped: Counter[str]) -> pd.D
         quotes = quotes.assign(**{column: quotes[column].fillna(known)})
         if quotes[column].isna().all():
             raise InputError(
-                f"No {column} is known for the quotes ({span(quotes['date'])}). Set data.{key} to a "
-                f"number or to a file that covers them, or give the quotes a column {column!r}."
+                f"No {column} is known for the quotes ({span(quotes['date'])}). Set data.{key} "
+                f"to a number or to a file that covers them, or add a column {column!r} to them."
             )
         quotes = drop(quotes, quotes[column].isna(), f"no recent {column}", dropped)
     return quotes
@@ -115,7 +115,7 @@ def _rates(quotes: pd.DataFrame, curves: pd.DataFrame, stale_days: int) -> pd.Se
     tenors, values = zeros.columns.to_numpy(dtype=float), zeros.to_numpy()
     maturity, rates = quotes["maturity"].to_numpy(), np.full(len(quotes), np.nan)
     for row, places in rows.groupby(rows).indices.items():
-        rates[places] = np.interp(maturity[places], tenors, values[int(row)])  # type: ignore[call-overload]
+        rates[places] = np.interp(maturity[places], tenors, values[int(row)])
     return pd.Series(rates, quotes.index)
 
 
@@ -133,7 +133,7 @@ def _warnings(study: Study, quotes: pd.DataFrame) -> list[str]:
         ),
         (
             quotes["spot_gap"] > _SPOT_GAP,
-            f"the quotes' spot is over {_SPOT_GAP:.0%} from the index's close. Check that they match.",
+            f"the quotes' spot is over {_SPOT_GAP:.0%} from the index's close. Check both files.",
         ),
     ):
         if rows.any():

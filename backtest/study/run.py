@@ -106,7 +106,7 @@ def _check_disk(out: Path, needed: int) -> None:
         )
     if needed > (free := shutil.disk_usage(existing).free):
         raise InputError(
-            f"The paths need {format_bytes(needed)} of disk, and {existing} has {format_bytes(free)}. "
+            f"The paths need {format_bytes(needed)}, and {existing} has {format_bytes(free)} free. "
             'Set output.paths to "none", or to n for every nth date; or use solver.engine = "pde".'
         )
     if needed:

@@ -17,6 +17,7 @@ from backtest.models.legs import Legs
 from backtest.models.state import Chain, State
 from backtest.models.uncertainty import Ellipsoid
 from backtest.pde import engine as pde
+from backtest.pde.chain import ChainSolution
 from backtest.study.paths import PathSlot
 from backtest.study.settings import Solver
 
@@ -45,11 +46,11 @@ class SolveTask:
     puts: list[bool]
 
 
-def solve(task: SolveTask) -> pde.ChainSolution:
-    return pde.ChainSolution.solve(task.model, task.ellipsoid, task.longest, task.puts)
+def solve(task: SolveTask) -> ChainSolution:
+    return ChainSolution.solve(task.model, task.ellipsoid, task.longest, task.puts)
 
 
-def price_date(task: DateTask, solution: pde.ChainSolution | None = None) -> dict[str, Floats]:
+def price_date(task: DateTask, solution: ChainSolution | None = None) -> dict[str, Floats]:
     """The outputs of the date's quotes: from `solution` if there is one, else by simulation."""
     chain = task.chain
     with _thread_pools().limit(limits=1):  # one task, one core, and the same sums on any machine
@@ -88,7 +89,7 @@ def price_date(task: DateTask, solution: pde.ChainSolution | None = None) -> dic
 
 
 def warm_up(task: DateTask) -> float:
-    """Compile the kernels on one quote of `task`. Returns the seconds that a simulated quote takes."""
+    """Compile the kernels on one quote of `task`. Returns the seconds to simulate a quote."""
     first = {name: getattr(task, name)[:1] for name in ("days_left", "bid", "ask")}
     chain = Chain(**{f.name: getattr(task.chain, f.name)[:1] for f in fields(Chain)})
     task = replace(
