@@ -58,7 +58,9 @@ def for_kernels(model, uncertainty):
 
 def chain_of(*, put=False, **columns):
     put, *values = np.broadcast_arrays(np.atleast_1d(put), *columns.values())
-    return Chain(put=put.copy(), **{k: v.astype(float) for k, v in zip(columns, values, strict=True)})
+    return Chain(
+        put=put.copy(), **{k: v.astype(float) for k, v in zip(columns, values, strict=True)}
+    )
 
 
 def random_case(seed):

@@ -40,7 +40,9 @@ def rim(model, uncertainty, count):
     z = np.linspace(-1, 1, count)
     angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     sphere = np.c_[np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
-    values, vectors = np.linalg.eigh(chi2.ppf(uncertainty.level or 0.95, 3) * covariance(uncertainty))
+    values, vectors = np.linalg.eigh(
+        chi2.ppf(uncertainty.level or 0.95, 3) * covariance(uncertainty)
+    )
     shifts = sphere * np.sqrt(values.clip(min=0)) @ vectors.T
     overshoot = np.max(-shifts[:, 1:] / [model.kappa, model.beta], axis=1, initial=1)
     return shifts / overshoot[:, None]

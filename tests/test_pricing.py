@@ -165,7 +165,9 @@ def test_sensitivities_are_the_slopes_of_the_bounds(payoff, engine):
 
     band = bounds(*EMPIRICAL, payoff, **ONE_YEAR, engine=engine)
     scale = 1 if engine == "pde" else 10
-    assert (band.lower_delta, band.upper_delta) == pytest.approx(slopes("spot", 0.5), abs=5e-4 * scale)
+    assert (band.lower_delta, band.upper_delta) == pytest.approx(
+        slopes("spot", 0.5), abs=5e-4 * scale
+    )
     found = (band.lower_variance_delta, band.upper_variance_delta)
     assert found == pytest.approx(slopes("variance", 0.002), rel=3e-3 * scale)
 
@@ -177,7 +179,9 @@ def test_the_worst_case_is_the_papers_control_at_the_bounds_own_slopes(engine):
         time=0, spot=100, variance=0.0457
     )
     for side, sign in (("lower", -1), ("upper", 1)):
-        value, delta, vega = (getattr(band, side + end) for end in ("", "_delta", "_variance_delta"))
+        value, delta, vega = (
+            getattr(band, side + end) for end in ("", "_delta", "_variance_delta")
+        )
         n = np.array([100 * delta - value, -0.0457 * vega, vega])
         shift = sign * covariance(errors) @ n * np.sqrt(7.8147 / (n @ covariance(errors) @ n))
         at = found.sel(side=side).to_dataarray().squeeze() - [0.05, model.kappa, model.beta]

@@ -41,6 +41,12 @@ class Policy:
     def shift(self, at: Gradient, v: Floats) -> Floats:
         return controls(self.side, at.rate, at.v, v, self.ellipsoid)
 
+    def steer(self, tau: float, x: Floats, v: Floats) -> Floats:
+        """The shift for forward paths. It leaves out the rate, which hardly moves them."""
+        shift = self.shift(self.gradient(tau, x, v), v)
+        shift[0] = 0
+        return shift
+
     def gain(self, shift: Floats, at: Gradient, v: Floats) -> Floats:
         """(d - d_anchor).n(anchor's price): how fast the shift d earns on top of that price."""
         anchor = self.basis.anchor

@@ -83,6 +83,7 @@ class Simulation:
         return bounds
 
     def _first_batch(self, side: float, legs: Legs) -> PolicyValue:
+        """Guess a policy, fit it again on paths that follow it, and start to value it."""
         state = self.state
         # Single precision, so that a strike gives the same stream however its file rounded it.
         terms = np.array([*legs.strikes[:4], legs.cash], np.float32)
@@ -91,10 +92,20 @@ class Simulation:
         legs = legs.per(state.forward).merged(sd)
 
         basis = Basis.for_payoff([self._table(side * legs.convexity)], legs)
-        policy = fit_policy(side, self.model, self.ellipsoid, basis, self.forward)
-        if not legs.convexity:
+        fit = partial(fit_policy, side, self.model, self.ellipsoid, basis)
+        if side * legs.convexity < 0:
+            # This bound holds the variance far below the model's own paths. A fit on those would
+            # be read where it has no data, and does worse than none.
+            no_fit = np.zeros((1, basis.size))
+            policy = Policy(side, self.model, self.ellipsoid, basis, state.maturity, no_fit)
+        else:
+            policy = fit(self.forward)
+
+        random = self._random(_ITERATION, *option)
+        if legs.convexity:
+            policy = fit(simulate(self.model, state, self.paths, self.steps, random, policy.steer))
+        else:
             basis = Basis.for_payoff([self._table(push) for push in (0.0, *SIDES)], legs)
-            random = self._random(_ITERATION, *option)
             policy = improve(policy, basis, state, self.paths, self.steps, random)
         value = PolicyValue(policy, state, self.steps, self._random(_VALUE, *option))
         value.add(self.paths)

@@ -44,11 +44,8 @@ def improve(
 
 def _steer(policy: Policy, tau: float, x: Floats, v: Floats) -> Floats:
     """Follow the policy, but let some paths push the variance one way and later the other."""
-    shift = policy.shift(policy.gradient(tau, x, v), v)
+    shift = policy.steer(tau, x, v)
     turn = np.linspace(-1, 1, int(_EXPLORERS * x.size))
     push = np.sign(turn) * np.sign(tau / policy.maturity - np.abs(turn))
-    shift[:, : turn.size] = controls(
-        1.0, np.zeros(turn.size), push, v[: turn.size], policy.ellipsoid
-    )
-    shift[0] = 0  # the rate hardly changes where paths go
+    shift[:, : turn.size] = controls(1.0, 0 * push, push, v[: turn.size], policy.ellipsoid)
     return shift

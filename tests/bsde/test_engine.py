@@ -20,7 +20,9 @@ def test_the_standard_error_matches_the_scatter_over_seeds(terms):
 
 
 def test_a_seed_fixes_the_result():
-    first, again, other = (bounds(*APPENDIX, Call(strike=90), **ONE_YEAR, seed=s) for s in (1, 1, 2))
+    first, again, other = (
+        bounds(*APPENDIX, Call(strike=90), **ONE_YEAR, seed=s) for s in (1, 1, 2)
+    )
     assert first == again
     assert first.upper != other.upper
 

@@ -38,12 +38,18 @@ def test_the_interval_is_what_brute_force_finds(seed):
 
 
 def test_a_butterflys_interval_is_what_brute_force_finds():
-    (model, errors), strikes, weights = APPENDIX, np.array([100.0, 120, 140]), np.array([1.0, -2, 1])
+    (model, errors), strikes, weights = (
+        APPENDIX,
+        np.array([100.0, 120, 140]),
+        np.array([1.0, -2, 1]),
+    )
     centre, ellipsoid = for_kernels(model, errors)
     legs = Legs(0.0, 0.0, strikes, weights, np.zeros(3))
     interval = legs_interval(centre, ellipsoid, legs, State(**ONE_YEAR))
     shifts = rim(model, errors, 2500)
-    found = prices_at(np.r_[shifts, shifts / 2], centre, chain_of(strike=strikes, **ONE_YEAR), weights)
+    found = prices_at(
+        np.r_[shifts, shifts / 2], centre, chain_of(strike=strikes, **ONE_YEAR), weights
+    )
     np.testing.assert_allclose(interval, [found.min(), found.max()], atol=0.003 * np.ptp(found))
 
 

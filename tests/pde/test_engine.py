@@ -65,7 +65,13 @@ def test_from_one_day_to_ten_years_and_from_calm_to_panic():
         for axis in np.meshgrid([1 / 365, 0.1, 1, 10], [4e-4, 0.03, 2], [-2, 0, 1], [False, True])
     )
     strike = 100 * np.exp(distance * np.sqrt((variance + 0.01) * np.minimum(maturity, 0.3)))
-    state = {"spot": 100, "variance": variance, "maturity": maturity, "rate": 0.02, "dividend": 0.01}
+    state = {
+        "spot": 100,
+        "variance": variance,
+        "maturity": maturity,
+        "rate": 0.02,
+        "dividend": 0.01,
+    }
     chain = chain_of(put=put, strike=strike, **state)
     centre, ellipsoid = for_kernels(model, errors)
     ends = [centre._replace(beta=centre.beta + side * ellipsoid.beta) for side in (-1, 1)]
