@@ -1,10 +1,14 @@
 import os
+import sys
+import warnings
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from backtest.cli.main import main
 from cluster import connect
+from tests import markets
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -23,3 +27,28 @@ def spx():
     if not (folder := os.environ.get("BACKTEST_MARKET_DATA")):
         pytest.skip("BACKTEST_MARKET_DATA is not set")
     return Path(folder).resolve() / "spx"
+
+
+@pytest.fixture
+def index():
+    return markets.simulated_index()
+
+
+@pytest.fixture
+def quotes(index):
+    """Eight quotes on each of four dates, in three weeks."""
+    return markets.simulated_quotes(index, [700, 701, 707, 714])
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Run `backtest ...` in this process: (exit status, standard output, standard error)."""
+
+    def command(*arguments):
+        monkeypatch.setattr(sys, "argv", ["backtest", *map(str, arguments)])
+        monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+        with pytest.raises(SystemExit) as ending:
+            main()
+        return ending.value.code, *capsys.readouterr()
+
+    return command

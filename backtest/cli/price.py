@@ -28,8 +28,8 @@ def price(
         PayoffName,
         _option("A spread is short 1.2 times the strike; a butterfly's wings are at 0.8 and 1.2."),
     ] = "call",
-    spot: float,
-    strike: float,
+    spot: Annotated[float, _option("Today's price of the underlying.")],
+    strike: Annotated[float, _option("In the units of the spot.")],
     maturity: Annotated[float, _option("In years.")],
     variance: Annotated[float, _option("Today's, yearly: 0.04 for a volatility of 20%.")],
     rate: Annotated[float, _option("Continuous: 0.05 for 5%.")] = 0.0,
@@ -49,8 +49,8 @@ def price(
     jump_mean: Annotated[float, _NO_JUMPS] = 0.0,
     jump_sd: Annotated[float, _NO_JUMPS] = 0.0,
     sd_intensity: Annotated[float, _NO_JUMPS] = 0.0,
-    engine: Literal["bsde", "pde"] = "bsde",
-    seed: int = 0,
+    engine: Annotated[Literal["bsde", "pde"], _option("Simulation, or a grid.")] = "bsde",
+    seed: Annotated[int, _option("Of the simulation.")] = 0,
     as_json: AsJson = False,
 ) -> None:
     """Bound the price of one option."""

@@ -1,0 +1,32 @@
+# Each target sets up what it needs in .venv. Python 3.11 or later: make PYTHON=python3.12
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test lint benchmarks notebooks
+
+demo: .venv/has-core
+	$(BIN)/backtest demo
+
+test: .venv/has-dev
+	$(BIN)/pytest
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmarks: .venv/has-dev
+	$(BIN)/python -m benchmarks
+
+notebooks: .venv/has-notebooks
+	test -e "$${BACKTEST_RUN:-demo/run.json}" || $(BIN)/backtest demo
+	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.$(if $(filter core,$*),,[$*])'
+	touch $@
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv

@@ -1,0 +1,30 @@
+"""Run all benchmarks, or those named, on an otherwise idle machine."""
+
+import sys
+
+from benchmarks import pricing, studies
+from benchmarks.measure import Missing
+
+BENCHMARKS = {
+    "date": pricing.one_date,
+    "formula": pricing.formula,
+    "grid": pricing.grid,
+    "worker": studies.worker_memory,
+    "chain": studies.chain,
+}
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"No benchmark is named {min(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
+    print("| Benchmark | Measured | Target | Met | From |\n|---|---|---|---|---|")
+    for name in names or BENCHMARKS:
+        try:
+            for figure in BENCHMARKS[name]():
+                print(figure, flush=True)
+        except Missing as reason:
+            print(f"| {name} | skipped | | | {reason} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

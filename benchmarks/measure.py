@@ -1,0 +1,90 @@
+"""Clocks, a memory gauge and the R baseline."""
+
+import contextlib
+import os
+import shutil
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+
+
+class Missing(Exception):
+    """A benchmark lacks a tool or data."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    what: str
+    value: float
+    unit: str
+    source: str
+    at_least: float | None = None
+    at_most: float | None = None
+
+    def __str__(self) -> str:
+        if self.at_least is not None:
+            target, met = f"at least {self.at_least:g}", self.value >= self.at_least
+        else:
+            target, met = f"at most {self.at_most:g}", self.value <= self.at_most
+        cells = (self.what, f"{self.value:.3g} {self.unit}", target, "yes" if met else "NO")
+        return f"| {' | '.join(cells)} | {self.source} |"
+
+
+def seconds(work: Callable[[], object], repeats: int = 7) -> float:
+    """The median time, after a first call that compiles."""
+    work()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+class Usage(NamedTuple):
+    seconds: float
+    total_mb: float  # the peak of all processes' resident memory together
+    largest_child_mb: float
+
+
+def usage(*command: object) -> Usage:
+    """Run a command to its end, and sample the memory of all its processes."""
+    start, total, child = time.perf_counter(), 0, 0
+    with tempfile.TemporaryFile("w+") as log:
+        process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log)
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):  # a process may end meanwhile
+                children = [p.memory_info().rss for p in process.children(recursive=True)]
+                total = max(total, process.memory_info().rss + sum(children))
+                child = max([child, *children])
+            time.sleep(0.1)
+        if process.returncode:
+            log.seek(0)
+            raise RuntimeError(f"{command} failed:\n{log.read()}")
+    return Usage(time.perf_counter() - start, total / 1e6, child / 1e6)
+
+
+@cache
+def baseline_seconds() -> float:
+    """The paper's scheme in R on one core, for one 2.5-year call."""
+    if not shutil.which("Rscript"):
+        raise Missing("needs R with earth (Debian: r-cran-earth)")
+    command = ["Rscript", Path(__file__).with_name("paper_scheme.R"), "empirical", "2.5"]
+    printed = subprocess.check_output(command, text=True, env=os.environ | ONE_THREAD)
+    return float(printed.split()[-1])
+
+
+def market_data() -> Path:
+    if not (folder := os.environ.get("BACKTEST_MARKET_DATA")):
+        raise Missing("needs BACKTEST_MARKET_DATA")
+    return Path(folder).resolve() / "spx"

@@ -1,0 +1,56 @@
+"""Whole commands on two workers."""
+
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.measure import Figure, Usage, baseline_seconds, market_data, usage
+
+BACKTEST = (sys.executable, "-m", "backtest")
+CHAIN = """
+[data]
+index = '{0}/oxford-man-v02.csv'
+quotes = '{0}/options-2003-2015.parquet'
+rates = '{0}/treasury-1990-2022.csv'
+dividends = '{0}/shiller.csv'
+[select]
+contracts = "all"
+[solver]
+engine = "pde"
+"""
+PAPERS_PARAMETERS = """
+[model]
+kappa = 4.59
+theta = 0.0307
+sigma = 0.775
+rho = -0.274
+[uncertainty]
+sd_kappa = 1.395
+sd_beta = 0.0269
+corr = 0.621
+"""
+
+
+def run_study(text: str, workers: int = 2) -> Usage:
+    with tempfile.TemporaryDirectory() as folder:
+        study = Path(folder) / "study.toml"
+        study.write_text(text)
+        return usage(*BACKTEST, "run", study, "--out", folder, "--workers", workers)
+
+
+def worker_memory() -> Iterator[Figure]:
+    with tempfile.TemporaryDirectory() as folder:
+        used = usage(*BACKTEST, "demo", "--out", folder, "--workers", 2)
+    source = f"the demo, which took {used.seconds:.0f} s"
+    yield Figure("A worker's peak memory", used.largest_child_mb, "MB", source, at_most=600)
+
+
+def chain() -> Iterator[Figure]:
+    for what, more, most in (("given parameters", PAPERS_PARAMETERS, 3), ("walk-forward", "", 12)):
+        used, unit = run_study(CHAIN.format(market_data()) + more), baseline_seconds()
+        source = f"{used.seconds:.0f} s against {unit:.0f} s"
+        yield Figure(
+            f"756,268 quotes, {what}", used.seconds / unit, "R dates", source, at_most=most
+        )
+        yield Figure("Their peak memory", used.total_mb / 1e3, "GB", "all processes", at_most=3)

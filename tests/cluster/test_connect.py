@@ -1,0 +1,17 @@
+import psutil
+import pytest
+
+from cluster import connect
+
+
+def test_the_embedded_cluster_listens_on_loopback_alone(client):
+    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    sockets = [s for process in processes for s in process.net_connections()]
+    listening = [s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN]
+    assert len(listening) >= 6  # the scheduler and two workers, each with a web server
+    assert set(listening) == {"127.0.0.1"}
+
+
+def test_a_bad_address_gets_a_clear_error():
+    with pytest.raises(connect.ClusterError, match="Check the address"), connect.existing("x://y"):
+        pass

@@ -1,0 +1,93 @@
+"""Which quotes a study prices, and what it knows on their dates."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from backtest import estimate
+from backtest.study.loading import load_study
+from backtest.study.plan import make_plan
+from tests.markets import GIVEN, study_of
+
+
+def plan(index, quotes, **sections):
+    return make_plan(load_study(study_of(index, quotes, **sections)))
+
+
+def calls(*rows):
+    table = pd.DataFrame(rows, columns=["date", "expiry", "strike", "spot"])
+    return table.assign(kind="call", mid=50)
+
+
+def picked(found):
+    return [f"{q.date:%m-%d} {q.expiry:%Y} {q.strike:g}" for q in found.quotes.itertuples()]
+
+
+DRIFTING = calls(
+    ("2020-03-02", "2021-06-18", 1000, 1010),
+    ("2020-03-02", "2022-06-17", 1000, 1010),
+    ("2020-03-02", "2023-06-16", 1100, 1010),
+    ("2020-03-03", "2022-06-17", 1000, 1090),
+    ("2020-03-03", "2023-06-16", 1100, 1090),
+    ("2020-03-10", "2021-06-18", 1000, 1080),
+    ("2020-03-10", "2023-06-16", 1100, 1080),
+    ("2020-04-01", "2022-06-17", 1000, 1000),
+    ("2020-04-01", "2023-06-16", 1100, 1000),
+)
+
+
+@pytest.mark.parametrize(
+    ("select", "expected"),
+    [
+        ({}, ["03-02 2022 1000", "03-03 2023 1100", "03-10 2023 1100", "04-01 2022 1000"]),
+        (
+            {"contracts": "hold"},
+            ["03-02 2022 1000", "03-03 2022 1000", "03-10 2023 1100", "04-01 2023 1100"],
+        ),
+        ({"every": "week"}, ["03-02 2022 1000", "03-10 2023 1100", "04-01 2022 1000"]),
+        ({"every": "month"}, ["03-02 2022 1000", "04-01 2022 1000"]),
+        ({"every": "month", "days": [0, 470]}, ["03-10 2021 1000"]),
+        (
+            {"contracts": "all", "start": "2020-03-04", "end": "2020-03-10"},
+            ["03-10 2021 1000", "03-10 2023 1100"],
+        ),
+    ],
+)
+def test_selection(index, select, expected):
+    found = plan(index, DRIFTING, select=select)
+    assert picked(found) == expected
+    assert found.dropped.total() == len(DRIFTING) - len(expected)
+
+
+def test_each_date_has_the_state_and_estimate_of_its_close(index, quotes):
+    for quote in plan(index, quotes).quotes.itertuples():
+        known = index[index["date"] <= quote.date]
+        assert quote.variance == pytest.approx(252 * known["rv"].iloc[-5:].mean(), rel=1e-14)
+        assert quote.spot == known["close"].iloc[-1]
+        assert quote.kappa == estimate(known).model.kappa
+        assert quote.maturity == (quote.expiry - quote.date).days / 365
+
+
+def test_the_full_window_looks_ahead_and_says_so(index, quotes):
+    found = plan(index, quotes, model={"window": "full"})
+    assert (found.quotes["kappa"] == estimate(index).model.kappa).all()
+    assert "look ahead" in found.warnings[0]
+
+
+def test_a_rolling_window(index, quotes):
+    last = plan(index, quotes, model={"window": 60}).quotes.iloc[-1]
+    assert last["sigma"] == estimate(index, end=last["date"], window=60).model.sigma
+
+
+def test_a_missing_day_takes_the_last_known_value_until_it_is_stale(index, quotes):
+    found = plan(index[:701], quotes, **GIVEN)
+    assert found.quotes["date"].nunique() == 2
+    assert found.quotes["variance"].nunique() == 1
+    assert found.dropped["no recent index value"] == 16
+    assert "earlier day's close" in found.warnings[0]
+
+
+def test_columns_of_the_quotes_win_over_the_study(index, quotes):
+    quotes["rate"] = np.where(quotes["kind"] == "put", 0.07, np.nan)
+    found = plan(index, quotes).quotes
+    assert found.groupby("kind")["rate"].unique().to_dict() == {"call": [0.03], "put": [0.07]}

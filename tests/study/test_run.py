@@ -1,0 +1,135 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from backtest import Call, Heston, InputError, Put, Uncertainty, bounds, open_run, run
+from tests.cases import STATE
+from tests.markets import GIVEN, TRUE, simulated_quotes, study_of
+
+ALL = {"contracts": "all"}
+
+
+@pytest.fixture(params=["bsde", "pde"])
+def engine(request):
+    return request.param
+
+
+def test_a_run_gives_each_quote_the_bounds_of_its_own_inputs(
+    index, quotes, client, tmp_path, engine
+):
+    results = run(study_of(index, quotes, solver={"engine": engine}), tmp_path, client).results
+    assert results.sizes["quote"] == 8
+    for row in results.to_dataframe().itertuples():
+        band = bounds(
+            Heston(kappa=row.kappa, beta=row.beta, sigma=row.sigma, rho=row.rho),
+            Uncertainty(sd_rate=5e-5, sd_kappa=row.sd_kappa, sd_beta=row.sd_beta, corr=row.corr),
+            (Call if row.kind == "call" else Put)(strike=row.strike),
+            **{name: getattr(row, name) for name in STATE},
+            engine="pde",
+        )
+        slack = (1e-2 if engine == "bsde" else 1e-3) * (band.upper - band.lower)
+        assert (row.lower, row.upper) == pytest.approx((band.lower, band.upper), abs=slack)
+        assert (row.price, row.formula_upper) == pytest.approx((band.price, band.formula_upper))
+        assert (row.upper_iv, row.upper_delta) == pytest.approx(
+            (band.upper_iv, band.upper_delta), abs=0.01
+        )
+        assert row.covered == (row.lower <= row.bid and row.ask <= row.upper)
+
+
+def test_the_folder_opens_with_plain_xarray(index, quotes, client, tmp_path):
+    finished = run(study_of(index, quotes, output={"paths": 2}), tmp_path, client)
+    results = xr.open_zarr(tmp_path / "results.zarr")
+    np.testing.assert_array_equal(results["upper"], finished.results["upper"])
+    assert all("description" in results[name].attrs for name in results.variables)
+    assert xr.open_zarr(tmp_path / "coverage.zarr")["quotes"].values.tolist() == [8, 8]
+
+    paths = xr.open_zarr(tmp_path / "paths.zarr")
+    assert list(paths["date"].values) == list(np.unique(results["date"])[::2])
+    assert paths["spot"].chunks[0] == (1, 1)
+    first, quote = paths.isel(date=0, tenor=0).load(), finished.results.isel(quote=0)
+    np.testing.assert_allclose(first["spot"].isel(step=0), quote["spot"], rtol=1e-6)
+    final = first["spot"].isel(step=-1)
+    forward = quote["spot"] * np.exp(0.02 * quote["maturity"])
+    assert abs(final.mean() - forward) < 4 * final.std() / np.sqrt(final.size)
+
+    manifest = json.loads((tmp_path / "run.json").read_text())
+    assert manifest["format_version"] == 1
+    assert {"numba", "zarr"} < set(manifest["versions"])
+
+
+def test_changing_every_later_input_changes_no_earlier_result(
+    index, quotes, client, tmp_path, engine
+):
+    cut = index["date"][707]
+    rates = pd.DataFrame({"date": index["date"], "rate": 0.02 + index["rv"]})
+    dividends = rates.rename(columns={"rate": "dividend"})
+
+    def results(name, factor):
+        def changed(table):
+            table, numbers = table.copy(), table.select_dtypes(float).columns
+            table.loc[table["date"] > cut, numbers] *= factor
+            return table
+
+        data = {"rates": changed(rates), "dividends": changed(dividends)}
+        study = study_of(changed(index), changed(quotes), data=data, solver={"engine": engine})
+        return run(study, tmp_path / name, client).results
+
+    before, after = results("before", 1), results("after", 1.5)
+    early = (before["date"] <= cut).values
+    xr.testing.assert_identical(before.isel(quote=early), after.isel(quote=early))
+    assert (before["upper"][~early] != after["upper"][~early]).all()
+
+
+def test_a_result_does_not_depend_on_the_other_quotes(index, quotes, client, tmp_path, engine):
+    sections = GIVEN | {"select": ALL, "solver": {"engine": engine}}
+    whole = run(study_of(index, quotes[:16], **sections), tmp_path / "whole", client).results
+    alone = run(study_of(index, quotes[8:9], **sections), tmp_path / "alone", client).results
+    for name in ("lower", "upper", "upper_se"):
+        assert alone[name].item() == pytest.approx(whole[name][8].item(), rel=1e-12)
+
+
+@pytest.mark.parametrize(("reach", "coverage"), [(0.8, 1.0), (6.0, 0.0)])
+def test_a_market_is_covered_if_its_parameters_keep_to_the_ellipsoid(
+    index, client, tmp_path, reach, coverage
+):
+    """The parameters circle at 0.8 of the radius, or lie at 6 times it on the dear side."""
+    angles = np.linspace(0, 2 * np.pi, 8) if reach < 1 else np.linspace(1.4, 2.6, 8)
+    root = np.linalg.cholesky([[0.6**2, 0.5 * 0.6 * 0.02], [0.5 * 0.6 * 0.02, 0.02**2]])
+    shifts = 2.7955 * reach * root @ [np.cos(angles), np.sin(angles)]
+    models = [
+        Heston(kappa=max(4 + kappa, 0.1), beta=TRUE.beta + beta, sigma=0.4, rho=-0.6)
+        for kappa, beta in shifts.T
+    ]
+    quotes = simulated_quotes(index, range(600, 680, 10), models, days=[364])
+    found = run(study_of(index, quotes, **GIVEN), tmp_path, client).coverage
+    assert found["coverage"].values.tolist() == [coverage, coverage]
+
+
+def test_the_cross_check_prices_a_sample_with_the_other_engine(
+    index, quotes, client, tmp_path, engine
+):
+    solver = {"engine": engine, "cross_check": 3}
+    results = run(study_of(index, quotes, solver=solver), tmp_path, client).results
+    gap = abs(results["check_upper"] - results["upper"]) / (results["upper"] - results["lower"])
+    assert gap.count() == 3
+    assert 0 < gap.min() <= gap.max() < 0.01
+
+
+def test_simulating_whole_chains_is_announced_with_its_time(
+    index, quotes, client, tmp_path, capsys
+):
+    run(study_of(index, quotes[:8], select=ALL), tmp_path, client)
+    said = capsys.readouterr().err
+    assert "this will take about 0:00:" in said
+    assert '"pde"' in said
+    assert "MiB of disk" in said
+
+
+def test_a_folder_that_holds_another_study_is_left_alone(index, quotes, client, tmp_path):
+    first = run(study_of(index, quotes[:8]), tmp_path, client)
+    with pytest.raises(InputError, match=r"solver.seed \(was 0, now 1\)"):
+        run(study_of(index, quotes[:8], solver={"seed": 1}), tmp_path, client)
+    xr.testing.assert_identical(open_run(tmp_path).results, first.results)

@@ -1,0 +1,57 @@
+"""Whole studies on real quotes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from backtest import run
+from tests.cases import REFERENCE
+
+PAPER = {
+    "select": {"contracts": "all"},
+    "model": {"kappa": 4.59, "theta": 0.0307, "sigma": 0.775, "rho": -0.274},
+    "uncertainty": {"sd_kappa": 1.395, "sd_beta": 0.0269, "corr": 0.621},
+}
+
+
+@pytest.fixture
+def data(spx):
+    return {
+        "index": spx / "oxford-man-v02.csv",
+        "quotes": spx / "options-2003-2015.parquet",
+        "rates": spx / "treasury-1990-2022.csv",
+        "dividends": spx / "shiller.csv",
+    }
+
+
+def test_the_papers_weekly_calls(spx, data, client, tmp_path):
+    data = {"index": data["index"], "quotes": spx / "weekly-calls-2012-2015.csv"}
+    found = run(PAPER | {"data": data}, tmp_path, client).results.to_dataframe()
+    expected = pd.read_csv(REFERENCE / "weekly-calls.csv")
+    assert len(found) == 147
+    for name in ("price", "formula_lower", "formula_upper"):
+        assert (abs(found[name] - expected[name]) <= 1e-6 * found["spot"]).all()
+    for name in ("lower", "upper"):
+        assert (abs(found[name] - expected[name]) <= 0.01 * (expected.upper - expected.lower)).all()
+
+
+def test_a_walk_forward_through_the_crash_of_2008(data, client, tmp_path):
+    select = {"start": "2008-01-01", "end": "2009-03-31", "every": "week", "kind": "call"}
+    study = {"data": data, "select": select | {"days": [270, 1100]}, "solver": {"cross_check": 20}}
+    finished = run(study, tmp_path, client)
+    found = finished.results
+    assert finished.failures == {}
+    assert found.sizes["quote"] == 66
+    for side in ("lower", "upper"):
+        gap = abs(found[side] - found[f"check_{side}"]) / (found["upper"] - found["lower"])
+        assert gap.max() < 0.01
+
+
+def test_every_quote_of_thirteen_years(data, client, tmp_path):
+    study = PAPER | {"data": data, "solver": {"engine": "pde"}}
+    found = run(study, tmp_path, client).coverage.sel(band="bounds")
+    assert found["quotes"] == 756_268
+    assert (found["coverage"], found["above"]) == pytest.approx((0.264, 0.661), abs=0.01)
+    assert found["score"] == pytest.approx(736, rel=0.01)
+    expected = [0.074, 0.257, 0.475, 0.724, 0.853, 0.876]
+    np.testing.assert_allclose(found["coverage_by_maturity"], expected, atol=0.01)
