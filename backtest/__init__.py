@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from backtest.errors import BacktestWarning, InputError
-    from backtest.estimation.euler import Estimate
+    from backtest.estimation.fit import Estimate
     from backtest.models.heston import Heston
     from backtest.models.payoffs import Call, Custom, Digital, Portfolio, Put
     from backtest.models.uncertainty import Uncertainty
     from backtest.pricing import Bounds, bounds
+    from backtest.schemes.scheme import Scheme
     from backtest.study.estimates import estimate
     from backtest.study.folder import Run, open_run
     from backtest.study.run import run
@@ -29,6 +30,7 @@ __all__ = [
     "Portfolio",
     "Put",
     "Run",
+    "Scheme",
     "Uncertainty",
     "bounds",
     "estimate",
@@ -42,6 +44,7 @@ _MODULES = (
     "models.heston",
     "models.payoffs",
     "models.uncertainty",
+    "schemes.scheme",
     "pricing",
     "study.estimates",
     "study.folder",

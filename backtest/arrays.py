@@ -9,3 +9,6 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Complexes: TypeAlias = NDArray[np.complex128]
+
+# Simulated paths as a run stores them: [step, path] under each variable's name.
+Record: TypeAlias = dict[str, NDArray[np.float32]]

@@ -1,7 +1,8 @@
-"""What the package raises and warns about, and the check that most arguments go through."""
+"""What the package raises and warns about, and the checks that arguments go through."""
 
 import math
-from numbers import Real
+from collections.abc import Sequence
+from numbers import Integral, Real
 
 MAX_RATE = 0.5
 
@@ -26,6 +27,19 @@ def number(
     if at_least is not None and result < at_least:
         raise InputError(f"{name} is {result:g}. Give a number of at least {at_least:g}.")
     return result
+
+
+def whole(name: str, value: object, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} is {value!r}. Give a whole number {limits}.")
+    return int(value)
+
+
+def choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        *others, last = (f'"{c}"' if isinstance(c, str) else str(c).lower() for c in choices)
+        raise InputError(f"{name} is {value!r}. Give {', '.join(others)} or {last}.")
 
 
 def yearly_rate(name: str, value: object) -> float:

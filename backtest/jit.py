@@ -15,7 +15,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _
 
 # numba's cache does not notice an edit to a callee in another file. It names its files after the
 # function, so a digest of all kernel sources in that name retires every stale entry.
-_SOURCES = sorted(Path(__file__).parent.glob("*/*kernels.py"))
+_SOURCES = sorted(Path(__file__).parent.rglob("*kernels.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
 
 

@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Literal
 
 import numpy as np
@@ -11,18 +10,20 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from backtest.bsde import engine as bsde
-from backtest.errors import BacktestWarning, InputError
+from backtest.errors import BacktestWarning, InputError, whole
 from backtest.formula.black_scholes import implied_volatilities
 from backtest.formula.heston import value_legs
-from backtest.formula.interval import chain_intervals, legs_interval
+from backtest.formula.interval import chain_intervals, legs_optima
+from backtest.method import Method
 from backtest.models.bound import Bound
-from backtest.models.heston import Heston, mean_variance, parameters
+from backtest.models.heston import Heston, Parameters, mean_variance, parameters
 from backtest.models.legs import Legs
 from backtest.models.payoffs import Call, Payoff, Put, as_legs
 from backtest.models.state import Chain, State
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.models.worst_case import WorstCase
 from backtest.pde import engine as pde
+from backtest.schemes.scheme import Scheme
 
 _HOPELESS = 0.5  # an error of this share of the formula-optimal interval's width
 
@@ -75,11 +76,15 @@ def bounds(
     rate: float = 0.0,
     dividend: float = 0.0,
     engine: Literal["bsde", "pde"] = "bsde",
+    scheme: Scheme | None = None,
+    paths: int | None = None,
+    steps: int | None = None,
     seed: int = 0,
 ) -> Bounds:
     """The lowest and highest price of a payoff when the parameters may move within their ellipsoid.
 
-    `maturity` is in years, `variance` is today's, and `rate` and `dividend` are continuous.
+    `maturity` is in years, `variance` is today's, and `rate` and `dividend` are continuous. A
+    `scheme` replaces the converged simulation by one of the paper's.
 
     >>> model = Heston(kappa=5.07, theta=0.0457, sigma=0.48, rho=-0.767)
     >>> errors = Uncertainty(sd_rate=0.005, sd_kappa=0.5, sd_beta=0.01)
@@ -91,25 +96,16 @@ def bounds(
     """
     if not isinstance(model, Heston) or not isinstance(uncertainty, Uncertainty):
         raise InputError("Give a Heston model, an Uncertainty and a payoff, in that order.")
-    if engine not in ("bsde", "pde"):
-        raise InputError(f'engine is {engine!r}. Give "bsde" or "pde".')
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed is {seed!r}. Give a whole number of at least 0.")
+    method, seed = Method.checked(engine, scheme, paths, steps), whole("seed", seed, 0)
     state = State(spot=spot, variance=variance, maturity=maturity, rate=rate, dividend=dividend)
     centre, ellipsoid = parameters(model), Ellipsoid.around(model, uncertainty)
-    highest = centre._replace(
-        kappa=max(model.kappa - ellipsoid.kappa, 0), beta=model.beta + ellipsoid.beta
-    )
-    legs = as_legs(
-        payoff, state.forward, math.sqrt((mean_variance(highest, state) + 1e-8) * maturity)
-    )
+    legs = as_legs(payoff, state.forward, _widest_sd(centre, ellipsoid, state))
 
     price = float(value_legs(centre, legs, state).price)
     if engine == "pde":
         lower, upper = pde.bounds(centre, ellipsoid, legs, state)
     else:
-        simulation = bsde.Simulation(model=centre, ellipsoid=ellipsoid, state=state, seed=(seed,))
-        lower, upper = simulation.bounds(legs)
+        lower, upper = method.simulation(centre, ellipsoid, state, (seed,)).bounds(legs)
 
     volatilities = np.full(3, np.nan)
     if isinstance(payoff, Call | Put):
@@ -117,29 +113,24 @@ def bounds(
         interval = np.ravel(chain_intervals(centre, ellipsoid, chain, np.array([price])))
         volatilities = implied_volatilities(chain, np.c_[[price, lower.value, upper.value]])[:, 0]
     else:
-        interval = np.array(legs_interval(centre, ellipsoid, legs, state))
+        interval = np.array([end.price for end in legs_optima(centre, ellipsoid, legs, state)])
 
     values = np.array([price, lower.value, upper.value, *interval])
-    if not (
-        np.isfinite(values).all()
-        and lower.error + upper.error < _HOPELESS * np.ptp(interval) + 1e-4 * (spot + abs(price))
-    ):
+    hopeless = math.inf if scheme else _HOPELESS * np.ptp(interval) + 1e-4 * (spot + abs(price))
+    if not (np.isfinite(values).all() and lower.error + upper.error < hopeless):
         raise InputError(
             f"The {engine} engine does not converge for this payoff and these parameters. Try the "
             "other engine, and check the units: years, variances, and fractions, not percent."
         )
     if legs.is_non_negative:
         values = values.clip(min=0)
-    _warn_if_rough(engine, lower, upper, legs, ellipsoid, state)
+    if not scheme:
+        _warn_if_rough(engine, lower, upper, legs, ellipsoid, state)
+
+    names = ("price", "lower", "upper", "formula_lower", "formula_upper")
+    names_iv = ("price_iv", "lower_iv", "upper_iv")
     return Bounds(
-        **dict(
-            zip(
-                ("price", "lower", "upper", "formula_lower", "formula_upper"),
-                values.tolist(),
-                strict=True,
-            )
-        ),
-        **dict(zip(("price_iv", "lower_iv", "upper_iv"), volatilities.tolist(), strict=True)),
+        **dict(zip(names + names_iv, np.r_[values, volatilities].tolist(), strict=True)),
         lower_se=lower.error,
         upper_se=upper.error,
         lower_delta=lower.d_spot,
@@ -148,6 +139,13 @@ def bounds(
         upper_variance_delta=upper.d_variance,
         _worst_case=WorstCase(centre, ellipsoid, state, (lower.exposure, upper.exposure)),
     )
+
+
+def _widest_sd(model: Parameters, ellipsoid: Ellipsoid, state: State) -> float:
+    """Roughly the most that the log price can spread under parameters in the set."""
+    kappa, beta = max(model.kappa - ellipsoid.kappa, 0), model.beta + ellipsoid.beta
+    variance = mean_variance(model._replace(kappa=kappa, beta=beta), state)
+    return math.sqrt((variance + 1e-8) * state.maturity)
 
 
 def _warn_if_rough(

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Record
 from backtest.bsde.anchor import anchor
 from backtest.bsde.backward import Policy, fit_policy
 from backtest.bsde.basis import Basis
@@ -48,11 +48,16 @@ class Simulation:
     seed: tuple[int, ...]
     paths: int = DEFAULT_PATHS
     steps: int = DEFAULT_STEPS
+    stored: Record | None = None
     _tables: dict[Parameters, GreekTable] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
-    def forward(self) -> Paths:
-        return simulate(self.model, self.state, self.paths, self.steps, self._random(_FORWARD))
+    def record(self) -> Record:
+        """The model's own paths. Bounds use them as stored, so a run from a store is the same."""
+        if self.stored:
+            return self.stored
+        paths = simulate(self.model, self.state, self.paths, self.steps, self._random(_FORWARD))
+        return paths.record(self.state)
 
     def bounds(self, legs: Legs) -> list[Bound]:
         """The lower and the upper bound.
@@ -99,7 +104,7 @@ class Simulation:
             no_fit = np.zeros((1, basis.size))
             policy = Policy(side, self.model, self.ellipsoid, basis, state.maturity, no_fit)
         else:
-            policy = fit(self.forward)
+            policy = fit(Paths.replay(self.model, state, self.record))
 
         random = self._random(_ITERATION, *option)
         if legs.convexity:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Record
 from backtest.bsde.forward_kernels import step
 from backtest.models.heston import Parameters
+from backtest.models.moment_kernels import loadings
 from backtest.models.state import State
 
 Steering = Callable[[float, Floats, Floats], Floats]  # (time left, x, v) -> shifts [3, path]
@@ -24,6 +25,20 @@ class Paths(NamedTuple):
 
     def spot(self, state: State) -> Floats:
         return state.spot * np.exp(self.x + (state.rate - state.dividend) * self.time[:, None])
+
+    def record(self, state: State) -> Record:
+        return {"spot": self.spot(state).astype(np.float32), "variance": self.v.astype(np.float32)}
+
+    @classmethod
+    def replay(cls, model: Parameters, state: State, record: Record) -> "Paths":
+        """The paths of a record that was made without steering."""
+        spot, v = record["spot"].astype(float), record["variance"].astype(float)
+        time = np.linspace(0, state.maturity, len(v))
+        x = np.log(spot / spot[0]) - (state.rate - state.dividend) * time[:, None]
+        b, big_b = loadings(model.kappa, time[1])
+        x_noise = np.diff(x, axis=0) + (b * v[:-1] + big_b * model.beta) / 2
+        v_noise = np.diff(v, axis=0) - b * (model.beta - model.kappa * v[:-1])
+        return cls(time, x, v, np.stack([x_noise, v_noise], axis=1), np.zeros((len(v) - 1, 3, 1)))
 
 
 def simulate(

@@ -1,7 +1,7 @@
 """`backtest estimate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -16,20 +16,27 @@ def estimate(
     window: Annotated[
         int | None, typer.Option(metavar="WEEKS", help="Use only the last weeks.")
     ] = None,
+    sampling: Annotated[
+        Literal["weekly", "daily", "paper"], typer.Option(help="The paper's weeks share a day.")
+    ] = "weekly",
+    likelihood: Annotated[
+        Literal["euler", "exact"], typer.Option(help="The conditional moments of a step.")
+    ] = "euler",
+    errors: Annotated[
+        Literal["information", "sandwich"], typer.Option(help="The kind of standard error.")
+    ] = "information",
     as_json: AsJson = False,
 ) -> None:
     """Estimate Heston's parameters and their errors from an index file."""
     from backtest.study import estimates
 
-    found = estimates.estimate(file, end=end, window=window)
+    found = estimates.estimate(file, end=end, window=window, sampling=sampling, likelihood=likelihood, errors=errors)
     if not as_json:
         print(found)
         return
-    print_json(
-        {name: getattr(found.model, name) for name in estimates.PARAMETERS}
-        | {name: getattr(found.uncertainty, name) for name in ("sd_kappa", "sd_beta", "corr")}
-        | {
-            name: getattr(found, name)
-            for name in ("sd_sigma", "weeks", "start", "end", "on_boundary")
-        }
+    parts = (
+        (found.model, estimates.PARAMETERS),
+        (found.uncertainty, ("sd_kappa", "sd_beta", "corr")),
+        (found, ("sd_sigma", "observations", "start", "end", "on_boundary")),
     )
+    print_json({name: getattr(part, name) for part, names in parts for name in names})

@@ -39,6 +39,7 @@ def price(
     beta: Annotated[float | None, _option("kappa times theta, in place of --theta.")] = None,
     sigma: Annotated[float, _option("Volatility of variance.")],
     rho: Annotated[float, _option("Correlation of price and variance.")],
+    lambda_: Annotated[float, typer.Option("--lambda", help="Price of volatility risk.")] = 0.0,
     sd_rate: Annotated[float, _option("Standard error of the rate.")] = 0.0,
     sd_kappa: Annotated[float, _option("Standard error of kappa.")] = 0.0,
     sd_beta: Annotated[float, _option("Standard error of beta.")] = 0.0,
@@ -57,7 +58,7 @@ def price(
     if intensity or jump_mean or jump_sd or sd_intensity:
         raise InputError("The model has no jumps. Leave out --intensity and the other jump flags.")
     band = backtest.bounds(
-        backtest.Heston(kappa=kappa, theta=theta, beta=beta, sigma=sigma, rho=rho),
+        backtest.Heston(kappa=kappa, theta=theta, beta=beta, sigma=sigma, rho=rho, lambda_=lambda_),
         backtest.Uncertainty(
             sd_rate=sd_rate, sd_kappa=sd_kappa, sd_beta=sd_beta, corr=corr, level=level, chi=chi
         ),

@@ -1,10 +1,20 @@
-"""From daily realised variance to today's variance and to a weekly series."""
+"""From daily realised variance to today's variance, and to the series that an estimate rests on.
 
+A series has `variance`, `close` and `step`, the years since the row before, under the date on which
+each row is complete. The step is NaN after a gap.
+"""
+
+from typing import Literal
+
+import numpy as np
 import pandas as pd
+
+Sampling = Literal["weekly", "daily", "paper"]
 
 TRADING_DAYS = 252
 RECENT_DAYS = 5
-WEEK = pd.Timedelta(weeks=1)
+_WEEK = 1 / 52
+_LONGEST_CLOSURE = 10  # days; a longer one is a gap in the data
 
 
 def current_variance(index: pd.DataFrame) -> pd.Series:
@@ -14,12 +24,36 @@ def current_variance(index: pd.DataFrame) -> pd.Series:
     return TRADING_DAYS * recent.dropna().mean(axis=1)
 
 
-def weekly(index: pd.DataFrame) -> pd.DataFrame:
-    """Each calendar week's mean variance and last close, under its Friday. Empty weeks are NaN."""
-    weeks = index.set_index("date").resample("W-FRI").agg({"rv": "mean", "close": "last"})
-    return pd.DataFrame({"variance": TRADING_DAYS * weeks["rv"], "close": weeks["close"]})
+def sampled(index: pd.DataFrame, sampling: Sampling) -> pd.DataFrame:
+    days = index.set_index("date").assign(variance=lambda days: TRADING_DAYS * days.pop("rv"))
+    return {"weekly": _weekly, "daily": _daily, "paper": _overlapping_weeks}[sampling](days)
 
 
 def last_friday(date: pd.Timestamp) -> pd.Timestamp:
     """The end of the last week that is complete at the close of `date`."""
     return date - pd.Timedelta(days=(date.weekday() - 4) % 7)
+
+
+def _weekly(days: pd.DataFrame) -> pd.DataFrame:
+    """Each calendar week's mean variance and last close, under its Friday."""
+    weeks = days.resample("W-FRI").agg({"variance": "mean", "close": "last"})
+    weeks = weeks.dropna(subset="variance")
+    return weeks.assign(step=np.where(weeks.index.diff().days == 7, _WEEK, np.nan))
+
+
+def _daily(days: pd.DataFrame) -> pd.DataFrame:
+    days = days.dropna(subset="variance")
+    gaps = days.index.diff().days
+    return days.assign(step=np.where(gaps <= _LONGEST_CLOSURE, gaps / 365, np.nan))
+
+
+def _overlapping_weeks(days: pd.DataFrame) -> pd.DataFrame:
+    """The mean from one week's first trading day to the next one's, both included."""
+    days = days.dropna(subset="variance")
+    week = days.index.to_period("W").asi8
+    first = np.flatnonzero(np.diff(week, prepend=week[0] - 1))
+    variance = days["variance"].to_numpy()
+    means = (np.add.reduceat(variance, first)[:-1] + variance[first[1:]]) / (np.diff(first) + 1)
+    whole = np.diff(week[first]) == 1
+    step = np.where(np.r_[False, whole][:-1], _WEEK, np.nan)
+    return days.iloc[first[1:]].assign(variance=means, step=step)[whole]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.formula.kernels import ALL_ROWS, D_VARIANCE, LESS_DX, capped_means, invert
+from backtest.formula.kernels import ALL_ROWS, D_VARIANCE, LESS_DX, VALUE, capped_means, invert
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 from backtest.models.state import Chain, State
@@ -53,14 +53,21 @@ def exposure(
     return -rows[:, LESS_DX], rows[:, D_VARIANCE]
 
 
-def _invert_legs(model: Parameters, legs: Legs, tau: float, x: float, v: float) -> Floats:
+def prices_on_grid(model: Parameters, legs: Legs, tau: float, x: Floats, v: Floats) -> Floats:
+    """The undiscounted price [x, v], at log forwards x and variances v."""
+    shares = (legs.slope + legs.calls.sum()) * np.exp(x)
+    return np.transpose([shares + _invert_legs(model, legs, tau, x, level)[VALUE] for level in v])
+
+
+def _invert_legs(model: Parameters, legs: Legs, tau: float, x: Floats | float, v: float) -> Floats:
     """The rows of `invert` for the payoff less its shares. A call is a share less min(S, K)."""
-    moneyness = x - np.log(legs.strikes)
-    rows = np.array([legs.cash, legs.cash, 0, 0, 0], dtype=float)
+    rows = np.zeros((ALL_ROWS, *np.shape(x)))
+    rows[[VALUE, LESS_DX]] = legs.cash
     for digital, weights in ((False, -legs.calls * legs.strikes), (True, legs.digitals)):
         if (held := weights != 0).any():
-            each = invert(moneyness[held], tau, v, model, digital, _TOLERANCE, ALL_ROWS)
-            rows += each @ weights[held]
+            moneyness = np.subtract.outer(x, np.log(legs.strikes[held]))
+            each = invert(moneyness.ravel(), tau, v, model, digital, _TOLERANCE, ALL_ROWS)
+            rows += each.reshape(ALL_ROWS, *moneyness.shape) @ weights[held]
     return rows
 
 

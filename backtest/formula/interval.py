@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -27,9 +28,12 @@ def chain_intervals(
     return np.clip(lower, 0, price), np.maximum(upper, price)
 
 
-def legs_interval(
-    model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State
-) -> tuple[float, float]:
+class Optimum(NamedTuple):
+    price: float
+    shift: tuple[float, ...]  # of (r, kappa, beta)
+
+
+def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> list[Optimum]:
     """Both ends for any payoff.
 
     Its price need not be monotone in the parameters, so an end may lie inside the set and there
@@ -62,18 +66,19 @@ def legs_interval(
         {"type": "ineq", "fun": lambda p: to_shift[1:] @ p - floors, "jac": lambda p: to_shift[1:]},
     ]
 
-    def end(side: float) -> float:
+    def end(side: float) -> Optimum:
         def loss(point: Floats) -> tuple[float, Floats]:
             value, gradient = price(point)
             return -side * value / spread, -side * gradient / spread
 
         best = np.argsort(-side * prices)[:4]
-        found = [prices[best[0]]]
+        found = [grid[best[0]]]
         for start in best if spread > 1e-12 * state.spot else []:
             fit = minimize(
                 loss, grid[start], jac=True, method="SLSQP", constraints=constraints, tol=1e-11
             )
-            found.append(price(inside(fit.x))[0])
-        return float(side * max(side * value for value in found))
+            found.append(inside(fit.x))
+        point = max(found, key=lambda point: side * price(point)[0])
+        return Optimum(price(point)[0], tuple((to_shift @ point).tolist()))
 
-    return end(SIDES[0]), end(SIDES[1])
+    return [end(side) for side in SIDES]

@@ -1,7 +1,7 @@
-"""Heston's (1993) model under the pricing measure.
+"""Heston's (1993) model. Under the pricing measure,
 
 dS = (r - q) S dt + sqrt(V) S (rho dW1 + sqrt(1 - rho^2) dW2)
-dV = (beta - kappa V) dt + sigma sqrt(V) dW1,    beta = kappa theta
+dV = (beta - (kappa + sigma lambda) V) dt + sigma sqrt(V) dW1,    beta = kappa theta
 """
 
 import math
@@ -14,7 +14,7 @@ from backtest.models.state import State
 
 
 class Parameters(NamedTuple):
-    """A model as kernels take it."""
+    """A model as kernels take it: under the pricing measure, so kappa includes sigma lambda."""
 
     kappa: float
     beta: float
@@ -26,7 +26,8 @@ class Parameters(NamedTuple):
 class Heston:
     """Heston's parameters. Give the long-run variance `theta`, or `beta` = kappa theta.
 
-    The model keeps beta, because theta is infinite where kappa is 0.
+    The model keeps beta, because theta is infinite where kappa is 0. `lambda_` is the market
+    price of volatility risk: options are priced with kappa + sigma lambda, and the same beta.
 
     >>> Heston(kappa=2, theta=0.04, sigma=0.5, rho=-0.7).beta
     0.08
@@ -36,6 +37,7 @@ class Heston:
     beta: float
     sigma: float
     rho: float
+    lambda_: float
 
     def __init__(
         self,
@@ -45,6 +47,7 @@ class Heston:
         beta: float | None = None,
         sigma: float,
         rho: float,
+        lambda_: float = 0.0,
     ) -> None:
         if (theta is None) == (beta is None):
             raise InputError("Give one of theta and beta (which is kappa times theta).")
@@ -57,6 +60,12 @@ class Heston:
         object.__setattr__(self, "beta", number("beta", beta, at_least=0))
         object.__setattr__(self, "sigma", number("sigma", sigma, at_least=0))
         object.__setattr__(self, "rho", float(rho))
+        object.__setattr__(self, "lambda_", number("lambda", lambda_))
+        if kappa + self.sigma * self.lambda_ < -1e-12 * kappa:
+            raise InputError(
+                f"lambda is {lambda_:g}, so the variance would not revert under the pricing measure. "
+                f"Give at least -kappa / sigma, which is {-kappa / self.sigma:g}."
+            )
 
     @property
     def theta(self) -> float:
@@ -67,7 +76,8 @@ class Heston:
 
 
 def parameters(model: Heston) -> Parameters:
-    return Parameters(model.kappa, model.beta, model.sigma, model.rho)
+    kappa = max(model.kappa + model.sigma * model.lambda_, 0.0)
+    return Parameters(kappa, model.beta, model.sigma, model.rho)
 
 
 def mean_variance(model: Parameters, state: State) -> float:

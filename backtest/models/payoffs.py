@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from backtest.arrays import Floats
-from backtest.errors import InputError, number
+from backtest.errors import InputError, choice, number
 from backtest.models.legs import Legs
 from backtest.models.linearise import linearise
 
@@ -36,8 +36,7 @@ class Digital(_Struck):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.kind not in ("call", "put"):
-            raise InputError(f'kind is {self.kind!r}. Give "call" or "put".')
+        choice("kind", self.kind, ("call", "put"))
 
 
 @dataclass(frozen=True, kw_only=True)

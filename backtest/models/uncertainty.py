@@ -3,6 +3,7 @@
     U = {(r, kappa, beta) : d' Sigma^-1 d <= chi,  kappa >= 0,  beta >= 0}
 
 where d is the shift from the estimate (Cohen and Tegnér, 2018, section 2.2, with the floors added).
+The pricing measure's kappa + sigma lambda is held at 0 or above too.
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import NamedTuple
 from scipy.special import chdtr, chdtri
 
 from backtest.errors import InputError, number
-from backtest.models.heston import Heston
+from backtest.models.heston import Heston, parameters
 
 DEFAULT_LEVEL = 0.95
 DEGREES_OF_FREEDOM = 3  # a standard error of zero does not lower it
@@ -80,7 +81,7 @@ class Ellipsoid(NamedTuple):
             kappa=radius * uncertainty.sd_kappa,
             beta=radius * uncertainty.sd_beta,
             corr=float(uncertainty.corr),
-            kappa_floor=-model.kappa,
+            kappa_floor=-min(model.kappa, parameters(model).kappa),
             beta_floor=-model.beta,
         )
 

@@ -2,16 +2,21 @@
 
 import datetime as dt
 import os
+import re
+from dataclasses import replace
 from pathlib import Path
+from typing import get_args
 
 import pandas as pd
 
-from backtest.errors import InputError
-from backtest.estimation.euler import MIN_WEEKS, Estimate, fit
-from backtest.estimation.sampling import WEEK, last_friday, weekly
+from backtest.errors import InputError, choice, whole
+from backtest.estimation.fit import MIN_WEEKS, Estimate, fit
+from backtest.estimation.likelihood import Errors, Moments
+from backtest.estimation.sampling import Sampling, last_friday, sampled
 from backtest.market.index import read_index
-from backtest.models.heston import Heston
-from backtest.models.uncertainty import Uncertainty
+from backtest.models.conditions import conditions
+from backtest.models.heston import Heston, parameters
+from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.study.settings import Study
 
 PARAMETERS = ("kappa", "theta", "beta", "sigma", "rho")
@@ -23,14 +28,20 @@ def estimate(
     *,
     end: str | dt.date | None = None,
     window: int | None = None,
+    sampling: Sampling = "weekly",
+    likelihood: Moments = "euler",
+    errors: Errors = "information",
 ) -> Estimate:
     """Heston's parameters and their errors from daily closes and realised variances.
 
-    It uses the weeks that are complete at the close of `end` (by default the last date), or the
-    last `window` of them.
+    It uses the observations that are complete at the close of `end` (by default the last date), or
+    those of the last `window` weeks. The other arguments are the keys of a study's [model].
     """
-    if window is not None and not (isinstance(window, int) and window >= MIN_WEEKS):
-        raise InputError(f"window is {window!r}. Give a number of weeks, at least {MIN_WEEKS}.")
+    choice("sampling", sampling, get_args(Sampling))
+    choice("likelihood", likelihood, get_args(Moments))
+    choice("errors", errors, get_args(Errors))
+    if window is not None:
+        whole("window", window, MIN_WEEKS)
     try:
         day = dt.date.fromisoformat(end) if isinstance(end, str) else end
     except ValueError:
@@ -39,43 +50,43 @@ def estimate(
         raise InputError(f"end is {end!r}, which is not a date. Write YYYY-MM-DD.")
     table = read_index(index if isinstance(index, pd.DataFrame) else Path(index))
     last = table["date"].max() if day is None else pd.Timestamp(day.year, day.month, day.day)
-    return _fit_to(weekly(table), last, window)
+    return fit(_window(sampled(table, sampling), last, window), likelihood, errors)
 
 
 def parameters_by_date(study: Study, index: pd.DataFrame, dates: pd.Series) -> pd.DataFrame:
-    """A row for each of `dates` that has enough history, with a column `on_boundary`."""
-    if model := study.model.given():
-        row = _row(model, study.uncertainty.over(Uncertainty()), on_boundary=False)
-        return pd.DataFrame(row, index=dates.unique())
+    """A row for each of `dates`. Where no estimate can be made, the column `problem` says why."""
+    keys = study.model
+    if model := keys.given():
+        return pd.DataFrame(_row(study, model, Uncertainty(), False), index=dates.unique())
 
-    weeks, window = weekly(index), study.model.window
-    ends = {
-        date: last_friday(index["date"].max() if study.looks_ahead else date)
-        for date in dates.unique()
-    }
-    rows, last_error = {}, None
+    series = sampled(index, keys.sampling)
+    window = keys.window if isinstance(keys.window, int) else None
+    ends = {d: index["date"].max() if study.looks_ahead else last_friday(d) for d in dates.unique()}
+    rows: dict[pd.Timestamp, dict[str, object]] = {}
     for end in sorted(set(ends.values())):
         try:
-            found = _fit_to(weeks, end, window if isinstance(window, int) else None)
+            found = fit(_window(series, end, window), keys.likelihood, keys.errors)
         except InputError as error:
-            last_error = InputError(f"No estimate can be made, even up to {end:%Y-%m-%d}. {error}")
+            failure = InputError(f"No estimate can be made, even up to {end:%Y-%m-%d}. {error}")
+            rows[end] = {"problem": re.split("[:.]", str(error))[0].lower()}
         else:
-            rows[end] = _row(
-                found.model, study.uncertainty.over(found.uncertainty), found.on_boundary
-            )
-    if last_error and not rows:
-        raise last_error
-    return pd.DataFrame.from_dict(
-        {d: rows[end] for d, end in ends.items() if end in rows}, orient="index"
-    )
+            least = -found.model.kappa / found.model.sigma  # keeps kappa + sigma lambda >= 0
+            model = replace(found.model, lambda_=max(keys.lambda_, least))
+            held = found.on_boundary or keys.lambda_ < least
+            rows[end] = _row(study, model, found.uncertainty, held)
+    if all(row["problem"] for row in rows.values()):
+        raise failure
+    return pd.DataFrame.from_dict({date: rows[end] for date, end in ends.items()}, orient="index")
 
 
-def _fit_to(weeks: pd.DataFrame, date: pd.Timestamp, window: int | None) -> Estimate:
-    end = last_friday(date)
-    return fit(weeks.loc[end - (window - 1) * WEEK if window else None : end])
+def _window(series: pd.DataFrame, end: pd.Timestamp, weeks: int | None) -> pd.DataFrame:
+    return series.loc[end - pd.Timedelta(weeks=weeks, days=-1) if weeks else None : end]
 
 
-def _row(model: Heston, uncertainty: Uncertainty, on_boundary: bool) -> dict[str, float]:
-    row = {name: getattr(model, name) for name in PARAMETERS}
+def _row(study: Study, model: Heston, estimated: Uncertainty, held: bool) -> dict[str, object]:
+    uncertainty = study.uncertainty.over(estimated)
+    row = {name: getattr(model, name) for name in PARAMETERS} | {"lambda": model.lambda_}
     row |= {name: float(getattr(uncertainty, name)) for name in ERRORS}
-    return row | {"on_boundary": on_boundary}
+    flags = conditions(parameters(model), Ellipsoid.around(model, uncertainty))
+    row |= {name: float(flag) for name, flag in (flags | {"on_boundary": held}).items()}
+    return row | {"problem": None}

@@ -17,7 +17,7 @@ from pydantic import (
 
 from backtest.bsde.engine import DEFAULT_PATHS, DEFAULT_STEPS, MIN_PATHS, MIN_STEPS
 from backtest.errors import InputError, yearly_rate
-from backtest.estimation.euler import MIN_WEEKS
+from backtest.estimation.fit import MIN_WEEKS
 from backtest.models.heston import Heston
 from backtest.models.uncertainty import DEFAULT_LEVEL, Uncertainty
 

@@ -56,7 +56,7 @@ def test_a_week_counts_from_its_fridays_close(index):
 
 def test_a_window_forgets_what_came_before_it(index):
     rolling = estimate(index, end="2020-06-12", window=60)
-    assert rolling.weeks == 60
+    assert rolling.observations == 60
     assert rolling == estimate(index[index["date"] >= "2019-04-22"], end="2020-06-12")
 
 

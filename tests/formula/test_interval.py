@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from backtest import Heston, Put
 from backtest.formula.heston import chain_prices
-from backtest.formula.interval import chain_intervals, legs_interval
+from backtest.formula.interval import chain_intervals, legs_optima
 from backtest.models.legs import Legs
 from backtest.models.state import State
 from tests.cases import APPENDIX, ONE_YEAR, chain_of, for_kernels, random_case
@@ -45,7 +45,7 @@ def test_a_butterflys_interval_is_what_brute_force_finds():
     )
     centre, ellipsoid = for_kernels(model, errors)
     legs = Legs(0.0, 0.0, strikes, weights, np.zeros(3))
-    interval = legs_interval(centre, ellipsoid, legs, State(**ONE_YEAR))
+    interval = [end.price for end in legs_optima(centre, ellipsoid, legs, State(**ONE_YEAR))]
     shifts = rim(model, errors, 2500)
     found = prices_at(
         np.r_[shifts, shifts / 2], centre, chain_of(strike=strikes, **ONE_YEAR), weights

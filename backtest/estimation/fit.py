@@ -1,0 +1,80 @@
+"""An estimate of Heston's parameters from a sampled variance and the index's closes."""
+
+import datetime as dt
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from backtest.errors import InputError
+from backtest.estimation.likelihood import Errors, Likelihood, Moments
+from backtest.models.heston import Heston
+from backtest.models.uncertainty import Uncertainty
+
+MIN_WEEKS = 52
+_MAX_RHO = 0.99
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """Fitted parameters with their errors, and the dates of the first and last observation.
+
+    `on_boundary` says that the fit was held at kappa = 0, beta = 0 or |rho| = 0.99.
+    """
+
+    model: Heston
+    uncertainty: Uncertainty
+    sd_sigma: float
+    observations: int
+    start: dt.date
+    end: dt.date
+    on_boundary: bool
+
+    def __str__(self) -> str:
+        m, u = self.model, self.uncertainty
+        lines = [
+            f"{self.observations} observations, from {self.start} to {self.end}",
+            f"{'':<6}{'estimate':>10}{'std. error':>12}",
+            f"{'kappa':<6}{m.kappa:>10.4f}{u.sd_kappa:>12.4f}",
+            f"{'beta':<6}{m.beta:>10.4f}{u.sd_beta:>12.4f}",
+            f"{'theta':<6}{m.theta:>10.4f}",
+            f"{'sigma':<6}{m.sigma:>10.4f}{self.sd_sigma:>12.4f}",
+            f"{'rho':<6}{m.rho:>10.4f}",
+            f"The errors of kappa and beta have the correlation {u.corr:.3f}.",
+        ]
+        if self.on_boundary:
+            lines.append("The fit was held at kappa = 0, beta = 0 or |rho| = 0.99.")
+        return "\n".join(lines)
+
+
+def fit(series: pd.DataFrame, moments: Moments, errors: Errors) -> Estimate:
+    """rho is the realised covariation of log S and log v / sigma, per year."""
+    variance, close, step = (series[name].to_numpy() for name in ("variance", "close", "step"))
+    step = step[1:]
+    usable = ~np.isnan(step)
+    if (weeks := round(52 * step[usable].sum()) + usable.any()) < MIN_WEEKS:
+        raise InputError(
+            f"The history is too short: an estimate needs {MIN_WEEKS} completed weeks, and there "
+            f"are {weeks}. Give a longer index or a later date."
+        )
+    likelihood = Likelihood(variance[:-1][usable], variance[1:][usable], step[usable], moments)
+    if np.ptp(likelihood.start) <= 1e-9 * variance.max():
+        raise InputError("The realised variance never changes. Check the index.")
+    kappa, beta, sigma = point = likelihood.maximum()
+    covariance = likelihood.covariance(point, errors)
+    sd_kappa, sd_beta, sd_sigma = np.sqrt(covariance.diagonal()).tolist()
+
+    covariation = np.diff(np.log(close)) * np.diff(np.log(variance))
+    if not (known := usable & ~np.isnan(covariation)).any():
+        raise InputError("rho needs the index's closes, and these weeks have none. Fill them in.")
+    rho = covariation[known].sum() / (sigma * step[known].sum())
+    corr = float(covariance[0, 1] / (sd_kappa * sd_beta))
+    return Estimate(
+        model=Heston(kappa=kappa, beta=beta, sigma=sigma, rho=np.clip(rho, -_MAX_RHO, _MAX_RHO)),
+        uncertainty=Uncertainty(sd_kappa=sd_kappa, sd_beta=sd_beta, corr=corr),
+        sd_sigma=sd_sigma,
+        observations=len(series),
+        start=series.index[0].date(),
+        end=series.index[-1].date(),
+        on_boundary=bool(kappa == 0 or beta == 0 or abs(rho) > _MAX_RHO),
+    )

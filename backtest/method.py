@@ -1,0 +1,81 @@
+"""How bounds are computed: on a grid, by the converged simulation, or by a scheme of the paper."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+from backtest.arrays import Record
+from backtest.bsde import engine as bsde
+from backtest.errors import InputError, choice, whole
+from backtest.models.heston import Parameters
+from backtest.models.state import State
+from backtest.models.uncertainty import Ellipsoid
+from backtest.schemes import engine as paper
+from backtest.schemes import milstein
+from backtest.schemes.scheme import Scheme
+
+MAX_PATH_POINTS = 50_000_000  # paths times steps: about 3 GB in a worker
+
+
+@dataclass(frozen=True)
+class Method:
+    engine: Literal["bsde", "pde"]
+    scheme: Scheme | None
+    paths: int
+    steps: int
+
+    @classmethod
+    def checked(
+        cls,
+        engine: Literal["bsde", "pde"],
+        scheme: Scheme | None,
+        paths: int | None,
+        steps: int | None,
+    ) -> "Method":
+        choice("engine", engine, ("bsde", "pde"))
+        if not isinstance(scheme, Scheme | None):
+            raise InputError(f"scheme is {scheme!r}. Give a Scheme, or None for the converged one.")
+        if engine == "pde" and (scheme or paths is not None or steps is not None):
+            raise InputError(
+                'The engine "pde" simulates nothing, so it takes no scheme, paths or steps. Leave '
+                'them out, or use the engine "bsde".'
+            )
+        defaults, fewest_steps = (paper, 2) if scheme else (bsde, bsde.MIN_STEPS)
+        paths = defaults.DEFAULT_PATHS if paths is None else whole("paths", paths, bsde.MIN_PATHS)
+        steps = defaults.DEFAULT_STEPS if steps is None else whole("steps", steps, fewest_steps)
+        if paths * steps > MAX_PATH_POINTS:
+            raise InputError(
+                f"{paths:,} paths of {steps:,} steps are too many for one task. Keep their product "
+                f"to {MAX_PATH_POINTS:,}."
+            )
+        return cls(engine, scheme, paths, steps)
+
+    @property
+    def forward(self) -> str:
+        """Describes the simulated paths. Methods with one description can share them."""
+        kind = f"Milstein, {self.scheme.substeps} substeps" if self.scheme else "QE"
+        return f"{self.paths} paths of {self.steps} steps ({kind})"
+
+    @property
+    def recorded(self) -> tuple[str, ...]:
+        return milstein.RECORDED if self.scheme else ("spot", "variance")
+
+    def simulation(
+        self,
+        model: Parameters,
+        ellipsoid: Ellipsoid,
+        state: State,
+        seed: tuple[int, ...],
+        stored: Record | None = None,
+    ) -> bsde.Simulation | paper.SchemeSimulation:
+        """From the `stored` paths, if there are any."""
+        make = partial(paper.SchemeSimulation, scheme=self.scheme) if self.scheme else bsde.Simulation
+        return make(
+            model=model,
+            ellipsoid=ellipsoid,
+            state=state,
+            seed=seed,
+            paths=self.paths,
+            steps=self.steps,
+            stored=stored,
+        )

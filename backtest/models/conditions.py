@@ -1,0 +1,26 @@
+"""The conditions on parameters that the paper names. The bounds need none of them."""
+
+import numpy as np
+
+from backtest.models.heston import Parameters
+from backtest.models.uncertainty import Ellipsoid
+
+
+def conditions(model: Parameters, ellipsoid: Ellipsoid) -> dict[str, bool]:
+    """Feller's, the two that together give Novikov's on the whole ellipsoid, and whether it is cut.
+
+        |d_kappa| <= kappa sqrt((1 - rho^2) / 2)
+        (sigma d_r)^2 - 2 rho sigma d_r d_beta + d_beta^2 <= (1 - rho^2) (beta - sigma^2 / 2)^2 / 2
+
+    The second is derived under Feller's condition, so it fails where that does.
+    """
+    kappa, beta, sigma, rho = model
+    room, margin = (1 - rho**2) / 2, beta - sigma**2 / 2
+    reach = np.array([sigma * ellipsoid.rate, ellipsoid.beta])
+    largest = np.linalg.eigvalsh(np.outer(reach, reach) * [[1, -rho], [-rho, 1]])[-1]
+    return {
+        "feller": margin >= 0,
+        "novikov_kappa": ellipsoid.kappa**2 <= room * kappa**2,
+        "novikov_beta": margin >= 0 and largest <= room * margin**2,
+        "cut": ellipsoid.is_cut,
+    }
