@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from backtest.errors import BacktestWarning, InputError
+    from backtest.errors import BacktestWarning, InputError, RunStopped
     from backtest.estimation.fit import Estimate
     from backtest.models.heston import Heston
     from backtest.models.payoffs import Call, Custom, Digital, Portfolio, Put
@@ -30,6 +30,7 @@ __all__ = [
     "Portfolio",
     "Put",
     "Run",
+    "RunStopped",
     "Scheme",
     "Uncertainty",
     "bounds",

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause and the remedy."""
 
 
+class RunStopped(RuntimeError):
+    """A run lost its cluster or its disk. What was done is saved, and the same call goes on."""
+
+
 class BacktestWarning(UserWarning):
     """Something that a reader of the results should know."""
 
@@ -30,7 +34,11 @@ def number(
 
 
 def whole(name: str, value: object, least: int, most: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise InputError(f"{name} is {value!r}. Give a whole number {limits}.")
     return int(value)

@@ -69,7 +69,9 @@ class Method:
         stored: Record | None = None,
     ) -> bsde.Simulation | paper.SchemeSimulation:
         """From the `stored` paths, if there are any."""
-        make = partial(paper.SchemeSimulation, scheme=self.scheme) if self.scheme else bsde.Simulation
+        make = (
+            partial(paper.SchemeSimulation, scheme=self.scheme) if self.scheme else bsde.Simulation
+        )
         return make(
             model=model,
             ellipsoid=ellipsoid,

@@ -1,17 +1,25 @@
-"""A client on an existing scheduler, or on worker processes of our own."""
+"""A client on worker processes of our own, or on a running scheduler."""
 
+import json
 import logging
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
+from distributed.security import Security
 
-_LOOPBACK = "127.0.0.1"
+from cluster.errors import ClusterError
+
+LOOPBACK = "127.0.0.1"
+PRELOAD = "cluster.dashboard"
 _USUAL_DASHBOARD_PORT = 8787
 _CONNECT_SECONDS = 10
+_CLOSE_SECONDS = 2  # for a worker to end its task; the task is repeated after a restart anyway
 
 # dask has glibc hand freed memory back at once. Tasks that make many short-lived arrays then spend
 # a quarter of their time in page faults.
@@ -19,53 +27,80 @@ _WORKER_ENVIRON = "distributed.nanny.pre-spawn-environ"
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
 
 
-class ClusterError(RuntimeError):
-    """The cluster cannot be used. The message names the cause and the remedy."""
-
-
 @contextmanager
-def embedded(workers: int | None = None) -> Iterator[Client]:
+def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
     """One single-threaded process per core. Every port, dashboards included, is on loopback."""
     with (
         dask.config.set({_WORKER_ENVIRON: dask.config.get(_WORKER_ENVIRON) | _ALLOCATOR}),
         LocalCluster(
             n_workers=workers or CPU_COUNT,
-            threads_per_worker=1,
             processes=True,
-            host=_LOOPBACK,
-            dashboard_address=f"{_LOOPBACK}:{_dashboard_port()}",
-            worker_dashboard_address=f"{_LOOPBACK}:0",
+            host=LOOPBACK,
+            dashboard_address=dashboard_address(),
+            worker_dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"preload": [PRELOAD]},
             silence_logs=logging.CRITICAL,
+            **{"threads_per_worker": 1} | options,
         ) as cluster,
-        Client(cluster, set_as_default=False) as client,
     ):
-        yield client
+        try:
+            with Client(cluster, set_as_default=False) as client:
+                yield client
+        finally:
+            for nanny in cluster.workers.values():
+                cluster.sync(nanny.close, timeout=_CLOSE_SECONDS)
 
 
 @contextmanager
-def existing(address: str) -> Iterator[Client]:
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+def existing(scheduler: str | Path, tls: Mapping[str, Path] | None = None) -> Iterator[Client]:
+    """`scheduler` is an address, or a scheduler file. `tls` has a ca_file, a cert and a key."""
+    address = _address_in(scheduler) if isinstance(scheduler, Path) else scheduler
+    if tls and address.startswith("tcp://"):
         raise ClusterError(
-            f"No dask scheduler answers at {address} ({error}). Check the address, such as "
-            "tcp://127.0.0.1:8786, and that the scheduler is running."
+            f"TLS files are given, but {address} is not a tls:// address. Change it."
+        )
+    try:
+        security = _security(tls) if tls else None
+        client = Client(address, timeout=_CONNECT_SECONDS, security=security, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise ClusterError(
+            f"Cannot connect to a dask scheduler at {address} ({error.__cause__ or error}). Check "
+            "the address, such as tcp://127.0.0.1:8786, that the scheduler runs, and any TLS files."
         ) from error
-    with client:
+    try:
         yield client
+    finally:
+        client.close(timeout=_CLOSE_SECONDS if client.status != "running" else None)
 
 
-def slots(client: Client) -> int:
-    """How many tasks the cluster can run at once."""
-    return int(sum(client.nthreads().values()))
-
-
-def _dashboard_port() -> int:
-    """The usual port, or 0 for any free one."""
+def dashboard_address() -> str:
+    """On loopback: the usual port, or any free one."""
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
-            probe.bind((_LOOPBACK, _USUAL_DASHBOARD_PORT))
+            probe.bind((LOOPBACK, _USUAL_DASHBOARD_PORT))
         except OSError:
-            return 0
-    return _USUAL_DASHBOARD_PORT
+            return f"{LOOPBACK}:0"
+    return f"{LOOPBACK}:{_USUAL_DASHBOARD_PORT}"
+
+
+def _address_in(file: Path) -> str:
+    """dask itself would wait for ever for a file that is missing."""
+    try:
+        return str(json.loads(file.read_bytes())["address"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ClusterError(
+            f"{file} is not a scheduler file ({error}). Give the file that "
+            "`dask scheduler --scheduler-file` wrote."
+        ) from error
+
+
+def _security(tls: Mapping[str, Path]) -> Security:
+    if missing := [str(file) for file in tls.values() if not file.is_file()]:
+        raise FileNotFoundError(f"there is no file {missing[0]}")
+    return Security(
+        tls_ca_file=str(tls["ca_file"]),
+        tls_client_cert=str(tls["cert"]),
+        tls_client_key=str(tls["key"]) if "key" in tls else None,
+        require_encryption=True,
+    )

@@ -1,42 +1,51 @@
 """A progress bar with the time left, on standard error."""
 
 import time
-from collections.abc import Iterable, Iterator
 from datetime import timedelta
-from typing import TypeVar
+from typing import Self
 
+from rich import progress
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TextColumn,
-    TimeRemainingColumn,
-)
-
-T = TypeVar("T")
 
 _SECONDS_BETWEEN_LINES = 15
 
 
-def tracked(items: Iterable[T], total: int, unit: str) -> Iterator[T]:
-    """Pass the items through. A log file gets a line now and then in place of the bar."""
-    console = Console(stderr=True)
-    if console.is_terminal:
-        columns = (
-            BarColumn(),
-            MofNCompleteColumn(),
-            TextColumn(f"{unit}, time left"),
-            TimeRemainingColumn(),
-        )
-        with Progress(*columns, console=console) as bar:
-            yield from bar.track(items, total=total)
-        return
-    start = last_line = time.monotonic()
-    for done, item in enumerate(items, 1):
-        now = time.monotonic()
-        if now - last_line > _SECONDS_BETWEEN_LINES or done == total:
-            left = timedelta(seconds=round((now - start) * (total - done) / done))
-            console.print(f"{done}/{total} {unit}, time left {left}", highlight=False)
-            last_line = now
-        yield item
+class Progress:
+    """A log file gets a line now and then in place of the bar."""
+
+    def __init__(self, total: int, unit: str) -> None:
+        self._total, self._unit, self._done = total, unit, 0
+        self._start = self._last_line = time.monotonic()
+        self._console = Console(stderr=True, highlight=False)
+        self._live = self._console.is_terminal or self._console.is_jupyter
+        columns = (progress.BarColumn(), progress.TextColumn("{task.description}"))
+        self._bar = progress.Progress(*columns, console=self._console, disable=not self._live)
+        self._task = self._bar.add_task(self._text(), total=total)
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._live:
+            self._bar.stop()
+
+    @property
+    def time_left(self) -> str:
+        if not self._done:
+            return "unknown"
+        pace = (time.monotonic() - self._start) / self._done
+        return str(timedelta(seconds=round(pace * (self._total - self._done))))
+
+    def advance(self, count: int) -> None:
+        if not count:
+            return
+        self._done += count
+        self._bar.update(self._task, completed=self._done, description=self._text())
+        due = time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES
+        if not self._live and (due or self._done == self._total):
+            self._console.print(self._text())
+            self._last_line = time.monotonic()
+
+    def _text(self) -> str:
+        return f"{self._done}/{self._total} {self._unit}, time left {self.time_left}"

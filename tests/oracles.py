@@ -36,7 +36,7 @@ def covariance(uncertainty):
 
 
 def rim(model, uncertainty, count):
-    """Shifts [point, (r, kappa, beta)] on the set's surface: a Fibonacci sphere, drawn in to the floors."""
+    """Shifts [point, (r, kappa, beta)] on the surface: a Fibonacci sphere, drawn in to floors."""
     z = np.linspace(-1, 1, count)
     angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     sphere = np.c_[np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]

@@ -13,7 +13,7 @@ def accuracy_notes(results: xr.Dataset) -> list[str]:
     spot, engine = results["spot"].to_numpy(), pde if results.attrs["engine"] == "pde" else bsde
     error = np.maximum(results["lower_se"].to_numpy(), results["upper_se"].to_numpy())
     error /= engine.acceptable_error(width, spot)
-    if (rough := error > 1).any():
+    if results.attrs["converged"] and (rough := error > 1).any():
         notes.append(
             f"{rough.sum():,} of the quotes have an estimated error above the engine's tolerance, "
             f"by a factor of {np.nanmax(error):.1f} at most. See lower_se and upper_se."

@@ -30,7 +30,9 @@ def estimate(
     """Estimate Heston's parameters and their errors from an index file."""
     from backtest.study import estimates
 
-    found = estimates.estimate(file, end=end, window=window, sampling=sampling, likelihood=likelihood, errors=errors)
+    found = estimates.estimate(
+        file, end=end, window=window, sampling=sampling, likelihood=likelihood, errors=errors
+    )
     if not as_json:
         print(found)
         return

@@ -18,7 +18,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (runs.demo, runs.run, runs.export, price.price, estimate.estimate):
+for command in (
+    runs.demo,
+    runs.run,
+    runs.status,
+    runs.export,
+    runs.job_script,
+    price.price,
+    estimate.estimate,
+):
     app.command()(command)
 
 

@@ -1,87 +1,84 @@
 """The commands that make and read run folders."""
 
+import signal
 import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from backtest.errors import InputError
+from backtest.cli.options import Scheduler, Workers, cluster_keys
+from backtest.errors import InputError, RunStopped
 
-DATES_FAILED, INTERRUPTED = 1, 130
+INCOMPLETE, INTERRUPTED = 1, 130
 
-Workers = Annotated[
-    int | None, typer.Option(min=1, help="Worker processes to start.  [default: one per core]")
+StudyFile = Annotated[Path, typer.Argument(help="The study, a TOML file.")]
+Folder = Annotated[str, typer.Argument(metavar="DIR", help="A run folder.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Replace a key; may be repeated."),
 ]
 
 
 def demo(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the files and the run.")] = Path(
-        "demo"
-    ),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the files and run.")] = Path("demo"),
     workers: Workers = None,
 ) -> None:
     """Write a simulated market with a commented study, and run it."""
     from backtest.study.demo import write_demo
 
-    print(
-        "Simulating a market. The first run also compiles, which takes some seconds.",
-        file=sys.stderr,
-    )
+    print("Simulating a market. The first run also compiles, for some seconds.", file=sys.stderr)
     study = write_demo(out)
-    run(study, out=out, workers=workers)
+    run(study, out=str(out), workers=workers)
     print(f"\nThe data are simulated. To backtest your own, start from a copy of {study}.")
 
 
 def run(
-    study: Annotated[Path, typer.Argument(help="The study, a TOML file.")],
+    study: StudyFile,
     *,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The run folder.")],
-    overrides: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set",
-            metavar="SECTION.KEY=VALUE",
-            help="Replace a key of the study; may be repeated.",
-        ),
-    ] = None,
+    out: Annotated[str, typer.Option(metavar="DIR", help="The run folder: a path, or s3://...")],
+    overrides: Overrides = None,
     workers: Workers = None,
-    scheduler: Annotated[
-        str | None,
-        typer.Option(metavar="ADDRESS", help="Use this dask scheduler and start no workers."),
+    scheduler: Scheduler = None,
+    performance_report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write dask's report, as HTML.")
     ] = None,
 ) -> None:
     """Run a study, or go on with it."""
-    from backtest.cli.summary import summary
+    from backtest.cli.summary import failure_lines, summary
     from backtest.study.loading import load_study
-    from backtest.study.run import run_on
-    from cluster import connect
+    from backtest.study.location import Location
+    from backtest.study.run import run_study
 
-    if workers and scheduler:
-        raise InputError("--workers starts a cluster, and --scheduler uses one. Give one of them.")
-    cluster = connect.existing(scheduler) if scheduler else connect.embedded(workers)
+    cluster = cluster_keys(workers, scheduler)
+    if performance_report:
+        cluster["performance_report"] = performance_report.resolve()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as at the end of a wall time
     try:
-        finished = run_on(cluster, load_study(study, overrides or ()), out)
-    except connect.ClusterError as error:
-        raise InputError(str(error)) from error
-    except KeyboardInterrupt:
-        print("Stopped. Finished dates are saved; the same command goes on.", file=sys.stderr)
-        raise typer.Exit(INTERRUPTED) from None
+        finished = run_study(load_study(study, overrides or (), cluster), Location.of(out))
+    except (KeyboardInterrupt, RunStopped) as stop:
+        print(f"Stopped. {stop}".strip(), file=sys.stderr)
+        print("Finished dates are saved. Run the same command to go on.", file=sys.stderr)
+        raise typer.Exit(INCOMPLETE if isinstance(stop, RunStopped) else INTERRUPTED) from None
 
     print(summary(finished))
     if finished.failures:
-        for date, cause in sorted(finished.failures.items())[:10]:
-            print(f"{date} failed: {cause}", file=sys.stderr)
-        print(
-            f"{len(finished.failures)} of the dates failed, and the rest is saved. run.json has "
-            "every cause; the same command tries them again.",
-            file=sys.stderr,
-        )
-        raise typer.Exit(DATES_FAILED)
+        print(*failure_lines(finished), sep="\n", file=sys.stderr)
+        raise typer.Exit(INCOMPLETE)
+
+
+def status(folder: Folder) -> None:
+    """Say which dates are done, failed and left. It works during a run."""
+    from backtest.cli.summary import status_text
+    from backtest.study.folder import open_run
+    from backtest.study.location import Location
+    from backtest.study.lock import holder
+
+    print(status_text(open_run(folder), holder(Location.of(folder))))
 
 
 def export(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    folder: Folder,
     file: Annotated[Path, typer.Argument(help="The .csv or .parquet file to write.")],
 ) -> None:
     """Write a run's results, one row a quote."""
@@ -89,3 +86,17 @@ def export(
     from backtest.study.folder import open_run
 
     export.export(open_run(folder), file)
+
+
+def job_script(study: StudyFile, overrides: Overrides = None) -> None:
+    """Print the SLURM script that the study's [cluster.slurm] makes, and submit nothing."""
+    from backtest.study.loading import load_study
+    from cluster import slurm
+    from cluster.errors import ClusterError
+
+    if (options := load_study(study, overrides or ()).cluster.slurm) is None:
+        raise InputError(f"{study} has no section [cluster.slurm]. Add one.")
+    try:
+        print(slurm.job_script(options))
+    except ClusterError as error:
+        raise InputError(str(error)) from error

@@ -1,10 +1,15 @@
-"""The text that ends a run."""
+"""A run in words: at its end, and on the way."""
 
+import numpy as np
 import xarray as xr
 
 from backtest.analysis.accuracy import accuracy_notes
+from backtest.analysis.conditions import conditions_note
 from backtest.study.folder import Run
+from backtest.study.lock import Holder
+from backtest.study.variables import Status
 
+_FAILURES_SHOWN = 10
 _HEADER = f"{'covered':>9}{'width':>8}{'/price':>8}{'score':>8}"
 
 
@@ -26,10 +31,31 @@ def summary(run: Run) -> str:
     if run.dropped:
         lines += ["", "Quotes left out:"]
         lines += [f"{count:>12,}  {reason}" for reason, count in run.dropped.items()]
-    notes = accuracy_notes(run.results)
+    notes = [conditions_note(run.results), *accuracy_notes(run.results)]
     if coverage.attrs["look_ahead"]:
         notes.append("These results LOOK AHEAD: the parameters were estimated on the whole index.")
     return "\n".join([*lines, "", *notes, f"The results are in {run.folder}."])
+
+
+def status_text(run: Run, holder: Holder | None) -> str:
+    first_rows = np.unique(run.results["date"], return_index=True)[1]
+    counts = np.bincount(run.results["status"][first_rows], minlength=len(Status))
+    done, failed, left = counts[[Status.DONE, Status.FAILED, Status.PENDING]]
+    if holder:
+        state = f"It is running, as {holder}."
+    else:
+        state = "It has stopped; the same command goes on." if left else "It has finished."
+    lines = [f"{run.folder}: {done:,} dates done, {failed:,} failed, {left:,} left. {state}"]
+    lines += [f"Warning: {warning}" for warning in run.warnings]
+    return "\n".join(lines + failure_lines(run))
+
+
+def failure_lines(run: Run) -> list[str]:
+    lines = [f"{date} failed: {cause}" for date, cause in run.failures.items()]
+    if not lines:
+        return []
+    advice = "run.json has every cause; the same command tries them again."
+    return [*lines[:_FAILURES_SHOWN], f"{len(lines):,} of the dates failed. {advice}"]
 
 
 def _row(label: str, group: xr.Dataset, suffix: str) -> str:

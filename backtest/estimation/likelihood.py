@@ -45,7 +45,9 @@ class Likelihood:
         At the maximum of the Euler likelihood the two are equal.
         """
         if self.moments == "exact" and point.all():
-            differences = [self._scores(point + h) - self._scores(point - h) for h in np.diag(point / 1e5)]
+            differences = [
+                self._scores(point + h) - self._scores(point - h) for h in np.diag(point / 1e5)
+            ]
             information = -np.sum(differences, axis=2) / (2 * point / 1e5)[:, None]
         else:
             _, variance = self._mean_and_variance(point)
@@ -90,7 +92,7 @@ class Likelihood:
         stalled = np.abs(np.where(found.x > 0, found.jac, found.jac.clip(max=0))).max() > 1e-6
         if stalled or found.x[0] > 0.9 * fastest:
             raise InputError(
-                "The exact likelihood has no maximum: the variance hardly remembers its last value. "
+                "The exact likelihood has no maximum: the variance forgets its last value at once. "
                 'Use the likelihood "euler", or weekly sampling.'
             )
         return found.x * unit

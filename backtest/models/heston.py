@@ -63,7 +63,7 @@ class Heston:
         object.__setattr__(self, "lambda_", number("lambda", lambda_))
         if kappa + self.sigma * self.lambda_ < -1e-12 * kappa:
             raise InputError(
-                f"lambda is {lambda_:g}, so the variance would not revert under the pricing measure. "
+                f"lambda is {lambda_:g}, so the pricing measure's kappa would be negative. "
                 f"Give at least -kappa / sigma, which is {-kappa / self.sigma:g}."
             )
 

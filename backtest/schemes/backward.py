@@ -68,7 +68,9 @@ class Step:
         mars = (scheme.degree, scheme.max_terms, scheme.min_gain)
         key = (scheme.regressor, scheme.price_predictor, scheme.neighbours, *mars)
         if key not in self._regressors:
-            points = np.vstack([self.points, self._price]) if scheme.price_predictor else self.points
+            points = (
+                np.vstack([self.points, self._price]) if scheme.price_predictor else self.points
+            )
             is_mars = scheme.regressor == "mars"
             self._regressors[key] = (
                 Mars(points, *mars) if is_mars else NearestNeighbours(points, scheme.neighbours)
@@ -85,7 +87,8 @@ class Step:
         model, state, legs, _ = self.problem
         at = np.log(self.shares) + state.rate * self.tau, np.sqrt(self.v.clip(min=0))
         x, root = (
-            np.linspace(a.min(), a.max() + 1e-9, n) for a, n in zip(at, _PREDICTOR_NODES, strict=True)
+            np.linspace(a.min(), a.max() + 1e-9, n)
+            for a, n in zip(at, _PREDICTOR_NODES, strict=True)
         )
         table = prices_on_grid(model, legs, self.tau, x, root**2) * np.exp(-state.rate * self.tau)
         return RegularGridInterpolator((x, root), table)(at) * (_PAPERS_SPOT / state.spot)

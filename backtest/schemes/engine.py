@@ -67,7 +67,9 @@ class SchemeSimulation:
         elif scheme.control:
             controls = [scheme.control] * 2
         else:
-            controls = [end.shift for end in legs_optima(self.model, self.ellipsoid, legs, self.state)]
+            controls = [
+                end.shift for end in legs_optima(self.model, self.ellipsoid, legs, self.state)
+            ]
         return [Driver(self.state.rate, control, scheme.variance_threshold) for control in controls]
 
     def _bound(self, today: Solution) -> Bound:

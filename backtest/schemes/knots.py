@@ -1,7 +1,7 @@
 """A grid of candidate knots, which stands in for the sample in a spline regression.
 
-A product of hinges in different predictors, with its knots on the grid, is multilinear in each cell.
-So its values f at the nodes give its values A f at the sample exactly, and every sum over the
+A product of hinges in different predictors, with its knots on the grid, is multilinear in each
+cell. So its values f at the nodes give its values A f at the sample exactly, and every sum over the
 sample becomes one over the nodes: <f, g> = f' M g with M = A' A, and <f, y> = f' A' y.
 """
 

@@ -1,8 +1,8 @@
 """Multivariate adaptive regression splines (Friedman, 1991), with the stopping rules of R's earth.
 
-The forward pass adds the pair of hinges, times a term already in the model, that lowers the residual
-most. The backward pass drops terms, and keeps the model with the least generalised cross-validation.
-All sums run over a `KnotGrid`, so a fit reads the sample once.
+The forward pass adds the pair of hinges, times a term already in the model, that lowers the
+residual most. The backward pass drops terms, and keeps the model that is best by generalised
+cross-validation. All sums run over a `KnotGrid`, so a fit reads the sample once.
 """
 
 from dataclasses import dataclass
@@ -104,7 +104,7 @@ class Mars:
         while kept:
             inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
             coefficients = inverse @ moments[kept]
-            residual = max(total - coefficients @ moments[kept], 1e-12 * total)
+            residual: float = max(total - coefficients @ moments[kept], 1e-12 * total)
             room = 1 - (len(kept) + per_knot * (len(kept) - 1) / 2) / count
             score = residual / room**2 if room > 0 else np.inf
             models.append((score, kept.copy(), coefficients / size[kept]))

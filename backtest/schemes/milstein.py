@@ -29,7 +29,12 @@ def simulate(
     give the same law as one a substep.
     """
     dt = state.maturity / steps
-    x, v, w, z = np.zeros(paths), np.full(paths, state.variance), np.zeros((2, paths)), np.empty(paths)
+    x, v, w, z = (
+        np.zeros(paths),
+        np.full(paths, state.variance),
+        np.zeros((2, paths)),
+        np.empty(paths),
+    )
     record = np.zeros((len(RECORDED), steps + 1, paths), np.float32)
     record[:2, 0] = [[state.spot], [state.variance]]
     for k in range(1, steps + 1):

@@ -62,7 +62,10 @@ class Scheme:
         unused = [n for n in _REGRESSOR_OPTIONS[other] if getattr(self, n) != getattr(Scheme, n)]
         derivative = self.z == "derivative"
         return [
-            (unused, f'{", ".join(unused)}: this is for regressor = "{other}". Set that, or omit it.'),
+            (
+                unused,
+                f'{", ".join(unused)}: this is for regressor = "{other}". Set that, or omit it.',
+            ),
             (
                 derivative and self.regressor == "knn",
                 'A mean over neighbours has no derivative. Use regressor = "mars", or another z.',

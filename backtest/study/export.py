@@ -15,8 +15,11 @@ def export(run: Run, file: Path) -> None:
     if str(file.resolve()) in run.study["data"].values():
         raise InputError(f"{file} is an input of this run. Export under another name.")
 
+    flags = [
+        name for name, variable in VARIABLES.items() if variable.description.startswith("1 if")
+    ]
     table = pd.DataFrame({name: run.results[name].to_numpy() for name in VARIABLES})
-    table = table.astype({"covered": "Int8", "formula_covered": "Int8"}).assign(
+    table = table.astype(dict.fromkeys(flags, "Int8")).assign(
         status=table["status"].map({int(status): status.name.lower() for status in Status}),
         look_ahead=bool(run.results.attrs["look_ahead"]),
     )

@@ -9,10 +9,15 @@ import xarray as xr
 
 from backtest.analysis.coverage import coverage_statistics
 from backtest.errors import InputError
+from backtest.study.location import Location, reaching
+from backtest.study.lock import holder
 from backtest.study.manifest import read_manifest
-from backtest.study.variables import OUTPUTS, Status
+from backtest.study.paths import incomplete_dates, open_paths
+from backtest.study.results import Results
+from backtest.study.variables import Status
 
 RESULTS, PATHS, COVERAGE = STORES = ("results.zarr", "paths.zarr", "coverage.zarr")
+_MEND = "Run the study again with this folder: only what is missing is computed."
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -23,7 +28,7 @@ class Run:
     `dropped` counts quotes by reason, and `failures` gives the cause for each failed date.
     """
 
-    folder: Path
+    folder: Path | str
     results: xr.Dataset
     coverage: xr.Dataset
     paths: xr.Dataset
@@ -39,24 +44,40 @@ class Run:
 
 
 def open_run(folder: str | os.PathLike[str]) -> Run:
-    """Open the output folder of a run, finished or not."""
-    path = Path(folder).expanduser().resolve()
-    manifest = read_manifest(path)
-    try:
-        stored, paths = xr.open_zarr(path / RESULTS, chunks=None), xr.open_zarr(path / PATHS)
-        done = stored["status"].load() == Status.DONE  # first: a running writer marks it last
-        results = stored.load()
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is incomplete or damaged ({error}). Run the study again."
-        ) from error
-    results["kind"] = results["kind"].astype(object)
-    if not done.all():
-        results.update(results[list(OUTPUTS)].where(done))
+    """Open the output folder of a run, finished or not. A date with a damaged chunk is pending."""
+    place = Location.of(folder)
+    with reaching(place):
+        manifest, results = read_manifest(place), Results.read(place / RESULTS)
+        try:
+            paths = open_paths(place / PATHS)
+        except (FileNotFoundError, ValueError, KeyError, RuntimeError):
+            paths = None
+        if paths is None or not len(results) or not results.intact().all():
+            if other := holder(place):
+                raise InputError(f"{other} is still setting up {place}. Try again in a moment.")
+            raise InputError(f"{place} is incomplete or damaged. {_MEND}")
+        damaged = forget_damaged(results, paths, place)
+
+    dataset = results.dataset(manifest["attributes"])
+    warning = f"{len(damaged)} of the dates are damaged on disk, and count as pending. {_MEND}"
+    causes = manifest["failures"]
     return Run(
-        folder=path,
-        results=results,
-        coverage=coverage_statistics(results),
+        folder=place.address,
+        results=dataset,
+        coverage=coverage_statistics(dataset),
         paths=paths,
-        **{key: manifest[key] for key in ("study", "dropped", "warnings", "failures")},
+        study=manifest["study"],
+        dropped=manifest["dropped"],
+        warnings=manifest["warnings"] + [warning] * bool(damaged),
+        failures={date: causes.get(date, "unknown") for date in results.with_status(Status.FAILED)},
     )
+
+
+def forget_damaged(results: Results, paths: xr.Dataset, folder: Location) -> list[str]:
+    """Make pending, and return, the finished dates whose results or paths are not whole."""
+    damaged = results.forget_damaged()
+    done = set(results.with_status(Status.DONE))
+    for date in done & incomplete_dates(paths, folder / PATHS):
+        results.set(date, Status.PENDING)
+        damaged.append(date)
+    return damaged

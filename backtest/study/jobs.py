@@ -1,6 +1,7 @@
 """Cut a plan into one job per date."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
+from dataclasses import fields
 
 import numpy as np
 import pandas as pd
@@ -11,52 +12,52 @@ from backtest.models.heston import Heston, Parameters, parameters
 from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.study.estimates import ERRORS
-from backtest.study.paths import PathSlot
+from backtest.study.paths import Slots
 from backtest.study.settings import Solver, Study
 from backtest.study.task import DateTask, SolveTask, price_date, solve
 from cluster.fan_out import Job
 
-_STATE = ("strike", "spot", "variance", "maturity", "rate", "dividend")
-
 
 def date_jobs(
-    study: Study, quotes: pd.DataFrame, dates: Collection[str], slots: Mapping[str, PathSlot]
+    study: Study, quotes: pd.DataFrame, dates: Collection[str], stored: Slots, reused: Slots
 ) -> Iterator[Job]:
     """The jobs of `dates`. On the grid, neighbours with the same parameters share one solve."""
-    quotes = quotes.assign(checked=_cross_checked(quotes, study.solver))
-    inputs = quotes[[*Parameters._fields, *ERRORS]]
+    quotes = quotes.assign(
+        put=quotes["kind"] == "put",
+        days_left=(quotes["expiry"] - quotes["date"]).dt.days,
+        checked=_cross_checked(quotes, study.solver),
+    )
+    method, inputs = study.method, quotes[[*Parameters._fields, "lambda", *ERRORS]]
     for _, alike in quotes.groupby((inputs != inputs.shift()).any(axis=1).cumsum()):
         first = alike.iloc[0]
-        model = Heston(**{name: first[name] for name in Parameters._fields})
-        errors = Uncertainty(**{name: float(first[name]) for name in ERRORS})
-        centre, ellipsoid = (
-            parameters(model),
-            Ellipsoid.around(model, study.uncertainty.over(errors)),
-        )
+        model = Heston(**first[list(Parameters._fields)], lambda_=first["lambda"])
+        errors = study.uncertainty.over(Uncertainty(**first[list(ERRORS)]))
+        centre, ellipsoid = parameters(model), Ellipsoid.around(model, errors)
 
         shared = None
-        if study.solver.engine == "pde":
-            puts = [kind == "put" for kind in sorted(alike["kind"].unique())]
+        if method.engine == "pde":
+            puts = np.unique(alike["put"]).tolist()
             grid = SolveTask(centre, ellipsoid, float(alike["maturity"].max()), puts)
             shared = Job("solve", f"{first['date']:%Y-%m-%d}", solve, grid)
 
-        for date, rows in alike.groupby("date"):
+        columns = {name: column.to_numpy() for name, column in alike.items()}
+        for date, rows in alike.groupby("date").indices.items():
             if (name := f"{date:%Y-%m-%d}") not in dates:
                 continue
+            horizons = {
+                days: (date, date + pd.Timedelta(days=days))
+                for days in np.unique(columns["days_left"][rows]).tolist()
+            }
             task = DateTask(
-                day=rows["date"].iloc[0].toordinal(),
-                chain=Chain(
-                    put=np.array(rows["kind"] == "put"),
-                    **{column: np.array(rows[column], dtype=float) for column in _STATE},
-                ),
-                days_left=np.array((rows["expiry"] - rows["date"]).dt.days),
-                bid=np.array(rows["bid"]),
-                ask=np.array(rows["ask"]),
-                checked=np.array(rows["checked"]),
+                day=date.toordinal(),
+                chain=Chain(**{field.name: columns[field.name][rows] for field in fields(Chain)}),
+                **{name: columns[name][rows] for name in ("days_left", "bid", "ask", "checked")},
                 model=centre,
                 ellipsoid=ellipsoid,
-                solver=study.solver,
-                slot=slots.get(name),
+                method=method,
+                seed=study.solver.seed,
+                write_to={days: stored[key] for days, key in horizons.items() if key in stored},
+                read_from={days: reused[key] for days, key in horizons.items() if key in reused},
             )
             yield Job("date", name, price_date, task, shared)
 
@@ -65,8 +66,7 @@ def _cross_checked(quotes: pd.DataFrame, solver: Solver) -> Bools:
     """A sample that depends on the seed and the contracts alone: those with the smallest hashes."""
     chosen = np.full(len(quotes), False)
     if solver.cross_check:
-        hashes = pd.util.hash_pandas_object(
-            quotes[["date", *CONTRACT]].assign(seed=solver.seed), index=False
-        )
-        chosen[np.argsort(hashes.to_numpy())[: solver.cross_check]] = True
+        contracts = quotes[["date", *CONTRACT]].assign(seed=solver.seed)
+        hashes = pd.util.hash_pandas_object(contracts, index=False).to_numpy()
+        chosen[np.argsort(hashes)[: solver.cross_check]] = True
     return chosen

@@ -4,6 +4,7 @@ import difflib
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,41 +12,106 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from backtest.errors import InputError
+from backtest.schemes.scheme import Scheme
+from backtest.study.clusters import overriding
+from backtest.study.location import Location
+from backtest.study.section import Section
 from backtest.study.settings import Study
 
-StudySource: TypeAlias = str | os.PathLike[str] | Mapping[str, Mapping[str, Any]]
+StudySource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
-_SECTIONS: dict[str, Any] = {
-    name: field.annotation for name, field in Study.model_fields.items() if field.annotation
+_KEYS = {
+    name: [field.alias or key for key, field in section.annotation.model_fields.items()]
+    for name, section in Study.model_fields.items()
+    if isinstance(section.annotation, type) and issubclass(section.annotation, Section)
+} | {"scheme": [field.name for field in fields(Scheme)]}
+_FILE_KEYS = {
+    "data": ("index", "quotes", "rates", "dividends"),
+    "cluster": ("scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "performance_report"),
 }
-_FILE_KEYS = ("index", "quotes", "rates", "dividends")
+# What Cohen and Tegnér do in their empirical study, but for estimating on the future.
+_PAPER: dict[str, dict[str, Any]] = {
+    "data": {"zero_dividend": True},
+    "model": {"sampling": "paper"},
+    "scheme": {"substeps": 40, "variance_threshold": 0.00041},
+}
 
 
-def load_study(source: StudySource, overrides: Sequence[str] = ()) -> Study:
-    """`overrides` are `section.key=value`. Paths are relative to the file, if there is one."""
+def load_study(
+    source: StudySource, overrides: Sequence[str] = (), cluster: Mapping[str, Any] | None = None
+) -> Study:
+    """`overrides` are `section.key=value`, and `cluster` has keys that win over the study's.
+
+    Paths are relative to the file, if there is one.
+    """
     if isinstance(source, Mapping):
         name, folder, content = "The study", Path.cwd(), source
     else:
         name, folder, content = str(source), Path(source).parent, _read(Path(source))
-
-    sections: dict[str, dict[str, Any]] = {}
-    for section, keys in content.items():
-        if not isinstance(keys, Mapping):
-            raise InputError(f"{name}: {section} stands outside a section. {_suggestion(section)}")
-        sections[section] = dict(keys)
-    for override in overrides:
-        section, key, value = _parse(override)
-        sections.setdefault(section, {})[key] = value
-    for key, value in sections.get("data", {}).items():
-        if key in _FILE_KEYS and isinstance(value, str | os.PathLike):
-            sections["data"][key] = (folder / Path(value).expanduser()).resolve()
-
     try:
-        return Study.model_validate(sections)
+        sections = _sections(content, overrides)
+        if cluster:
+            sections["cluster"] = overriding(sections.get("cluster", {}), cluster)
+        _anchor_paths(sections, folder)
+        return Study.model_validate(sections | {"scheme": _scheme(sections)})
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
     except ValidationError as error:
-        # A misspelt key also leaves the right one missing; the spelling is the cause.
-        first = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-        raise InputError(f"{name}: {_explain(first)}") from None
+        raise InputError(f"{name}: {_explain(error.errors()[0])}") from None
+
+
+def _sections(content: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """The study with its overrides and its preset, and without any unknown key."""
+    sections = {k: dict(v) if isinstance(v, Mapping) else v for k, v in content.items()}
+    for override in overrides:
+        _override(sections, override)
+    preset = sections.pop("preset", None)
+    for section, keys in sections.items():
+        if not isinstance(keys, dict):
+            raise InputError(f"{section} stands outside a section. {_suggestion(section)}")
+        if section not in _KEYS:
+            raise InputError(f"{section} is an unknown section. {_suggestion(section)}")
+        for key in keys.keys() - _KEYS[section]:
+            raise InputError(f"{section}.{key} is an unknown key. {_suggestion(key, section)}")
+
+    if preset not in (None, "paper"):
+        raise InputError(f'preset is {preset!r}. The only preset is "paper".')
+    for section, keys in _PAPER.items() if preset else ():
+        if not (section == "model" and "kappa" in sections.get("model", {})):
+            sections[section] = keys | sections.get(section, {})
+    return sections
+
+
+def _override(sections: dict[str, Any], override: str) -> None:
+    name, equals, text = override.partition("=")
+    *tables, key = name.strip().split(".")
+    for table in tables:
+        sections = sections.setdefault(table, {})
+        if not isinstance(sections, dict):
+            raise InputError(f"--set {name}: {table} is not a section. Write section.key=value.")
+    if not (equals and (tables or key == "preset")):
+        raise InputError(f"--set {override} is not of the form section.key=value.")
+    try:
+        sections[key] = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:  # text, whose quotes the shell took
+        sections[key] = text.strip()
+
+
+def _anchor_paths(sections: dict[str, dict[str, Any]], folder: Path) -> None:
+    for section, keys in _FILE_KEYS.items():
+        for key, value in sections.get(section, {}).items():
+            if key in keys and isinstance(value, str | os.PathLike):
+                sections[section][key] = (folder / Path(value).expanduser()).resolve()
+    if isinstance(run := sections.get("solver", {}).get("paths_from"), str | os.PathLike):
+        place = run if "://" in str(run) else folder / Path(run).expanduser()
+        sections["solver"]["paths_from"] = str(Location.of(place))
+
+
+def _scheme(sections: dict[str, dict[str, Any]]) -> Scheme | None:
+    try:
+        return Scheme(**sections["scheme"]) if "scheme" in sections else None
+    except InputError as error:
+        raise InputError(f"scheme: {error}") from None
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -65,26 +131,10 @@ def _read(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def _parse(override: str) -> tuple[str, str, object]:
-    name, equals, text = override.partition("=")
-    section, dot, key = name.strip().partition(".")
-    if not (equals and dot):
-        raise InputError(
-            f"--set {override} is not of the form section.key=value, as in solver.seed=1."
-        )
-    try:
-        return section, key, tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:  # text, whose quotes the shell took
-        return section, key, text.strip()
-
-
 def _explain(error: ErrorDetails) -> str:
-    place = [str(part) for part in error["loc"][:2]]
-    key = ".".join(place)
-    if error["type"] == "extra_forbidden":
-        return f"{key} is an unknown {'key' if place[1:] else 'section'}. {_suggestion(*place)}"
+    key = ".".join(map(str, error["loc"][:2]))
     if error["type"] == "value_error":
-        return f"{key}: {error['ctx']['error']}"
+        return f"{key}: {error['ctx']['error']}".removeprefix(": ")
     if key == "select.days":
         return f"{key} is wrong. Give two whole numbers, as in days = [30, 365]."
     if error["type"] == "missing":
@@ -92,12 +142,13 @@ def _explain(error: ErrorDetails) -> str:
     return f"{key} is {error['input']!r}. {error['msg'].replace('Input', 'It', 1)}."
 
 
-def _suggestion(*place: str) -> str:
+def _suggestion(name: str, section: str | None = None) -> str:
     """The nearest known name: a section, a key of this section, or a key of another."""
-    keys = {key: section for section, model in _SECTIONS.items() for key in model.model_fields}
-    own = list(_SECTIONS[place[0]].model_fields if place[1:] else _SECTIONS)
-    if place[-1] not in keys and (near := difflib.get_close_matches(place[-1], own, n=1)):
+    homes = {key: f"in [{home}]" for home, keys in _KEYS.items() for key in keys}
+    homes["preset"] = "at the top, before the first section"
+    own = _KEYS[section] if section else list(_KEYS)
+    if name not in homes and (near := difflib.get_close_matches(name, own, n=1)):
         return f"Did you mean {near[0]}?"
-    if near := difflib.get_close_matches(place[-1], keys, n=1):
-        return f"Did you mean {near[0]} in [{keys[near[0]]}]?"
+    if near := difflib.get_close_matches(name, homes, n=1):
+        return f"Did you mean {near[0]} {homes[near[0]]}?"
     return f"Choose from {', '.join(own)}."

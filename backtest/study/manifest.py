@@ -1,4 +1,4 @@
-"""`run.json`: what a run folder was made from, and whether a study may go on in it."""
+"""`run.json`: what a run folder was made from, and what went wrong in it."""
 
 import hashlib
 import json
@@ -7,85 +7,79 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
+from backtest.models.uncertainty import Uncertainty, confidence_level, squared_radius
+from backtest.study.checksums import row_checksums
+from backtest.study.location import Location
 from backtest.study.plan import Plan
 from backtest.study.settings import Study
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
-_LIBRARIES = (
-    "heston-backtest",
-    "numpy",
-    "scipy",
-    "pandas",
-    "numba",
-    "xarray",
-    "zarr",
-    "dask",
-    "distributed",
-)
+LIBRARIES = ("heston-backtest", "numpy", "scipy", "numba", "xarray", "zarr", "dask", "distributed")
 
 
 def describe(study: Study, plan: Plan) -> dict[str, Any]:
     sources = {key: value for key, value in study.data if isinstance(value, Path | pd.DataFrame)}
+    size, last = study.uncertainty.over(Uncertainty()), f"{plan.quotes['date'].max():%Y-%m-%d}"
+    versions = {name: version(name) for name in (*LIBRARIES, "pandas")}
     return {
         "format_version": FORMAT_VERSION,
         "study": study.resolved(),
-        "seed": study.solver.seed,
-        "look_ahead": study.looks_ahead,
+        "attributes": {  # of each store
+            "format_version": FORMAT_VERSION,
+            "engine": study.solver.engine,
+            "converged": int(study.scheme is None),
+            "level": confidence_level(size),
+            "chi": squared_radius(size),
+            "seed": study.solver.seed,
+            "look_ahead": int(study.looks_ahead),
+        },
         "input_sha256": {key: _digest(source) for key, source in sources.items()},
-        "versions": {"python": platform.python_version()}
-        | {name: version(name) for name in _LIBRARIES},
+        "last_date": last,
+        "history_checksums": history_checksums(plan, last),
+        "versions": {"python": platform.python_version()} | versions,
         "dropped": dict(plan.dropped),
         "warnings": plan.warnings,
         "failures": {},
     }
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / MANIFEST
+def history_checksums(plan: Plan, last_date: str) -> dict[str, str]:
+    """Of what the index and the quotes say up to a date, whatever the files' form or order."""
+    checksums = {}
+    for key, table in plan.history.items():
+        past = table[table["date"] <= last_date]
+        columns = (_as_numbers(column) for _, column in past.items())
+        checksums[key] = f"{row_checksums(columns, np.ones(len(past), np.uint64)).sum():016x}"
+    return checksums
+
+
+def write_manifest(folder: Location, manifest: dict[str, Any]) -> None:
+    (folder / MANIFEST).write((json.dumps(manifest, indent=2) + "\n").encode())
+
+
+def read_manifest(folder: Location) -> dict[str, Any]:
+    if (content := (folder / MANIFEST).read()) is None:
+        raise InputError(f"{folder} is not a run folder: it has no {MANIFEST}. Give a run's --out.")
     try:
-        manifest: dict[str, Any] = json.loads(path.read_bytes())
+        manifest: dict[str, Any] = json.loads(content)
         written = int(manifest["format_version"])
-    except OSError as error:
-        raise InputError(
-            f"{folder} is not a run folder: it has no {MANIFEST}. Give the --out of a run."
-        ) from error
     except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged, or not a run's. Give another folder.") from error
+        problem = f"{folder / MANIFEST} is damaged, or not a run's. Give another folder."
+        raise InputError(problem) from error
     if written > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format {written}, from a later release. Upgrade heston-backtest."
-        )
+        raise InputError(f"{folder} has the later format {written}. Upgrade heston-backtest.")
     return manifest
 
 
-def check_same_study(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
-    """Files count by their content, so they may have moved."""
-    before, after = _identity(old), _identity(new)
-    changes = [
-        f"the content of {key}"
-        if key.removeprefix("data.") in new["input_sha256"]
-        else f"{key} (was {before.get(key, 'not set')}, now {after.get(key, 'not set')})"
-        for key in before | after
-        if before.get(key) != after.get(key)
-    ]
-    if changes:
-        raise InputError(
-            f"{folder} holds another study, which differs in {', '.join(changes)}. "
-            "Give a new output folder, or remove this one."
-        )
-
-
-def _identity(manifest: dict[str, Any]) -> dict[str, object]:
-    keys = {
-        f"{name}.{key}": value
-        for name, section in manifest["study"].items()
-        for key, value in section.items()
-    }
-    return keys | {f"data.{key}": digest for key, digest in manifest["input_sha256"].items()}
+def _as_numbers(column: pd.Series) -> np.ndarray:
+    if column.name == "kind":
+        return np.asarray(column == "put")
+    return column.to_numpy("datetime64[D]" if column.dtype.kind == "M" else float)
 
 
 def _digest(source: Path | pd.DataFrame) -> str:

@@ -1,11 +1,11 @@
-"""`paths.zarr`: simulated spot and variance by date, tenor, path and step.
+"""`paths.zarr`: simulated paths by date, tenor, path and step.
 
 A date's expiries are its tenors, in order. Each (date, tenor) is one chunk with one writer, and
-reads as NaN until it is written.
+reads as NaN until it is written. Random numbers hardly compress, so chunks are raw, and a whole one
+is known by its size.
 """
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import dask.array
 import numpy as np
@@ -13,80 +13,99 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from backtest.arrays import Floats
+from backtest.arrays import Record
+from backtest.study.location import Location, publish
 from backtest.study.settings import Study
-from backtest.study.stores import write_store
-from backtest.study.variables import VARIABLES, Variable, attributes
+from backtest.study.variables import SIMULATED, VARIABLES, Variable, attributes
 
 _DIMS = ("date", "tenor", "path", "step")
-_SIMULATED = {
-    "spot": Variable("index points", "Simulated index level, under the pricing measure"),
-    "variance": Variable("1/year", "Simulated variance"),
-}
 
 
 @dataclass(frozen=True)
 class PathSlot:
-    """Where one date's paths go."""
+    """Where the paths of one date and tenor lie."""
 
-    store: Path
-    position: int
+    store: Location
+    position: tuple[int, int]
 
-    def write(self, tenor: int, spot: Floats, variance: Floats) -> None:
-        for name, values in zip(_SIMULATED, (spot, variance), strict=True):
-            zarr.open_array(self.store / name, mode="r+")[self.position, tenor] = values.T
+    def write(self, record: Record) -> None:
+        for name, values in record.items():
+            self._array(name, "r+")[self.position] = values.T
+
+    def read(self, names: tuple[str, ...]) -> Record:
+        record = {
+            name: np.transpose(self._array(name, "r")[self.position]).copy() for name in names
+        }
+        if any(np.isnan(values).any() for values in record.values()):
+            raise FileNotFoundError(f"its paths are missing from {self.store}")
+        return record
+
+    def _array(self, name: str, mode: str) -> "zarr.Array[zarr.core.metadata.ArrayV3Metadata]":
+        return zarr.open_array((self.store / name).address, mode=mode, zarr_format=3)
 
 
-@dataclass(frozen=True)
-class PathLayout:
-    """Which dates and expiries a run stores paths for."""
+Slots = dict[tuple[pd.Timestamp, pd.Timestamp], PathSlot]  # by date and expiry
 
-    horizons: pd.DataFrame  # date, expiry, maturity, tenor
-    paths: int
-    steps: int
 
-    @classmethod
-    def of(cls, study: Study, quotes: pd.DataFrame) -> "PathLayout":
-        wanted, dates = study.output.paths, quotes["date"].drop_duplicates()
-        if wanted == "none" or study.solver.engine != "bsde":
-            dates = dates.iloc[:0]
-        elif isinstance(wanted, int):
-            dates = dates.iloc[::wanted]
-        horizons = quotes.loc[
-            quotes["date"].isin(dates), ["date", "expiry", "maturity"]
-        ].drop_duplicates()
-        return cls(
-            horizons.assign(tenor=horizons.groupby("date").cumcount()),
-            study.solver.paths,
-            study.solver.steps,
-        )
+def path_layout(study: Study, quotes: pd.DataFrame) -> xr.Dataset:
+    """The store of a study, before any path is in it."""
+    wanted, dates, method = study.output.paths, quotes["date"].drop_duplicates(), study.method
+    if wanted == "none" or method.engine != "bsde":
+        dates = dates.iloc[:0]
+    elif isinstance(wanted, int):
+        dates = dates.iloc[::wanted]
+    horizons = quotes.loc[
+        quotes["date"].isin(dates), ["date", "expiry", "maturity"]
+    ].drop_duplicates()
+    axes = horizons.set_index(
+        ["date", horizons.groupby("date").cumcount().rename("tenor")]
+    ).to_xarray()
 
-    def size(self, dates: list[str]) -> int:
-        """The bytes that the paths of `dates` take. They hardly compress, so they are raw."""
-        chunks = int(self.horizons["date"].isin(pd.to_datetime(dates)).sum()) * len(_SIMULATED)
-        return chunks * self.paths * (self.steps + 1) * np.float32().nbytes
+    step = xr.DataArray(np.arange(method.steps + 1), dims="step")
+    time = axes["maturity"] * step / method.steps
+    shape = (*axes["maturity"].shape, method.paths, step.size)
+    empty = dask.array.empty(shape, dtype=np.float32, chunks=-1)
+    return xr.Dataset(
+        {name: (_DIMS, empty, attributes(SIMULATED[name])) for name in method.recorded},
+        coords={
+            "step": step,
+            "expiry": axes["expiry"].assign_attrs(attributes(VARIABLES["expiry"])),
+            "time": time.assign_attrs(attributes(Variable("year", "Time from the date"))),
+        },
+        attrs={"forward": method.forward},
+    )
 
-    def slots(self, store: Path) -> dict[str, PathSlot]:
-        dates = self.horizons["date"].drop_duplicates()
-        return {f"{date:%Y-%m-%d}": PathSlot(store, n) for n, date in enumerate(dates)}
 
-    def create(self, store: Path, attrs: dict[str, object]) -> None:
-        axes = self.horizons.set_index(["date", "tenor"]).to_xarray()
-        step = xr.DataArray(np.arange(self.steps + 1), dims="step")
-        time = axes["maturity"] * step / self.steps
-        shape, chunks = (
-            (*axes["maturity"].shape, self.paths, step.size),
-            (1, 1, self.paths, step.size),
-        )
-        empty = dask.array.empty(shape, dtype=np.float32, chunks=-1)
-        dataset = xr.Dataset(
-            {name: (_DIMS, empty, attributes(variable)) for name, variable in _SIMULATED.items()},
-            coords={
-                "step": step,
-                "expiry": axes["expiry"].assign_attrs(attributes(VARIABLES["expiry"])),
-                "time": time.assign_attrs(attributes(Variable("year", "Time from the date"))),
-            },
-            attrs=attrs,
-        )
-        raw = {"chunks": chunks, "compressors": None, "fill_value": np.nan}
-        write_store(dataset, store, dict.fromkeys(_SIMULATED, raw))
+def publish_layout(layout: xr.Dataset, store: Location, attrs: dict[str, object]) -> None:
+    chunks = (1, 1, layout.sizes["path"], layout.sizes["step"])
+    raw = {"chunks": chunks, "compressors": None, "fill_value": np.nan}
+    publish(layout.assign_attrs(attrs), store, dict.fromkeys(map(str, layout.data_vars), raw))
+
+
+def open_paths(store: Location) -> xr.Dataset:
+    """The paths stay on disk."""
+    paths = xr.open_zarr(store.address, consolidated=True, zarr_format=3)
+    return paths.assign_coords(expiry=paths["expiry"].load(), time=paths["time"].load())
+
+
+def slots(paths: xr.Dataset, store: Location) -> Slots:
+    dates, expiries = paths.indexes["date"], paths["expiry"].to_numpy()
+    return {
+        (dates[n], pd.Timestamp(expiries[n, tenor])): PathSlot(store, (n, tenor))
+        for n, tenor in np.argwhere(~pd.isna(expiries)).tolist()
+    }
+
+
+def chunk_bytes(paths: xr.Dataset) -> int:
+    return paths.sizes["path"] * paths.sizes["step"] * np.float32().nbytes
+
+
+def incomplete_dates(paths: xr.Dataset, store: Location) -> set[str]:
+    """The dates with a chunk that is missing or cut short."""
+    sizes, whole = store.files(), chunk_bytes(paths)
+    return {
+        f"{date:%Y-%m-%d}"
+        for (date, _), slot in slots(paths, store).items()
+        for name in paths.data_vars
+        if sizes.get("{}/c/{}/{}/0/0".format(name, *slot.position)) != whole
+    }

@@ -12,6 +12,7 @@ from backtest.market.dividends import read_dividends
 from backtest.market.index import read_index
 from backtest.market.quotes import drop, read_quotes
 from backtest.market.rates import read_rates
+from backtest.study.conversion import without_dividends
 from backtest.study.estimates import parameters_by_date
 from backtest.study.selection import chosen, span, within_limits
 from backtest.study.settings import Data, Study
@@ -26,6 +27,7 @@ class Plan:
     quotes: pd.DataFrame  # in order of date
     dropped: Counter[str]
     warnings: list[str]
+    history: dict[str, pd.DataFrame]  # the index and all usable quotes, as they were read
 
 
 def make_plan(study: Study) -> Plan:
@@ -35,18 +37,19 @@ def make_plan(study: Study) -> Plan:
         reasons = "; ".join(f"{count}: {reason}" for reason, count in dropped.items()) or "no rows"
         raise InputError(f"data.quotes holds no usable quote ({reasons}). Check its columns.")
 
+    history = {"index": index, "quotes": quotes}
     quotes = within_limits(quotes, study.select, dropped)
     quotes = quotes.assign(maturity=(quotes["expiry"] - quotes["date"]).dt.days / DAYS_PER_YEAR)
     quotes = _with_index(quotes, index, study.data.max_stale_days, dropped)
     quotes = _with_carry(quotes, study.data, dropped)
 
     parameters = parameters_by_date(study, index, quotes["date"])
-    too_early = ~quotes["date"].isin(parameters.index)
-    quotes = drop(quotes, too_early, "too short a history for an estimate", dropped)
-    quotes = (
-        chosen(quotes, study.select, dropped).join(parameters, on="date").reset_index(drop=True)
-    )
-    return Plan(quotes, dropped, _warnings(study, quotes))
+    for problem, dates in parameters.groupby("problem").groups.items():
+        quotes = drop(quotes, quotes["date"].isin(dates), f"no estimate: {problem}", dropped)
+    quotes = chosen(quotes, study.select, dropped).join(parameters, on="date")
+    if study.data.zero_dividend:
+        quotes = without_dividends(quotes, dropped)
+    return Plan(quotes.reset_index(drop=True), dropped, _warnings(study, quotes), history)
 
 
 def last_known(series: pd.Series, dates: pd.Series, stale_days: int) -> pd.Series:
@@ -125,8 +128,15 @@ def _warnings(study: Study, quotes: pd.DataFrame) -> list[str]:
         warnings.append('These results look ahead: window = "full" estimates on the whole index.')
     if study.model.given() and not (study.uncertainty.sd_kappa or study.uncertainty.sd_beta):
         warnings.append("Only the rate is uncertain: the study gives neither sd_kappa nor sd_beta.")
+    if study.scheme:
+        warnings.append("The paper's schemes are not converged: their errors leave out their bias.")
+    if study.scheme and study.scheme.driver != "optimal":
+        warnings.append(f"With the {study.scheme.driver} driver, lower and upper are not bounds.")
+    if study.data.zero_dividend:
+        warnings.append("Bids and asks are converted to prices without dividends.")
+    limits = "kappa = 0, beta = 0, |rho| = 0.99 or kappa + sigma lambda = 0"
     for rows, what in (
-        (quotes["on_boundary"], "the estimate was held at kappa = 0, beta = 0 or |rho| = 0.99."),
+        (quotes["on_boundary"] > 0, f"the estimate was held at {limits}."),
         (
             quotes["stale_spot"],
             "the spot is an earlier day's close. Give the quotes a spot column.",

@@ -1,68 +1,171 @@
-"""`results.zarr`: one row a quote. The run's own process is its only writer."""
+"""`results.zarr`: one row a quote, in order of date. The run's own process is its only writer.
 
-from pathlib import Path
+zarr reads a missing chunk as fill values, so each row carries a checksum of its inputs and one of
+its outputs. A date is done only if all its rows are marked so, and match their checksums.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
+from numpy.typing import NDArray
 
-from backtest.arrays import Floats
-from backtest.study.stores import write_store
-from backtest.study.variables import INPUTS, LABELS, OUTPUTS, VARIABLES, Status, attributes
+from backtest.arrays import Bools, Floats
+from backtest.study.checksums import row_checksums
+from backtest.study.location import Location, publish
+from backtest.study.variables import (
+    CHECKSUMS,
+    GIVEN,
+    LABELS,
+    OUTPUTS,
+    VARIABLES,
+    Status,
+    attributes,
+)
 
-_CHUNK = 32_768
-
-
-def create_results(quotes: pd.DataFrame, store: Path, attrs: dict[str, object]) -> None:
-    count = len(quotes)
-    values = {name: quotes[name].to_numpy() for name in LABELS | INPUTS}
-    values |= dict.fromkeys(OUTPUTS, np.full(count, np.nan)) | {"status": np.zeros(count, np.int8)}
-    variables = {name: ("quote", values[name], attributes(v)) for name, v in VARIABLES.items()}
-    encoding: dict[str, dict[str, object]] = {
-        name: {"chunks": (min(count, _CHUNK),)} for name in VARIABLES
-    }
-    for name in ("date", "expiry"):
-        encoding[name] |= {"units": "days since 1970-01-01", "dtype": "int32"}
-    for name in INPUTS | OUTPUTS:
-        encoding[name]["fill_value"] = np.nan
-    write_store(xr.Dataset(variables, attrs=attrs).set_coords(list(LABELS)), store, encoding)
+_CHUNK = 16_384
+_DAYS = "datetime64[D]"
+_TYPES = dict.fromkeys(VARIABLES, "float64") | dict.fromkeys(CHECKSUMS, "uint64")
+_TYPES |= {"date": "int32", "expiry": "int32", "kind": "object", "status": "int8"}
+_UNREADABLE = (FileNotFoundError, ValueError, KeyError, RuntimeError)
 
 
-class ResultWriter:
-    """Collects finished dates and saves them in batches. A date is marked done last."""
+class Results:
+    """The store's arrays, in memory. Dates are days since 1970."""
 
-    def __init__(self, store: Path, dates: pd.Series) -> None:
-        self._arrays = {
-            name: zarr.open_array(store / name, mode="r+") for name in [*OUTPUTS, "status"]
-        }
+    def __init__(self, columns: dict[str, NDArray[Any]]) -> None:
+        self.columns = columns
+        self._unsaved: set[int] = set()
+
+    def __len__(self) -> int:
+        return self.columns["status"].size
+
+    @classmethod
+    def pending(cls, quotes: pd.DataFrame) -> "Results":
+        columns = {name: _blank(name, len(quotes)) for name in _TYPES}
+        for name in GIVEN:
+            values = quotes[name].to_numpy(_DAYS if name in ("date", "expiry") else None)
+            columns[name] = values.astype(_TYPES[name])
+        columns["input_checksum"] = _input_checksums(columns)
+        return cls(columns)
+
+    @classmethod
+    def read(cls, store: Location) -> "Results":
+        """Whatever can be read. The status comes first, since a running writer marks it last."""
+        found = {name: _salvage(store, name) for name in dict.fromkeys(["status", *_TYPES])}
+        count = min(
+            (v.size for v in found.values() if v is not None), default=0
+        )  # it may be growing
+        return cls({k: _blank(k, count) if v is None else v[:count] for k, v in found.items()})
+
+    def intact(self) -> Bools:
+        """Which rows have the labels and inputs that were written."""
+        return _input_checksums(self.columns) == self.columns["input_checksum"]
+
+    @cached_property
+    def dates(self) -> dict[str, slice]:
         days, starts, counts = np.unique(
-            dates.to_numpy("datetime64[D]"), return_index=True, return_counts=True
+            self.columns["date"], return_index=True, return_counts=True
         )
-        self._rows = {
-            str(day): np.arange(s, s + n) for day, s, n in zip(days, starts, counts, strict=True)
+        rows = (slice(start, end) for start, end in zip(starts, starts + counts, strict=True))
+        return dict(zip(days.astype(_DAYS).astype(str).tolist(), rows, strict=True))
+
+    def with_status(self, status: Status) -> list[str]:
+        marks = self.columns["status"]
+        return [date for date, rows in self.dates.items() if marks[rows.start] == status]
+
+    def forget_damaged(self) -> list[str]:
+        """Make pending each date that is not whole, and return those that were marked as done."""
+        status = self.columns["status"]
+        matches = self._output_checksums(slice(None)) == self.columns["output_checksum"]
+        done, damaged = status == Status.DONE, []
+        for date, rows in self.dates.items():
+            if (done[rows] & matches[rows]).all() or (status[rows] == Status.FAILED).all():
+                continue
+            if done[rows].any():
+                damaged.append(date)
+            self.set(date, Status.PENDING)
+        return damaged
+
+    def set(self, date: str, status: Status, outputs: dict[str, Floats] | None = None) -> None:
+        rows = self.dates[date]
+        for name in OUTPUTS:
+            self.columns[name][rows] = outputs[name] if outputs else np.nan
+        self.columns["output_checksum"][rows] = self._output_checksums(rows) if outputs else 0
+        self.columns["status"][rows] = status
+        self._unsaved.update(range(rows.start // _CHUNK, (rows.stop - 1) // _CHUNK + 1))
+
+    def dataset(self, attrs: dict[str, Any]) -> xr.Dataset:
+        """As users see it, without the checksums."""
+        columns = self.columns | {
+            name: self.columns[name].astype(_DAYS).astype("datetime64[ns]")
+            for name in ("date", "expiry")
         }
-        self._unsaved: dict[str, dict[str, Floats] | None] = {}
+        variables = {name: ("quote", columns[name], attributes(v)) for name, v in VARIABLES.items()}
+        return xr.Dataset(variables, attrs=attrs).set_coords(list(LABELS))
 
-    def unfinished(self) -> list[str]:
-        status = np.asarray(self._arrays["status"][:])
-        return [date for date, rows in self._rows.items() if (status[rows] != Status.DONE).any()]
-
-    def add(self, date: str, outputs: dict[str, Floats] | None) -> None:
-        """`None` marks the date as failed."""
-        self._unsaved[date] = outputs
-
-    def save(self) -> None:
-        if not self._unsaved:
-            return
-        rows, parts = [], []
-        for date, outputs in self._unsaved.items():
-            rows.append(self._rows[date])
-            status = np.full(rows[-1].size, Status.DONE if outputs else Status.FAILED, np.int8)
-            parts.append(
-                (outputs or dict.fromkeys(OUTPUTS, np.full(status.size, np.nan)))
-                | {"status": status}
-            )
-        for name, array in self._arrays.items():
-            array.oindex[np.concatenate(rows)] = np.concatenate([part[name] for part in parts])
+    def publish(self, store: Location, attrs: dict[str, Any]) -> None:
+        """Write everything."""
+        checksums = {k: ("quote", self.columns[k], attributes(v)) for k, v in CHECKSUMS.items()}
+        encoding: dict[str, dict[str, object]] = {name: {"chunks": (_CHUNK,)} for name in _TYPES}
+        for name, dtype in _TYPES.items():
+            if dtype == "float64":
+                encoding[name]["fill_value"] = np.nan
+            elif dtype == "int32":
+                encoding[name] |= {"units": "days since 1970-01-01", "dtype": dtype}
+        publish(self.dataset(attrs).assign(checksums), store, encoding)
         self._unsaved.clear()
+
+    def save(self, store: Location) -> None:
+        """Write the chunks that have changed. The status goes last."""
+
+        def write(name: str) -> None:
+            array = zarr.open_array((store / name).address, mode="r+", zarr_format=3)
+            for chunk in self._unsaved:
+                rows = slice(chunk * _CHUNK, (chunk + 1) * _CHUNK)
+                array.with_config({"write_empty_chunks": True})[rows] = self.columns[name][rows]
+
+        if self._unsaved:
+            with ThreadPoolExecutor(8) as pool:  # for the latency of S3
+                list(pool.map(write, [*OUTPUTS, "output_checksum"]))
+            write("status")
+            self._unsaved.clear()
+
+    def _output_checksums(self, rows: slice) -> NDArray[np.uint64]:
+        seed = self.columns["input_checksum"][rows]
+        return row_checksums((self.columns[name][rows] for name in OUTPUTS), seed)
+
+
+def _input_checksums(columns: dict[str, NDArray[Any]]) -> NDArray[np.uint64]:
+    kind = (columns["kind"] == "call") + 2 * (columns["kind"] == "put")
+    given = (kind if name == "kind" else columns[name] for name in GIVEN)
+    return row_checksums(given, np.ones(kind.size, np.uint64))
+
+
+def _blank(name: str, count: int) -> NDArray[Any]:
+    return np.full(count, np.nan if _TYPES[name] == "float64" else 0, _TYPES[name])
+
+
+def _salvage(store: Location, name: str) -> NDArray[Any] | None:
+    """One array, with blanks for the chunks that cannot be decoded."""
+    try:
+        array = zarr.open_array((store / name).address, mode="r", zarr_format=3)
+    except _UNREADABLE:
+        return None
+    values = _blank(name, array.shape[0])
+
+    def read(rows: slice) -> bool:
+        try:
+            values[rows] = array[rows]
+        except _UNREADABLE:
+            return False
+        return True
+
+    if not read(slice(None)):
+        for start in range(0, values.size, _CHUNK):
+            read(slice(start, start + _CHUNK))
+    return values

@@ -2,30 +2,23 @@
 
 import datetime as dt
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import pandas as pd
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    StrictFloat,
-    StrictInt,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, StrictBool, StrictFloat, StrictInt, field_validator, model_validator
 
-from backtest.bsde.engine import DEFAULT_PATHS, DEFAULT_STEPS, MIN_PATHS, MIN_STEPS
 from backtest.errors import InputError, yearly_rate
 from backtest.estimation.fit import MIN_WEEKS
+from backtest.estimation.likelihood import Errors, Moments
+from backtest.estimation.sampling import Sampling
+from backtest.method import Method
 from backtest.models.heston import Heston
 from backtest.models.uncertainty import DEFAULT_LEVEL, Uncertainty
+from backtest.schemes.scheme import Scheme
+from backtest.study.clusters import Cluster
+from backtest.study.section import Count, Section
 
-Count = Annotated[StrictInt, Field(ge=0)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True)
+ESTIMATOR_KEYS = {"window", "sampling", "likelihood", "errors"}
 
 
 class Data(Section):
@@ -34,6 +27,7 @@ class Data(Section):
     rates: float | Path | pd.DataFrame | None = None
     dividends: float | Path | pd.DataFrame | None = None
     max_stale_days: Count = 7
+    zero_dividend: StrictBool = False
 
     @field_validator("index", "quotes", "rates", "dividends", mode="before")
     @classmethod
@@ -70,26 +64,25 @@ class Select(Section):
 
 
 class Model(Section):
-    window: Literal["expanding", "full"] | int | None = None
+    window: Literal["expanding", "full"] | int = "expanding"
+    sampling: Sampling = "weekly"
+    likelihood: Moments = "euler"
+    errors: Errors = "information"
     kappa: StrictFloat | None = None
     theta: StrictFloat | None = None
     beta: StrictFloat | None = None
     sigma: StrictFloat | None = None
     rho: StrictFloat | None = None
+    lambda_: StrictFloat = Field(default=0.0, alias="lambda", allow_inf_nan=False)
 
     @field_validator("window", mode="before")
     @classmethod
     def _window(cls, value: object) -> object:
-        if value in ("expanding", "full", None) or (isinstance(value, int) and value >= MIN_WEEKS):
+        if value in ("expanding", "full") or (isinstance(value, int) and value >= MIN_WEEKS):
             return value
         raise InputError(
             f'{value!r} is no window. Give "expanding", "full" or {MIN_WEEKS} or more weeks.'
         )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _default_window(cls, keys: object) -> object:
-        return keys or {"window": "expanding"}
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -98,16 +91,16 @@ class Model(Section):
 
     def given(self) -> Heston | None:
         """The parameters, unless they are to be estimated."""
-        values = self.model_dump(exclude={"window"}, exclude_none=True)
+        values = self.model_dump(exclude=ESTIMATOR_KEYS | {"lambda_"}, exclude_none=True)
         if not values:
             return None
-        if self.window is not None:
-            raise InputError("A window is for estimating the parameters. Remove it, or them.")
+        if unused := self.model_fields_set & ESTIMATOR_KEYS:
+            raise InputError(f"{min(unused)} is for estimating the parameters. Remove it, or them.")
         if missing := [name for name in ("kappa", "sigma", "rho") if name not in values]:
             raise InputError(
                 f"{', '.join(missing)} missing. Give kappa, theta, sigma and rho, or none."
             )
-        return Heston(**values)
+        return Heston(**values, lambda_=self.lambda_)
 
 
 class UncertaintySection(Section):
@@ -121,11 +114,9 @@ class UncertaintySection(Section):
     @model_validator(mode="before")
     @classmethod
     def _default_level(cls, keys: object) -> object:
-        return (
-            {"level": DEFAULT_LEVEL, **keys}
-            if isinstance(keys, dict) and "chi" not in keys
-            else keys
-        )
+        if isinstance(keys, dict) and "chi" not in keys:
+            return {"level": DEFAULT_LEVEL, **keys}
+        return keys
 
     @model_validator(mode="after")
     def _valid(self) -> Self:
@@ -140,8 +131,9 @@ class UncertaintySection(Section):
 class Solver(Section):
     engine: Literal["bsde", "pde"] = "bsde"
     seed: Count = 0
-    paths: Annotated[StrictInt, Field(ge=MIN_PATHS, le=1_000_000)] = DEFAULT_PATHS
-    steps: Annotated[StrictInt, Field(ge=MIN_STEPS, le=2000)] = DEFAULT_STEPS
+    paths: StrictInt | None = None
+    steps: StrictInt | None = None
+    paths_from: str | None = None
     cross_check: Count = 0
 
 
@@ -162,21 +154,45 @@ class Study(Section):
     model: Model = Model()
     uncertainty: UncertaintySection = UncertaintySection()
     solver: Solver = Solver()
+    scheme: Scheme | None = None
     output: Output = Output()
+    cluster: Cluster = Cluster()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.method.engine == "pde" and self.solver.paths_from:
+            raise InputError('The engine "pde" uses no paths. Leave out solver.paths_from.')
+        if self.scheme and self.scheme.driver != "optimal" and self.solver.cross_check:
+            raise InputError(
+                f"The {self.scheme.driver} driver gives no bounds, so the other engine has nothing "
+                "to check. Leave out solver.cross_check."
+            )
+        return self
+
+    @property
+    def method(self) -> Method:
+        return Method.checked(self.solver.engine, self.scheme, self.solver.paths, self.solver.steps)
 
     @property
     def looks_ahead(self) -> bool:
         return self.model.window == "full"
 
     def resolved(self) -> dict[str, dict[str, Any]]:
-        """Every key that has a value, as JSON can hold it."""
-        data = {
-            key: "<DataFrame>"
-            if isinstance(value, pd.DataFrame)
-            else str(value)
-            if isinstance(value, Path)
-            else value
-            for key, value in self.data
-            if value is not None
-        }
-        return {"data": data} | self.model_dump(mode="json", exclude={"data"}, exclude_none=True)
+        """Every key that has a value and a bearing on the results, as JSON can hold it."""
+        unused = ESTIMATOR_KEYS if self.model.given() else set()
+        sections = self.model_dump(
+            mode="json",
+            by_alias=True,
+            exclude={"data": True, "cluster": True, "model": unused},
+            exclude_none=True,
+        )
+        if self.method.engine == "bsde":
+            sections["solver"] |= {"paths": self.method.paths, "steps": self.method.steps}
+        data = {key: _as_text(value) for key, value in self.data if value is not None}
+        return {"data": data} | sections
+
+
+def _as_text(value: object) -> object:
+    if isinstance(value, pd.DataFrame):
+        return "<DataFrame>"
+    return str(value) if isinstance(value, Path) else value

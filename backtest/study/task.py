@@ -2,24 +2,24 @@
 
 import time
 from dataclasses import dataclass, fields, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from backtest.arrays import Bools, Floats, Ints
-from backtest.bsde.engine import Simulation
+from backtest.bsde.engine import MIN_PATHS
 from backtest.formula.black_scholes import implied_volatilities
 from backtest.formula.heston import value_chain
 from backtest.formula.interval import chain_intervals
+from backtest.method import Method
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
-from backtest.models.state import Chain, State
+from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid
 from backtest.pde import engine as pde
 from backtest.pde.chain import ChainSolution
 from backtest.study.paths import PathSlot
-from backtest.study.settings import Solver
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +34,10 @@ class DateTask:
     checked: Bools  # which quotes the other engine prices too
     model: Parameters
     ellipsoid: Ellipsoid
-    solver: Solver
-    slot: PathSlot | None
+    method: Method
+    seed: int
+    write_to: dict[int, PathSlot]  # by days left
+    read_from: dict[int, PathSlot]
 
 
 @dataclass(frozen=True)
@@ -59,28 +61,19 @@ def price_date(task: DateTask, solution: ChainSolution | None = None) -> dict[st
         if solution:
             bounds, check = solution.bounds(chain, heston), _simulated(task, task.checked)
         else:
-            bounds, check = (
-                _simulated(task, np.full(len(chain), True)),
-                _on_grids(task, task.checked),
-            )
+            bounds = _simulated(task, np.full(len(chain), True))
+            check = _on_grids(task, task.checked)
 
     if not (np.isfinite(bounds).all() and np.isfinite([heston.price, *interval]).all()):
         raise ArithmeticError("a result is not finite; check the date's variance and parameters")
     lower, upper = bounds[:, 0].clip(min=0)
-    prices = {
-        "mid": (task.bid + task.ask) / 2,
-        "price": heston.price,
-        "lower": lower,
-        "upper": upper,
-    }
+    mid = (task.bid + task.ask) / 2
+    prices = {"mid": mid, "price": heston.price, "lower": lower, "upper": upper}
     volatilities = implied_volatilities(chain, np.array(list(prices.values())))
     out = {f"{name}_iv": iv for name, iv in zip(prices, volatilities, strict=True)}
     for n, side in enumerate(("lower", "upper")):
-        out[side], out[f"formula_{side}"], out[f"check_{side}"] = (
-            prices[side],
-            interval[n],
-            check[n, 0].clip(min=0),
-        )
+        out[side], out[f"formula_{side}"] = prices[side], interval[n]
+        out[f"check_{side}"] = check[n, 0].clip(min=0)
         out[f"{side}_se"], out[f"{side}_delta"], out[f"{side}_variance_delta"] = bounds[n, 1:]
     for band in ("", "formula_"):
         inside = (out[f"{band}lower"] <= task.bid) & (task.ask <= out[f"{band}upper"])
@@ -88,19 +81,20 @@ def price_date(task: DateTask, solution: ChainSolution | None = None) -> dict[st
     return out | {"price": heston.price}
 
 
-def warm_up(task: DateTask) -> float:
-    """Compile the kernels on one quote of `task`. Returns the seconds to simulate a quote."""
-    first = {name: getattr(task, name)[:1] for name in ("days_left", "bid", "ask")}
+def warm_up(trial: tuple[DateTask, bool]) -> float | None:
+    """Compile the kernels on one quote of a task. If asked, return the seconds to simulate one."""
+    task, timed = trial
+    first = {name: getattr(task, name)[:1] for name in ("days_left", "bid", "ask", "checked")}
     chain = Chain(**{f.name: getattr(task.chain, f.name)[:1] for f in fields(Chain)})
-    task = replace(
-        task, chain=chain, checked=np.array([task.solver.cross_check > 0]), slot=None, **first
-    )
-    if task.solver.engine == "pde":
+    task = replace(task, chain=chain, write_to={}, read_from={}, **first)
+    if task.method.engine == "pde":
         price_date(task, solve(SolveTask(task.model, task.ellipsoid, 1e-4, [False])))
-        return 0.0
-    price_date(task)
+        return None
+    price_date(replace(task, method=replace(task.method, paths=MIN_PATHS)))
+    if not timed:
+        return None
     start = time.perf_counter()
-    _simulated(task, np.array([True]))
+    price_date(task)
     return time.perf_counter() - start
 
 
@@ -111,26 +105,19 @@ def _thread_pools() -> ThreadpoolController:
 
 def _simulated(task: DateTask, wanted: Bools) -> Floats:
     """[side, (value, error, d_spot, d_variance), quote], by the forward-backward engine."""
-    chain, solver, out = task.chain, task.solver, np.full((2, 4, len(task.chain)), np.nan)
-    for tenor, days in enumerate(np.unique(task.days_left)):
-        simulation = None
-        for i in np.flatnonzero(wanted & (task.days_left == days)):
-            state: State = chain.state(i)
-            if simulation is None or simulation.state != state:
-                is_first = simulation is None
-                simulation = Simulation(
-                    model=task.model,
-                    ellipsoid=task.ellipsoid,
-                    state=state,
-                    seed=(solver.seed, task.day, int(days)),
-                    paths=solver.paths,
-                    steps=solver.steps,
-                )
-                if is_first and task.slot:
-                    task.slot.write(tenor, simulation.forward.spot(state), simulation.forward.v)
-            out[..., i] = [
-                b[:4] for b in simulation.bounds(Legs.vanilla(chain.strike[i], chain.put[i]))
-            ]
+    chain, out = task.chain, np.full((2, 4, len(task.chain)), np.nan)
+    for days in np.unique(task.days_left[wanted]).tolist():
+        rows = np.flatnonzero(wanted & (task.days_left == days))
+        seed, source = (task.seed, task.day, days), task.read_from.get(days)
+        start = partial(task.method.simulation, task.model, task.ellipsoid, seed=seed)
+        stored = source.read(task.method.recorded) if source else None
+        first = start(chain.state(rows[0]), stored=stored)
+        if days in task.write_to:
+            task.write_to[days].write(first.record)
+        for i in rows:  # quotes may carry spots or rates of their own
+            simulation = first if chain.state(i) == first.state else start(chain.state(i))
+            legs = Legs.vanilla(chain.strike[i], chain.put[i])
+            out[..., i] = [bound[:4] for bound in simulation.bounds(legs)]
     return out
 
 

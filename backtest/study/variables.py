@@ -1,4 +1,4 @@
-"""Every variable of `results.zarr`, declared once. All lie along the dimension `quote`."""
+"""Every variable of a run's results and paths, declared once."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -36,11 +36,18 @@ INPUTS = {
     "beta": Variable("1/year^2", "kappa times theta"),
     "sigma": Variable(_YEARLY, "Volatility of variance"),
     "rho": Variable("1", "Correlation of index and variance"),
+    "lambda": Variable("1", "Price of volatility risk; options are priced at kappa + sigma lambda"),
     "sd_rate": Variable(_YEARLY, "Standard error of the rate"),
     "sd_kappa": Variable(_YEARLY, "Standard error of kappa"),
     "sd_beta": Variable("1/year^2", "Standard error of beta"),
     "corr": Variable("1", "Correlation of the errors of kappa and beta"),
+    "feller": Variable("1", "1 if Feller's condition 2 beta >= sigma^2 holds"),
+    "novikov_kappa": Variable("1", "1 if the paper's Novikov condition on kappa holds"),
+    "novikov_beta": Variable("1", "1 if the paper's Novikov condition on the rate and beta holds"),
+    "cut": Variable("1", "1 if the ellipsoid is cut at kappa = 0 or beta = 0"),
+    "on_boundary": Variable("1", "1 if the estimate was held at a limit"),
 }
+GIVEN = LABELS | INPUTS
 # NaN until the date is done.
 OUTPUTS = {
     "price": Variable(_PRICE, "Heston's price at the estimate"),
@@ -64,7 +71,18 @@ OUTPUTS = {
     "check_upper": Variable(_PRICE, "upper by the other engine; NaN outside the cross-check"),
 }
 STATUS = {"status": Variable(None, "Of the quote's date: 0 pending, 1 done, 2 failed")}
-VARIABLES = LABELS | INPUTS | OUTPUTS | STATUS
+VARIABLES = GIVEN | OUTPUTS | STATUS
+CHECKSUMS = {
+    "input_checksum": Variable(None, "Of the row's labels and inputs"),
+    "output_checksum": Variable(None, "Of the row's outputs and its input checksum"),
+}
+
+SIMULATED = {
+    "spot": Variable(_PRICE, "Simulated index level, under the pricing measure"),
+    "variance": Variable(_VARIANCE, "Simulated variance"),
+    "w1": Variable("sqrt(year)", "The Brownian motion that drives the variance"),
+    "w2": Variable("sqrt(year)", "The Brownian motion that drives the rest of the index"),
+}
 
 
 def attributes(variable: Variable) -> dict[str, str]:

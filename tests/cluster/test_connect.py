@@ -2,6 +2,7 @@ import psutil
 import pytest
 
 from cluster import connect
+from cluster.errors import ClusterError
 
 
 def test_the_embedded_cluster_listens_on_loopback_alone(client):
@@ -13,5 +14,5 @@ def test_the_embedded_cluster_listens_on_loopback_alone(client):
 
 
 def test_a_bad_address_gets_a_clear_error():
-    with pytest.raises(connect.ClusterError, match="Check the address"), connect.existing("x://y"):
+    with pytest.raises(ClusterError, match="Check the address"), connect.existing("x://y"):
         pass

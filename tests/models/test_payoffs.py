@@ -10,7 +10,7 @@ PRICES = np.geomspace(40.1, 250.1, 997)
 PAYS = {
     Call: lambda k: np.maximum(PRICES - k, 0),
     Put: lambda k: np.maximum(k - PRICES, 0),
-    Digital: lambda k: PRICES > k,
+    Digital: lambda k: k < PRICES,
 }
 
 

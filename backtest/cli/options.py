@@ -1,0 +1,24 @@
+"""The flags that say where work runs."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Workers = Annotated[
+    int | None, typer.Option(min=1, help="Worker processes to start.  [default: one per core]")
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Use a running dask scheduler: its address or its file."),
+]
+
+
+def cluster_keys(workers: int | None, scheduler: str | None) -> dict[str, Any]:
+    """The flags as keys of the section [cluster]."""
+    keys: dict[str, Any] = {"workers": workers} if workers else {}
+    if scheduler and (":" not in scheduler or Path(scheduler).is_file()):
+        keys["scheduler_file"] = Path(scheduler).resolve()
+    elif scheduler:
+        keys["scheduler"] = scheduler
+    return keys

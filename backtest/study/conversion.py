@@ -1,0 +1,28 @@
+"""The paper's conversion of quotes to a market without dividends."""
+
+from collections import Counter
+from dataclasses import fields, replace
+
+import numpy as np
+import pandas as pd
+
+from backtest.errors import InputError
+from backtest.formula.black_scholes import implied_volatilities, prices
+from backtest.market.quotes import drop
+from backtest.models.state import Chain
+
+
+def without_dividends(quotes: pd.DataFrame, dropped: Counter[str]) -> pd.DataFrame:
+    """Each bid and ask becomes Black and Scholes's price at its implied volatility and no yield."""
+    columns = quotes.assign(put=quotes["kind"] == "put")
+    chain = Chain(**{field.name: columns[field.name].to_numpy() for field in fields(Chain)})
+    quoted = quotes[["bid", "ask"]].to_numpy().T
+    volatilities = implied_volatilities(chain, quoted)
+    converted = prices(replace(chain, dividend=0 * chain.dividend), volatilities)
+    bid, ask = np.where((chain.dividend == 0) | (quoted == 0), quoted, converted)
+
+    quotes = quotes.assign(bid=bid, ask=ask, dividend=0.0)
+    lost = quotes["bid"].isna() | quotes["ask"].isna()
+    if lost.all():
+        raise InputError("No quote has an implied volatility. Set data.zero_dividend = false.")
+    return drop(quotes, lost, "no implied volatility to convert by (data.zero_dividend)", dropped)

@@ -1,0 +1,153 @@
+"""A place on a file system or on S3. Whatever is written there appears whole or not at all."""
+
+import os
+import shutil
+import uuid
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import fsspec
+import xarray as xr
+from zarr.storage import MemoryStore
+
+from backtest.errors import InputError
+
+DRAFT = ".partial"  # the ending of a file that is being written; zarr uses it too
+
+
+@dataclass(frozen=True)
+class Location:
+    """`address` is what xarray and zarr take: an absolute path, or an s3:// URL."""
+
+    address: Path | str
+
+    @classmethod
+    def of(cls, place: str | os.PathLike[str]) -> "Location":
+        text = os.fspath(place)
+        if "://" not in text:
+            return cls(Path(text).expanduser().resolve())
+        url = urlsplit(text)
+        if (
+            url.scheme != "s3"
+            or not url.netloc
+            or url.query
+            or "@" in url.netloc
+            or ":" in url.netloc
+        ):
+            raise InputError(  # without the URL, which may hold a secret
+                "A run folder is a path, or a URL s3://bucket/folder. Credentials and endpoints "
+                "come from the usual AWS variables or files, never from the URL."
+            )
+        return cls(text.rstrip("/"))
+
+    def __str__(self) -> str:
+        return str(self.address)
+
+    def __truediv__(self, name: str) -> "Location":
+        at = self.address
+        return Location(at / name if isinstance(at, Path) else f"{at}/{name}")
+
+    @property
+    def _system(self) -> fsspec.AbstractFileSystem:
+        if isinstance(self.address, Path):
+            return fsspec.filesystem("file")
+        try:
+            return fsspec.filesystem("s3", use_listings_cache=False)
+        except ImportError as error:
+            raise InputError("A run folder on S3 needs s3fs. Install the extra `s3`.") from error
+
+    def read(self) -> bytes | None:
+        """None if there is no such file."""
+        try:
+            return bytes(self._system.cat_file(str(self)))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def write(self, content: bytes) -> None:
+        if not isinstance(self.address, Path):
+            self._system.pipe_file(self.address, content)
+            return
+        self.address.parent.mkdir(parents=True, exist_ok=True)
+        draft = self.address.with_name(f"{self.address.name}.{uuid.uuid4().hex}{DRAFT}")
+        try:
+            draft.write_bytes(content)
+            draft.replace(self.address)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def create(self, content: bytes) -> bool:
+        """Write the file unless it exists, and say whether that was done."""
+        if isinstance(self.address, Path):
+            self.address.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            self._system.pipe_file(str(self), content, mode="create")
+        except FileExistsError:
+            return False
+        return True
+
+    def remove(self) -> None:
+        """A file, or a folder of files."""
+        if isinstance(self.address, Path) and self.address.is_dir():
+            shutil.rmtree(self.address)
+        elif isinstance(self.address, Path):
+            self.address.unlink(missing_ok=True)
+        else:
+            for name in self._system.find(self.address):  # `rm` would read the name as a pattern
+                self._system.rm_file(name)
+
+    def exists(self) -> bool:
+        return bool(self._system.exists(str(self)))
+
+    def files(self) -> dict[str, int]:
+        """The size of each file below, by its relative name."""
+        root = self._system._strip_protocol(str(self))
+        found = self._system.find(root, detail=True)
+        return {name[len(root) + 1 :]: entry["size"] for name, entry in found.items()}
+
+
+def publish(
+    dataset: xr.Dataset, store: Location, encoding: Mapping[str, Any] | None = None
+) -> None:
+    """Make `store` hold the dataset. Variables backed by dask keep whatever chunks they have.
+
+    Only files that differ are written, and the metadata last. So a store can grow or be mended in
+    place, and stay readable meanwhile.
+    """
+    rendered: dict[str, Any] = {}
+    with warnings.catch_warnings():
+        # zarr notes that consolidated metadata is an extension; plain `open_zarr` expects it.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        options = {"zarr_format": 3, "consolidated": True, "write_empty_chunks": True}
+        dataset.to_zarr(MemoryStore(rendered), encoding=encoding, compute=False, **options)  # type: ignore[call-overload]
+    present = store.files()
+    for name in sorted(
+        rendered, key=lambda name: (name.endswith("zarr.json"), name == "zarr.json")
+    ):
+        content = rendered[name].to_bytes()
+        if present.get(name) != len(content) or (store / name).read() != content:
+            (store / name).write(content)
+    for name in present:
+        if name.endswith(DRAFT):  # its writer was killed
+            (store / name).remove()
+
+
+@contextmanager
+def reaching(folder: Location, failure: type[Exception] = InputError) -> Iterator[None]:
+    """Turn an error of the file system or of S3 into a `failure` with one clear message."""
+    try:
+        yield
+    except Exception as error:
+        if not (isinstance(error, OSError) or "botocore" in type(error).__module__):
+            raise
+        remedy = (
+            "Check that it can be written to, and that its disk has room."
+            if isinstance(folder.address, Path)
+            else "Check the bucket, the AWS credentials and the endpoint."
+        )
+        cause = getattr(error, "strerror", None) or error
+        raise failure(f"Cannot use {folder}: {cause}. {remedy}") from error

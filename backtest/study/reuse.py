@@ -1,0 +1,42 @@
+"""Solve from another run's stored paths, where they suit this study."""
+
+import numpy as np
+import pandas as pd
+
+from backtest.errors import InputError
+from backtest.study.folder import PATHS, open_run
+from backtest.study.location import Location
+from backtest.study.paths import Slots, slots
+from backtest.study.settings import Study
+from backtest.study.variables import Status
+
+_HORIZON = ["date", "expiry"]
+_SHAPES_PATHS = ["spot", "variance", "rate", "dividend", "kappa", "beta", "sigma", "rho", "lambda"]
+
+
+def reusable_paths(study: Study, quotes: pd.DataFrame) -> Slots:
+    """The paths of a date and expiry are those of its first quote."""
+    if study.solver.paths_from is None:
+        return {}
+    source = open_run(study.solver.paths_from)
+    stored = slots(source.paths, Location(source.folder) / PATHS)
+    problem = f"solver.paths_from: {source.folder} holds"
+    if not stored:
+        raise InputError(f"{problem} no paths. Give a run of the engine bsde that stored them.")
+    if source.paths.attrs["forward"] != study.method.forward:
+        raise InputError(
+            f"{problem} {source.paths.attrs['forward']}, and this study needs "
+            f"{study.method.forward}. Ask for the same, or leave out paths_from."
+        )
+
+    theirs = source.results.to_dataframe().query(f"status == {Status.DONE:d}")
+    theirs, ours = (t.drop_duplicates(_HORIZON).set_index(_HORIZON) for t in (theirs, quotes))
+    common = [horizon for horizon in ours.index if horizon in stored and horizon in theirs.index]
+    theirs, ours = (table.loc[common, _SHAPES_PATHS].to_numpy(float) for table in (theirs, ours))
+    same = np.isclose(theirs, ours, rtol=1e-9, atol=0)
+    if not same.all(axis=1).any():
+        other = ", ".join(np.array(_SHAPES_PATHS)[~same.all(axis=0)]) or "date or expiry"
+        raise InputError(f"{problem} paths for another {other}. Leave out paths_from.")
+    return {
+        horizon: stored[horizon] for horizon, row in zip(common, same, strict=True) if row.all()
+    }

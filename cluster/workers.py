@@ -1,0 +1,120 @@
+"""Keep an eye on the workers: that there are some, and that each is fit for the work."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from distributed import Client
+
+from cluster.errors import ClusterError, ClusterLost
+
+ANSWER_SECONDS = 60
+_SECONDS_BETWEEN_LOOKS = 1.0
+_SECONDS_BEFORE_NOTICE = 5.0
+
+
+class Workers:
+    """Each worker must have our versions of `packages`, and `probe()` must raise nothing on it.
+
+    Without any worker for `patience` seconds, the cluster counts as lost.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        *,
+        packages: Sequence[str] = (),
+        probe: Callable[[], object] | None = None,
+        patience: float = 600,
+    ) -> None:
+        self.client, self._probe, self._patience = client, probe, patience
+        self._versions = _version_reader(packages)
+        self._threads: dict[str, int] = {}
+        self._checked: set[str] = set()
+        self._last_look, self._last_seen, self._said = -float("inf"), time.monotonic(), False
+
+    def wait(self) -> None:
+        """Until there is a worker, and it has been checked."""
+        with answering(self.client):
+            self._compare("The scheduler", self.client.run_on_scheduler(self._versions))
+            demand = self.client.submit(int, pure=False)  # makes an adaptive cluster start one
+        while not (self.slots() and self._checked):
+            time.sleep(0.1)
+        demand.release()
+
+    def slots(self) -> int:
+        """How many tasks the cluster can run at once."""
+        if time.monotonic() - self._last_look > _SECONDS_BETWEEN_LOOKS:
+            with answering(self.client):
+                self._threads = self.client.nthreads(callback_timeout=ANSWER_SECONDS)
+                for address in self._threads.keys() - self._checked:
+                    self._check(address)
+            self._last_look = time.monotonic()
+            self._mind_absence()
+        return sum(self._threads.values())
+
+    def _mind_absence(self) -> None:
+        absent = self._last_look - self._last_seen
+        if self._threads:
+            self._last_seen, self._said = self._last_look, False
+        elif absent > self._patience:
+            raise ClusterLost(f"The scheduler has had no worker for {absent:.0f} s. Start one.")
+        elif absent > _SECONDS_BEFORE_NOTICE and not self._said:
+            print(f"Waiting for a worker, {self._patience:.0f} s at most.", file=sys.stderr)
+            self._said = True
+
+    def _check(self, address: str) -> None:
+        """A worker that does not answer is leaving, or is tried again at the next look."""
+
+        def ask(question: Callable[[], object]) -> dict[str, object]:
+            return self.client.run(question, workers=[address], on_error="ignore")
+
+        if not (versions := ask(self._versions)):
+            return
+        self._compare(f"The worker {address}", versions[address])
+        if answer := ask(_problem_finder(self._probe)):
+            if problem := answer[address]:
+                raise ClusterError(f"The worker {address} {problem}")
+            self._checked.add(address)
+
+    def _compare(self, who: str, theirs: object) -> None:
+        assert isinstance(theirs, dict)
+        if unlike := {k: v for k, v in self._versions().items() if theirs[k] != v}:
+            lines = (f"{name} {theirs[name]} (here {ours})" for name, ours in unlike.items())
+            raise ClusterError(f"{who} has {', '.join(lines)}. Install the same versions on both.")
+
+
+@contextmanager
+def answering(client: Client) -> Iterator[None]:
+    """Turn a scheduler's silence into one error."""
+    try:
+        if client.status != "running":
+            raise OSError("the connection is closed")
+        yield
+    except OSError as error:
+        cause = str(error) or "no answer"
+        raise ClusterLost(f"The scheduler is gone ({cause}). Start it again.") from error
+
+
+def _version_reader(packages: Sequence[str]) -> Callable[[], dict[str, str]]:
+    def versions() -> dict[str, str]:  # a closure travels by value, to where we are not installed
+        import sys
+        from importlib.metadata import distributions
+
+        found = {p: next((d.version for d in distributions(name=p)), "missing") for p in packages}
+        return {"Python": "{}.{}".format(*sys.version_info), **found}
+
+    return versions
+
+
+def _problem_finder(probe: Callable[[], object] | None) -> Callable[[], str | None]:
+    def problem() -> str | None:
+        try:
+            if probe:
+                probe()
+        except Exception as error:
+            return str(error)
+        return None
+
+    return problem
