@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli import estimate, price, runs
-from backtest.errors import InputError
+from backtest.cli import estimate, price, reproduce, runs
+from backtest.errors import InputError, RunStopped
 
 BAD_INPUT = 2
 
@@ -18,15 +18,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    runs.demo,
-    runs.run,
-    runs.status,
-    runs.export,
-    runs.job_script,
-    price.price,
-    estimate.estimate,
-):
+_FOLDER_COMMANDS = (runs.demo, runs.run, runs.status, runs.export, runs.job_script)
+for command in (*_FOLDER_COMMANDS, price.price, estimate.estimate, reproduce.reproduce):
     app.command()(command)
 
 
@@ -55,3 +48,5 @@ def main() -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(BAD_INPUT)
+    except RunStopped as error:
+        sys.exit(f"Stopped. {error}")

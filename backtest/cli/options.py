@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
+from backtest.errors import InputError
+
 Workers = Annotated[
     int | None, typer.Option(min=1, help="Worker processes to start.  [default: one per core]")
 ]
@@ -16,6 +18,8 @@ Scheduler = Annotated[
 
 def cluster_keys(workers: int | None, scheduler: str | None) -> dict[str, Any]:
     """The flags as keys of the section [cluster]."""
+    if workers and scheduler:
+        raise InputError("--workers starts a cluster, and --scheduler uses one. Give one of them.")
     keys: dict[str, Any] = {"workers": workers} if workers else {}
     if scheduler and (":" not in scheduler or Path(scheduler).is_file()):
         keys["scheduler_file"] = Path(scheduler).resolve()

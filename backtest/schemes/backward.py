@@ -16,6 +16,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 from backtest.arrays import Floats, Record
+from backtest.errors import InputError
 from backtest.formula.heston import prices_on_grid
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
@@ -145,7 +146,7 @@ class Solution:
             self._set_value(step, expected + gain)
             if np.allclose(self.y, last, rtol=1e-10, atol=1e-12):
                 return gain
-        raise ArithmeticError("the implicit step does not converge; take more steps")
+        raise InputError("The implicit step does not converge. Take more steps.")
 
     def _set_value(self, step: Step, y: Floats) -> None:
         if self.scheme.truncate:

@@ -104,7 +104,7 @@ class Mars:
         while kept:
             inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
             coefficients = inverse @ moments[kept]
-            residual: float = max(total - coefficients @ moments[kept], 1e-12 * total)
+            residual = max(total - float(coefficients @ moments[kept]), 1e-12 * total)
             room = 1 - (len(kept) + per_knot * (len(kept) - 1) / 2) / count
             score = residual / room**2 if room > 0 else np.inf
             models.append((score, kept.copy(), coefficients / size[kept]))

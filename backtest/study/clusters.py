@@ -1,6 +1,7 @@
 """The section [cluster]: where a study runs. It changes no result, and no run folder records it."""
 
-from collections.abc import Iterator, Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -8,11 +9,14 @@ from typing import Annotated, Any, Self
 from distributed import Client, performance_report
 from pydantic import Field, StrictFloat, StrictInt, model_validator
 
-from backtest.errors import InputError
+from backtest.errors import InputError, RunStopped
 from backtest.study.section import Count, Section
 from cluster import connect
+from cluster.errors import ClusterError, ClusterLost
 from cluster.slurm import slurm
+from cluster.workers import Workers
 
+LIBRARIES = ("heston-backtest", "numpy", "scipy", "numba", "xarray", "zarr", "dask", "distributed")
 _PATIENCE, _QUEUE_PATIENCE = 600, 86_400
 _KINDS = ("workers", "scheduler", "scheduler_file", "slurm")
 
@@ -47,7 +51,7 @@ class Cluster(Section):
         return self
 
     @property
-    def patience(self) -> float:
+    def _patience(self) -> float:
         """How long a run goes on without any worker."""
         return self.wait_seconds or (_PATIENCE if self.slurm is None else _QUEUE_PATIENCE)
 
@@ -56,8 +60,23 @@ class Cluster(Section):
         return {key[4:]: file for key, file in self if key.startswith("tls_") and file}
 
     @contextmanager
-    def connected(self, client: Client | None) -> Iterator[Client]:
+    def checked_workers(
+        self, client: Client | None = None, probe: Callable[[], None] | None = None
+    ) -> Iterator[Workers]:
         """A `client` of the user's own is used in place of the section's cluster."""
+        try:
+            with self._connected(client) as client:
+                print(f"Dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)
+                workers = Workers(client, packages=LIBRARIES, probe=probe, patience=self._patience)
+                workers.wait()
+                yield workers
+        except ClusterLost as error:
+            raise RunStopped(str(error)) from error
+        except ClusterError as error:
+            raise InputError(str(error)) from error
+
+    @contextmanager
+    def _connected(self, client: Client | None) -> Iterator[Client]:
         with ExitStack() as stack:
             if client is None:
                 if scheduler := self.scheduler or self.scheduler_file:

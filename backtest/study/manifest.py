@@ -13,13 +13,13 @@ import pandas as pd
 from backtest.errors import InputError
 from backtest.models.uncertainty import Uncertainty, confidence_level, squared_radius
 from backtest.study.checksums import row_checksums
+from backtest.study.clusters import LIBRARIES
 from backtest.study.location import Location
 from backtest.study.plan import Plan
 from backtest.study.settings import Study
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
-LIBRARIES = ("heston-backtest", "numpy", "scipy", "numba", "xarray", "zarr", "dask", "distributed")
 
 
 def describe(study: Study, plan: Plan) -> dict[str, Any]:

@@ -21,8 +21,8 @@ from backtest.study.folder import COVERAGE, PATHS, RESULTS, STORES, Run, forget_
 from backtest.study.jobs import date_jobs
 from backtest.study.loading import StudySource, load_study
 from backtest.study.location import Location, publish, reaching
-from backtest.study.lock import Lock, locked
-from backtest.study.manifest import LIBRARIES, MANIFEST, describe, read_manifest, write_manifest
+from backtest.study.lock import locked
+from backtest.study.manifest import MANIFEST, describe, read_manifest, write_manifest
 from backtest.study.paths import chunk_bytes, path_layout, publish_layout, slots
 from backtest.study.plan import Plan, make_plan
 from backtest.study.results import Results
@@ -31,7 +31,6 @@ from backtest.study.settings import Study
 from backtest.study.task import warm_up
 from backtest.study.variables import Status
 from cluster.board import page_link
-from cluster.errors import ClusterError, ClusterLost
 from cluster.fan_out import Job, fan_out
 from cluster.workers import Workers
 
@@ -71,7 +70,9 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
         if not to_do:
             _publish(out, manifest, layout, results)
         else:
-            with _workers(study, client, lock if stored else None) as workers:
+            with study.cluster.checked_workers(client, lock.probe if stored else None) as workers:
+                if page := page_link(workers.client):
+                    _say(f"This run:  {page}")
                 _publish(out, manifest, layout, results)
                 (out / COVERAGE).remove()  # it is about to go stale
                 jobs = date_jobs(study, plan.quotes, to_do, stored, reused)
@@ -138,21 +139,6 @@ def _publish(out: Location, manifest: dict[str, Any], layout: xr.Dataset, result
     write_manifest(out, manifest)
     publish_layout(layout, out / PATHS, manifest["attributes"])
     results.publish(out / RESULTS, manifest["attributes"])
-
-
-@contextmanager
-def _workers(study: Study, client: Client | None, lock: Lock | None) -> Iterator[Workers]:
-    """Checked workers. Given the `lock`, they must see its folder."""
-    try:
-        with study.cluster.connected(client) as client:
-            page = page_link(client)
-            _say(f"Dashboard: {client.dashboard_link}" + (f"\nThis run:  {page}" if page else ""))
-            probe, patience = lock.probe if lock else None, study.cluster.patience
-            workers = Workers(client, packages=LIBRARIES, probe=probe, patience=patience)
-            workers.wait()
-            yield workers
-    except ClusterError as error:
-        raise (RunStopped if isinstance(error, ClusterLost) else InputError)(str(error)) from error
 
 
 def _after_warm_up(workers: Workers, jobs: Iterator[Job], chain_quotes: int) -> Iterator[Job]:

@@ -1,0 +1,30 @@
+"""`backtest reproduce`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from backtest.cli.options import Scheduler, Workers, cluster_keys
+
+_OUT = Path("reproduction")
+
+
+def reproduce(
+    quick: Annotated[bool, typer.Option("--quick", help="Fewer paths and repetitions.")] = False,
+    index: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also repeat the estimates, on this index.")
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the tables and plots.")] = _OUT,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Repeat the experiments of Cohen and Tegnér's paper."""
+    from backtest.paper.experiments import FULL, QUICK
+    from backtest.study import reproduction
+    from backtest.study.clusters import Cluster
+
+    cluster = Cluster(**cluster_keys(workers, scheduler))
+    print(reproduction.reproduce(QUICK if quick else FULL, index, out, cluster))
+    print(f"The tables and plots are in {out}.", file=sys.stderr)
