@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import pricing, studies
+from benchmarks import pricing, scale, studies
 from benchmarks.measure import Missing
 
 BENCHMARKS = {
@@ -11,6 +11,10 @@ BENCHMARKS = {
     "grid": pricing.grid,
     "worker": studies.worker_memory,
     "chain": studies.chain,
+    "preset": pricing.preset,
+    "reproduce": studies.reproduce,
+    "growth": scale.growth,
+    "throughput": scale.throughput,
 }
 
 

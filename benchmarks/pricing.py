@@ -1,8 +1,8 @@
 """One core: a date's task, Heston's formula, and one solve on the grid."""
 
+import sys
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,10 @@ from backtest.formula.heston import chain_prices
 from backtest.models.heston import parameters
 from backtest.study.jobs import date_jobs
 from backtest.study.loading import load_study
-from backtest.study.paths import PathLayout
+from backtest.study.location import Location
+from backtest.study.paths import path_layout, publish_layout, slots
 from backtest.study.plan import make_plan
-from benchmarks.measure import Figure, baseline_seconds, seconds
+from benchmarks.measure import Figure, baseline_seconds, seconds, usage
 from tests.cases import EMPIRICAL, chain_of
 from tests.oracles import quantlib_model, quantlib_option, quantlib_price
 
@@ -39,9 +40,9 @@ def price_one_date(repeats: int, **sections: object) -> tuple[float, np.ndarray]
     study = load_study({"data": data, "model": vars(MODEL), "uncertainty": errors} | sections)
     quotes = make_plan(study).quotes
     with tempfile.TemporaryDirectory() as folder:
-        layout, store = PathLayout.of(study, quotes), Path(folder) / "paths.zarr"
-        layout.create(store, {})
-        (job,) = date_jobs(study, quotes, {f"{dates[-1]:%Y-%m-%d}"}, layout.slots(store))
+        layout, store = path_layout(study, quotes), Location.of(folder)
+        publish_layout(layout, store, {})
+        (job,) = date_jobs(study, quotes, {f"{dates[-1]:%Y-%m-%d}"}, slots(layout, store), {})
         result = job.function(job.argument)
         time = seconds(lambda: job.function(job.argument), repeats)
     return time, np.r_[result["lower"], result["upper"]]
@@ -52,6 +53,16 @@ def one_date() -> Iterator[Figure]:
     error = abs(found - BOUNDS).max() / np.ptp(BOUNDS)
     source = f"{time:.3f} s against {baseline_seconds():.0f} s; off by {error:.2%} of the width"
     yield Figure("One date, against R", baseline_seconds() / time, "times", source, at_least=100)
+
+
+def preset() -> Iterator[Figure]:
+    time, (lower, upper) = price_one_date(repeats=3, preset="paper")
+    source = f"{time:.1f} s against {baseline_seconds():.0f} s; it gives [{lower:.2f}, {upper:.2f}]"
+    ratio = baseline_seconds() / time
+    yield Figure("The paper's preset, against R", ratio, "times", source, at_least=10)
+    code = "from benchmarks.pricing import price_one_date; price_one_date(1, preset='paper')"
+    peak = usage(sys.executable, "-c", code).total_mb
+    yield Figure("Its peak memory", peak, "MB", "a process of its own", at_most=1000)
 
 
 def formula() -> Iterator[Figure]:

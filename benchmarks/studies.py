@@ -54,3 +54,10 @@ def chain() -> Iterator[Figure]:
             f"756,268 quotes, {what}", used.seconds / unit, "R dates", source, at_most=most
         )
         yield Figure("Their peak memory", used.total_mb / 1e3, "GB", "all processes", at_most=3)
+
+
+def reproduce() -> Iterator[Figure]:
+    with tempfile.TemporaryDirectory() as folder:
+        used = usage(*BACKTEST, "reproduce", "--quick", "--out", folder, "--workers", 2)
+    source = f"{used.seconds / baseline_seconds():.1f} R dates"
+    yield Figure("reproduce --quick", used.seconds, "s", source, at_most=300)

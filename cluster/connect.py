@@ -1,10 +1,14 @@
 """A client on worker processes of our own, or on a running scheduler."""
 
+import asyncio
 import json
 import logging
+import signal
 import socket
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
@@ -30,25 +34,23 @@ _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
 @contextmanager
 def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
     """One single-threaded process per core. Every port, dashboards included, is on loopback."""
-    with (
-        dask.config.set({_WORKER_ENVIRON: dask.config.get(_WORKER_ENVIRON) | _ALLOCATOR}),
-        LocalCluster(
-            n_workers=workers or CPU_COUNT,
-            processes=True,
-            host=LOOPBACK,
-            dashboard_address=dashboard_address(),
-            worker_dashboard_address=f"{LOOPBACK}:0",
-            scheduler_kwargs={"preload": [PRELOAD]},
-            silence_logs=logging.CRITICAL,
-            **{"threads_per_worker": 1} | options,
-        ) as cluster,
-    ):
-        try:
-            with Client(cluster, set_as_default=False) as client:
-                yield client
-        finally:
-            for nanny in cluster.workers.values():
-                cluster.sync(nanny.close, timeout=_CLOSE_SECONDS)
+    with ExitStack() as stack:
+        environ = dask.config.get(_WORKER_ENVIRON) | _ALLOCATOR
+        stack.enter_context(dask.config.set({_WORKER_ENVIRON: environ}))
+        with _interrupts_held():
+            cluster = LocalCluster(
+                n_workers=workers or CPU_COUNT,
+                processes=True,
+                host=LOOPBACK,
+                dashboard_address=dashboard_address(),
+                worker_dashboard_address=f"{LOOPBACK}:0",
+                scheduler_kwargs={"preload": [PRELOAD]},
+                silence_logs=logging.CRITICAL,
+                **{"threads_per_worker": 1} | options,
+            )
+            stack.enter_context(cluster)
+            stack.callback(cluster.sync, _stop_workers, cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))
 
 
 @contextmanager
@@ -103,4 +105,24 @@ def _security(tls: Mapping[str, Path]) -> Security:
         tls_client_cert=str(tls["cert"]),
         tls_client_key=str(tls["key"]) if "key" in tls else None,
         require_encryption=True,
+    )
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Ctrl-C goes to a terminal's every process. Those started in here leave it to us."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # its start would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+async def _stop_workers(cluster: LocalCluster) -> None:
+    await asyncio.gather(
+        *(nanny.close(timeout=_CLOSE_SECONDS) for nanny in cluster.workers.values())
     )

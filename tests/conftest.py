@@ -1,4 +1,6 @@
+import logging
 import os
+import shutil
 import signal
 import sys
 import warnings
@@ -6,10 +8,12 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from selenium import webdriver
 
 from backtest.cli.main import main
 from cluster import connect
 from tests import markets
+from tests.processes import Processes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -48,9 +52,36 @@ def command(monkeypatch, capsys):
     def command(*arguments):
         monkeypatch.setattr(sys, "argv", ["backtest", *map(str, arguments)])
         monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+        monkeypatch.setattr(logging, "disable", lambda *_: None)
         monkeypatch.setattr(signal, "signal", lambda *_: None)
         with pytest.raises(SystemExit) as ending:
             main()
         return ending.value.code, *capsys.readouterr()
 
     return command
+
+
+@pytest.fixture
+def processes(tmp_path):
+    with Processes(tmp_path) as processes:
+        yield processes
+
+
+@pytest.fixture
+def browser():
+    """Headless Chromium, which can reach nothing but this machine."""
+    binary, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (binary and driver):
+        pytest.skip("needs chromium and chromedriver")
+    options = webdriver.ChromeOptions()
+    options.binary_location = binary
+    for flag in (
+        *("headless", "disable-gpu", "disable-quic", "no-first-run", "window-size=1280,950"),
+        *("disable-background-networking", "disable-component-update", "disable-sync"),
+        "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        *(["no-sandbox"] if os.geteuid() == 0 else []),
+    ):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+        yield browser

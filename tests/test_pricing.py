@@ -210,3 +210,14 @@ def test_the_worst_case_keeps_to_the_floors(engine):
 def test_bad_arguments_are_refused(keys, message):
     with pytest.raises(InputError, match=message):
         bounds(*APPENDIX, Call(strike=100), **ONE_YEAR | keys)
+
+
+def test_the_price_of_volatility_risk_adds_to_kappa_and_leaves_beta(engine):
+    model = Heston(kappa=5.07 + 0.48 * 2, beta=APPENDIX[0].beta, sigma=0.48, rho=-0.767, lambda_=-2)
+    band = bounds(model, APPENDIX[1], Call(strike=100), **ONE_YEAR, engine=engine)
+    assert band.price == pytest.approx(10.9174405)
+    assert (band.lower, band.upper) == pytest.approx(
+        (9.63952, 12.36185), abs=tolerance(engine, band)
+    )
+    with pytest.raises(InputError, match="kappa would be negative"):
+        replace(model, lambda_=-13)

@@ -1,5 +1,6 @@
 """The commands, and the exit status that each kind of ending gets."""
 
+import logging
 import sys
 import warnings
 from importlib.metadata import version
@@ -43,6 +44,7 @@ def _options(
 
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    logging.disable(logging.ERROR)  # dask logs tracebacks for what we report in one message
     try:
         app(prog_name="backtest")
     except InputError as error:

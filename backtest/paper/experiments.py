@@ -122,7 +122,7 @@ def controls(paths: int) -> Floats:
             solution.driver.shift(step.v, solution.y, solution.slopes),
             best_shifts(LOWER, *slopes, v, ELLIPSOID),
         )
-        quantiles.append([np.quantile(shift, QUANTILES, axis=1) for shift in shifts])
+        quantiles.append([np.nanquantile(shift, QUANTILES, axis=1) for shift in shifts])
     return np.swapaxes(quantiles[::-1], 0, 1) + np.array([state.rate, CENTRE.kappa, CENTRE.beta])
 
 

@@ -19,6 +19,7 @@ from backtest.pde.surface import DEFAULT_LEVEL, Surface, solve
 X_MARGIN = 14.0
 V_MARGIN = 20.0
 _MAX_CENTRES = 6
+_RESOLVED = 100  # a gradient below this many times the value's error has no known direction
 
 
 def acceptable_error(width: Floats | float, spot: Floats | float) -> Floats:
@@ -41,11 +42,14 @@ def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) ->
         surface: Surface, tau: float, forward: Floats, v: Floats
     ) -> tuple[Floats, Floats]:
         x = np.log(forward / state.forward)
-        premium, d_x, d_v, _ = surface.at(x, v, np.full(x.size, tau))
+        premium, d_x, d_v, error = surface.at(x, v, np.full(x.size, tau))
         n_rate, u_v = exposure(model, per_forward, tau, x, v)
         on_grid = (grid.x_range[0] <= x) & (x <= grid.x_range[1]) & (v <= grid.v_max)
-        n_rate, u_v = np.where(on_grid, [n_rate + d_x - premium, u_v + d_v], np.nan)
-        return n_rate, u_v
+        n_rate, u_v = n_rate + d_x - premium, u_v + d_v
+        if sign := legs.convexity:
+            u_v = sign * np.maximum(sign * u_v, 0)
+        known = on_grid & (np.hypot(n_rate, u_v) > _RESOLVED * error)
+        return np.where(known, n_rate, np.nan), np.where(known, u_v, np.nan)
 
     price, sides = value_legs(model, legs, state), []
     for premium, surface in zip(premiums, surfaces, strict=True):

@@ -21,6 +21,7 @@ from backtest.schemes.milstein import simulate
 from backtest.schemes.scheme import Scheme
 
 DEFAULT_PATHS, DEFAULT_STEPS = 100_000, 25
+_BLOWN_UP = 10  # times the payoff's own size
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +54,15 @@ class SchemeSimulation:
         drivers = self.drivers(legs)
         distinct = list(dict.fromkeys(drivers))
         problem = Problem(self.model, self.state, legs, self.record)
-        solutions = solve(problem, [(self.scheme, driver) for driver in distinct])
+        payoff = legs.at(self.record["spot"][-1].astype(float))
+        limit = _BLOWN_UP * (np.sqrt(np.mean(payoff**2)) + 1e-3 * self.state.spot)
+        with np.errstate(over="ignore", invalid="ignore"):
+            solutions = solve(problem, [(self.scheme, driver) for driver in distinct])
+            sound = all(np.sqrt(np.mean(s.total**2)) < limit for s in solutions)
+        if not sound:
+            raise InputError(
+                "The scheme has blown up. Set variance_threshold or truncate, or use no scheme."
+            )
         return [self._bound(solutions[distinct.index(driver)]) for driver in drivers]
 
     def drivers(self, legs: Legs) -> list[Driver]:

@@ -15,6 +15,7 @@ from backtest.arrays import Floats, Ints
 
 _KNOTS = 64
 _REACH = 3.6  # in normal scores; the knots are even in them, so that the tails get their share
+_LEAST_GAP = 0.05  # in standard deviations; where paths pile up, closer knots give wild slopes
 
 
 class KnotGrid:
@@ -22,8 +23,7 @@ class KnotGrid:
 
     def __init__(self, points: Floats) -> None:
         dimension, count = points.shape
-        ranks = np.r_[0, ndtr(np.linspace(-_REACH, _REACH, _KNOTS)), 1] * (count - 1)
-        self.knots = [_distinct(np.sort(x)[ranks.round().astype(int)]) for x in points]
+        self.knots = [_knots(x) for x in points]
         shape = [knots.size for knots in self.knots]
 
         cell, shares = np.zeros(count, int), np.ones((1, count))
@@ -48,7 +48,12 @@ class KnotGrid:
         return np.maximum(sign * (knots - knots[knot]), 0)[self.places[predictor]]
 
 
-def _distinct(knots: Floats) -> Floats:
-    """At least two, even for a constant predictor."""
-    knots = np.unique(knots)
-    return knots if knots.size > 1 else np.r_[knots, knots + 1]
+def _knots(x: Floats) -> Floats:
+    """From the least value to the greatest; at least two, even for a constant."""
+    ranks = np.r_[0, ndtr(np.linspace(-_REACH, _REACH, _KNOTS)), 1] * (x.size - 1)
+    candidates, gap = np.sort(x)[ranks.round().astype(int)], _LEAST_GAP * x.std()
+    knots = [candidates[0]]
+    for knot in candidates:
+        if min(knot - knots[-1], candidates[-1] - knot) > gap:
+            knots.append(knot)
+    return np.r_[knots, candidates[-1] if candidates[-1] > knots[0] else knots[0] + 1]

@@ -21,7 +21,7 @@ class Scheme:
     neighbours: int = 5
     degree: int = 2
     max_terms: int = 21
-    min_gain: float = 0.001
+    min_gain: float = 0.0001
     price_predictor: bool = False
     recursive: bool = True
     implicit: bool = False
@@ -51,7 +51,7 @@ class Scheme:
         whole("iterations", self.iterations, 0, 100)
         number("variance_threshold", self.variance_threshold, at_least=0)
         if number("min_gain", self.min_gain, at_least=0) >= 1:
-            raise InputError(f"min_gain is {self.min_gain:g}. Give a gain in R² such as 0.001.")
+            raise InputError(f"min_gain is {self.min_gain:g}. Give a gain in R² such as 0.0001.")
         if self.control is not None:
             if not hasattr(self.control, "__len__") or len(self.control) != 3:
                 raise InputError("Give control as the three shifts of rate, kappa and beta.")

@@ -79,12 +79,19 @@ def path_layout(study: Study, quotes: pd.DataFrame) -> xr.Dataset:
 def publish_layout(layout: xr.Dataset, store: Location, attrs: dict[str, object]) -> None:
     chunks = (1, 1, layout.sizes["path"], layout.sizes["step"])
     raw = {"chunks": chunks, "compressors": None, "fill_value": np.nan}
-    publish(layout.assign_attrs(attrs), store, dict.fromkeys(map(str, layout.data_vars), raw))
+    encoding = dict.fromkeys(map(str, layout.data_vars), raw)
+    encoding |= {
+        str(name): {"chunks": axis.shape} for name, axis in layout.coords.items() if axis.size
+    }
+    publish(layout.assign_attrs(attrs), store, encoding)
 
 
 def open_paths(store: Location) -> xr.Dataset:
     """The paths stay on disk."""
     paths = xr.open_zarr(store.address, consolidated=True, zarr_format=3)
+    for name, axis in paths.coords.items():
+        if axis.size and not (store / f"{name}/c{'/0' * axis.ndim}").exists():
+            raise FileNotFoundError(f"the axis {name} is missing")
     return paths.assign_coords(expiry=paths["expiry"].load(), time=paths["time"].load())
 
 

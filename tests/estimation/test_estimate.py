@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import minimize
+from scipy.stats import norm
 
 from backtest import InputError, estimate
 from tests.markets import simulated_index
@@ -69,3 +71,69 @@ def test_a_variance_that_only_grows_is_held_on_the_boundary(index):
 def test_too_short_a_history_is_refused():
     with pytest.raises(InputError, match="needs 52 completed weeks"):
         estimate(simulated_index(days=200))
+
+
+def test_the_papers_estimators_on_the_sp500(spx):
+    def fitted(**options):
+        return figures(estimate(spx / "oxford-man-v02.csv", end="2016-02-29", **options))
+
+    assert_rounds_to(fitted(sampling="daily"), "29.6 0.0315 2.58 4.314 0.074 0.0288 0.544")
+    assert_rounds_to(
+        fitted(sampling="paper"), "4.616 0.0307 0.775 1.395 0.0268 0.0189 0.620 -0.272"
+    )
+    assert fitted(errors="sandwich")[3:5] == pytest.approx((2.876, 0.0332), rel=1e-3)
+
+
+def test_the_exact_likelihood_has_the_maximum_and_curvature_of_the_papers_formula():
+    index = weekly_euler_index(0)
+    v, h = 252 * index["rv"].to_numpy(), 1 / 52
+
+    def loss(point):
+        kappa, beta, sigma = point
+        decay, theta = np.exp(-kappa * h), beta / kappa
+        variance = sigma**2 / kappa * (v[:-1] * (decay - decay**2) + theta / 2 * (1 - decay) ** 2)
+        mean = theta + (v[:-1] - theta) * decay
+        return -norm.logpdf(v[1:], mean, np.sqrt(variance)).sum()
+
+    best = minimize(loss, [5, 0.25, 0.25], method="Nelder-Mead", tol=1e-9).x
+    steps = np.diag(best / 1000)
+    changes = [
+        [
+            loss(best + a + b) - loss(best + a - b) - loss(best - a + b) + loss(best - a - b)
+            for a in steps
+        ]
+        for b in steps
+    ]
+    errors = best / 500 * np.sqrt(np.linalg.inv(changes).diagonal())
+    found = estimate(index, likelihood="exact")
+    assert (found.model.kappa, found.model.beta, found.model.sigma) == pytest.approx(best, rel=1e-5)
+    assert figures(found)[3:6] == pytest.approx(errors, rel=1e-4)
+
+
+def test_exact_moments_undo_the_bias_of_long_steps():
+    kappa, h, random = 40, 1 / 52, np.random.default_rng(0)
+    scale, v = (1 - np.exp(-kappa * h)) / (4 * kappa), [0.04]  # sigma is 1
+    for _ in range(5000):
+        v.append(scale * random.noncentral_chisquare(6.4, v[-1] * np.exp(-kappa * h) / scale))
+    dates = pd.date_range("1920-01-02", periods=len(v), freq="W-FRI")
+    index = pd.DataFrame({"date": dates, "close": 100, "rv": np.divide(v, 252)})
+    assert estimate(index).model.kappa < 30
+    assert estimate(index, likelihood="exact").model.kappa == pytest.approx(kappa, rel=0.08)
+
+
+def test_sandwich_errors_agree_with_the_information_where_the_model_is_true():
+    index = weekly_euler_index(1, weeks=5000)
+    assert figures(estimate(index, errors="sandwich")) == pytest.approx(
+        figures(estimate(index)), rel=0.08
+    )
+
+
+@pytest.mark.parametrize("sampling", ["weekly", "daily", "paper"])
+@pytest.mark.parametrize("likelihood", ["euler", "exact"])
+def test_no_estimator_looks_past_its_end_or_steps_over_a_gap(index, sampling, likelihood):
+    options = {"sampling": sampling, "likelihood": likelihood, "end": "2020-06-10"}
+    index = index.drop(range(200, 260))
+    found = estimate(index, **options)
+    assert found == estimate(index[index["date"] <= "2020-06-10"], **options)
+    index.loc[260:, "close"] *= 3
+    assert figures(estimate(index, **options)) == pytest.approx(figures(found))

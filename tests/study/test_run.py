@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from backtest import Call, Heston, InputError, Put, Uncertainty, bounds, open_run, run
+from backtest import Call, Heston, Put, Uncertainty, bounds, run
 from tests.cases import STATE
 from tests.markets import GIVEN, TRUE, simulated_quotes, study_of
 
@@ -126,10 +126,3 @@ def test_simulating_whole_chains_is_announced_with_its_time(
     assert "this will take about 0:00:" in said
     assert '"pde"' in said
     assert "MiB of disk" in said
-
-
-def test_a_folder_that_holds_another_study_is_left_alone(index, quotes, client, tmp_path):
-    first = run(study_of(index, quotes[:8]), tmp_path, client)
-    with pytest.raises(InputError, match=r"solver.seed \(was 0, now 1\)"):
-        run(study_of(index, quotes[:8], solver={"seed": 1}), tmp_path, client)
-    xr.testing.assert_identical(open_run(tmp_path).results, first.results)

@@ -1,0 +1,111 @@
+"""TLS, S3 and the dashboard's page, each against a real server on loopback."""
+
+import os
+import urllib.request
+
+import fsspec
+import pytest
+import trustme
+import xarray as xr
+from selenium.webdriver.common.by import By
+
+from backtest import InputError, open_run, run
+from tests.markets import simulated_quotes, study_of, write_study
+from tests.processes import free_port, wait_for
+
+
+def test_tls(processes, index, quotes, client, tmp_path):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    for name, issuer in (("us.pem", authority), ("stranger.pem", trustme.CA())):
+        issuer.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / name)
+    flags = ("--tls-ca-file", tmp_path / "ca.pem", "--tls-cert", tmp_path / "us.pem")
+    processes.scheduler(*flags)
+    processes.worker(*flags)
+    assert processes.address.startswith("tls://")
+
+    def finished(cert):
+        cluster = {"scheduler": processes.address, "tls_ca_file": tmp_path / "ca.pem"}
+        cluster |= {"tls_cert": tmp_path / cert, "performance_report": tmp_path / "dask.html"}
+        return run(study_of(index, quotes, cluster=cluster), tmp_path / "out")
+
+    with pytest.raises(InputError, match="Cannot connect"):
+        finished("stranger.pem")
+    expected = run(study_of(index, quotes), tmp_path / "plain", client)
+    xr.testing.assert_identical(finished("us.pem").results, expected.results)
+    assert "Dask Performance Report" in (tmp_path / "dask.html").read_text()
+    assert "us.pem" not in (tmp_path / "out/run.json").read_text()
+
+
+def answers(url):
+    try:
+        return urllib.request.urlopen(url, timeout=1).read() is not None
+    except OSError:
+        return False
+
+
+def test_a_run_folder_on_s3(processes, index, quotes, client, tmp_path, monkeypatch, command):
+    port, secret = free_port(), "dummy-secret-for-moto"
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in {
+        "ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "ACCESS_KEY_ID": "dummy",
+        "SECRET_ACCESS_KEY": secret,
+        "DEFAULT_REGION": "us-east-1",
+        "EC2_METADATA_DISABLED": "true",
+        "CONFIG_FILE": os.devnull,
+        "SHARED_CREDENTIALS_FILE": os.devnull,
+    }.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    processes.start("moto.server", "-H", "127.0.0.1", "-p", port)
+    wait_for(lambda: answers(os.environ["AWS_ENDPOINT_URL"]))
+    processes.scheduler()
+    processes.worker()
+    cluster, out = {"scheduler": processes.address}, "s3://bucket/runs/one"
+
+    with pytest.raises(InputError, match="Check the bucket"):
+        run(study_of(index, quotes, cluster=cluster), out)
+    s3 = fsspec.filesystem("s3", use_listings_cache=False)
+    s3.mkdir("bucket")
+    run(study_of(index, quotes[:16], cluster=cluster), out)
+    s3.rm_file(f"{out}/paths.zarr/spot/c/0/0/0/0")
+    assert "1 dates done, 0 failed, 1 left" in command("status", out)[1]
+    run(study_of(index, quotes, cluster=cluster), out)
+
+    expected = run(study_of(index, quotes), tmp_path / "local", client)
+    xr.testing.assert_identical(open_run(out).results, expected.results)
+    xr.testing.assert_identical(xr.open_zarr(f"{out}/paths.zarr"), expected.paths)
+    assert not any(secret.encode() in content for content in s3.cat(s3.find(out)).values())
+
+
+def test_a_secret_in_the_url_is_refused_and_not_repeated():
+    with pytest.raises(InputError, match="never from the URL") as refusal:
+        open_run("s3://key:hunter2@bucket/run")
+    assert "hunter2" not in str(refusal.value)
+
+
+def test_the_page_is_in_the_menu_and_follows_a_run(processes, browser, index, tmp_path):
+    quotes = simulated_quotes(index, range(700, 730), days=[364], moneyness=[1])
+    study, out = write_study(tmp_path, index, quotes), tmp_path / "<i>run"
+    processes.scheduler("--preload", "cluster.dashboard")
+    processes.worker()
+    browser.get(f"http://{processes.dashboard}/status")
+    browser.find_element(By.LINK_TEXT, "Backtest").click()
+    wait_for(lambda: "No backtest has started" in browser.page_source)
+
+    process = processes.start(
+        "backtest", "run", study, "--out", out, "--scheduler", processes.address
+    )
+    points = "return window.Bokeh?.documents[0]?.get_model_by_name('board').data.upper.length"
+    seen = set()
+    wait_for(lambda: seen.add(browser.execute_script(points)) or 30 in seen)
+    assert process.wait(60) == 0
+    assert len(seen - {None, 0}) >= 3
+    page, coverage = (
+        browser.find_element(By.TAG_NAME, "main").text,
+        open_run(out).coverage["coverage"][0],
+    )
+    for text in (str(out), "30 of 30", f"{coverage.item():.1%}"):
+        assert text in page
+    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []

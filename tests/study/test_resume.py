@@ -1,0 +1,156 @@
+"""Going on in a folder that is unfinished, damaged or in use."""
+
+import json
+import shutil
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+from backtest import InputError, RunStopped, open_run, run
+from backtest.study.location import Location
+from backtest.study.lock import locked
+from tests.markets import study_of
+
+
+def assert_same_run(found, expected):
+    for name in ("results", "paths", "coverage"):
+        xr.testing.assert_identical(getattr(found, name), getattr(expected, name))
+        stored = (xr.open_zarr(f"{r.folder}/{name}.zarr") for r in (found, expected))
+        xr.testing.assert_identical(*stored)
+
+
+@pytest.fixture
+def whole(index, quotes, client, tmp_path):
+    return run(study_of(index, quotes), tmp_path / "whole", client)
+
+
+@pytest.fixture
+def copy(whole, tmp_path):
+    return shutil.copytree(whole.folder, tmp_path / "copy")
+
+
+@pytest.mark.parametrize("engine", ["bsde", "pde"])
+def test_when_the_inputs_grow_only_later_dates_are_computed(
+    index, quotes, client, tmp_path, capsys, engine
+):
+    solver = {"engine": engine}
+    run(study_of(index[:702], quotes[:16], solver=solver), tmp_path / "grown", client)
+    grown = run(study_of(index, quotes, solver=solver), tmp_path / "grown", client)
+    assert "4 dates; 2 dates to do" in capsys.readouterr().err
+    assert_same_run(grown, run(study_of(index, quotes, solver=solver), tmp_path / "whole", client))
+
+
+def test_a_finished_run_starts_no_cluster_and_changes_no_file(index, quotes, whole):
+    def files():
+        return {f: f.stat().st_mtime_ns for f in whole.folder.glob("*.zarr/**/*") if f.is_file()}
+
+    before = files()
+    run(study_of(index, quotes, cluster={"scheduler": "none://here"}), whole.folder)
+    assert files() == before
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        (lambda i, q: study_of(i, q.assign(ask=q["ask"] + 1)), "ask on 2020-09-07 was"),
+        (
+            lambda i, q: study_of(i, q.assign(ask=q["ask"] + (q.index == 0))),
+            "data.quotes has changed",
+        ),
+        (lambda i, q: study_of(i[1:], q), "data.index has changed.*kappa on 2020-09-07"),
+        (lambda i, q: study_of(i, q[:24]), "quotes are missing from 2020-09-25"),
+        (lambda i, q: study_of(i, q[8:]), "other quotes are selected on 2020-09-07"),
+        (lambda i, q: study_of(i, q, data={"rates": 0.04}), r"data.rates \(was 0.03, now 0.04\)"),
+        (lambda i, q: study_of(i, q, solver={"seed": 1}), r"solver.seed \(was 0, now 1\)"),
+    ],
+)
+def test_a_changed_study_or_past_is_refused_by_name(index, quotes, client, whole, change, named):
+    with pytest.raises(InputError, match=named):
+        run(change(index, quotes), whole.folder, client)
+    xr.testing.assert_identical(open_run(whole.folder).results, whole.results)
+
+
+def truncate(file):
+    file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, truncate])
+@pytest.mark.parametrize(
+    ("file", "believed"),
+    [
+        ("paths.zarr/spot/c/1/0/0/0", 6),
+        ("results.zarr/upper/c/0", 0),
+        ("results.zarr/status/c/0", 0),
+        ("results.zarr/lower/zarr.json", 0),
+        ("results.zarr/zarr.json", 8),
+        ("coverage.zarr/score/c/0", 8),
+        ("results.zarr/date/c/0", None),
+        ("results.zarr/kind/c/0", None),
+        ("paths.zarr/expiry/c/0/0", None),
+    ],
+)
+def test_a_damaged_file_is_never_believed_and_is_mended(
+    index, quotes, client, whole, copy, damage, file, believed
+):
+    damage(copy / file)
+    if believed is None:
+        with pytest.raises(InputError, match="damaged"):
+            open_run(copy)
+    else:
+        opened = open_run(copy)
+        assert (opened.results["status"] == 1).sum() == opened.results["price"].count() == believed
+        assert opened.coverage["quotes"][0] == believed
+    assert_same_run(run(study_of(index, quotes), copy, client), whole)
+
+
+def test_a_failed_date_is_tried_again(index, quotes, client, whole, tmp_path):
+    out = tmp_path / "out"
+    run(study_of(index, quotes[:8]), out, client)
+    (out / "paths.zarr/spot/c/2").write_text("in the way of the third date's folder")
+    assert list(run(study_of(index, quotes), out, client).failures) == ["2020-09-16"]
+    (out / "paths.zarr/spot/c/2").unlink()
+    finished = run(study_of(index, quotes), out, client)
+    assert finished.failures == json.loads((out / "run.json").read_text())["failures"] == {}
+    assert_same_run(finished, whole)
+
+
+def test_a_folder_in_use_is_refused(index, quotes, client, tmp_path):
+    with locked(Location(tmp_path)), pytest.raises(InputError, match="in use by process"):
+        run(study_of(index, quotes), tmp_path, client)
+
+
+def test_another_machines_lock_lapses_and_its_holder_then_stops(tmp_path):
+    def move_away(age):
+        holder = json.loads((tmp_path / "run.lock").read_text())
+        moved = holder | {"host": "elsewhere", "renewed": time.time() - age}
+        (tmp_path / "run.lock").write_text(json.dumps(moved))
+
+    with locked(Location(tmp_path)) as sleeper:
+        move_away(30)
+        with pytest.raises(InputError, match="on elsewhere"), locked(Location(tmp_path)):
+            pass
+        move_away(90)
+        with locked(Location(tmp_path)), pytest.raises(RunStopped, match="taken over"):
+            sleeper.confirm()
+
+
+def test_a_worker_that_sees_another_folder_is_noticed(tmp_path):
+    with locked(Location(tmp_path / "ours")) as lock:
+        lock.probe()
+        with pytest.raises(OSError, match="all machines share"):
+            type(lock)(Location(tmp_path / "theirs"), lock.mine).probe()
+
+
+def test_a_folder_of_format_1_opens(tmp_path):
+    """Made from a simulated market. It must open, whole, in every release."""
+    shutil.unpack_archive(Path(__file__).with_name("format-1.zip"), tmp_path)
+    opened = open_run(tmp_path)
+    assert (opened.results["status"] == 1).all()
+    assert opened.warnings == []
+    plain = xr.open_zarr(tmp_path / "results.zarr").to_dataframe()
+    found = opened.results.to_dataframe()
+    pd.testing.assert_frame_equal(found, plain[found.columns], check_dtype=False)
+    assert opened.paths["spot"].notnull().all()
