@@ -48,8 +48,8 @@ def soak(folder: Path, kills: int, seed: int) -> Counter[str]:
                 assert client.wait(120) in (1, 2), client.said()
                 scheduler = processes.scheduler()
                 workers, client = [processes.worker(), processes.worker()], start_client()
-            assert (now := quotes_done(out)) >= saved, "a finished date was lost"
-            saved = now
+            saved, before = quotes_done(out), saved
+            assert saved >= before, "a finished date was lost"
         assert client.wait() == 0, client.said()
 
     found, expected = open_run(out), run(study, folder / "undisturbed")

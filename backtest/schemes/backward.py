@@ -112,6 +112,8 @@ class Solution:
         return cls(scheme, driver, legs.at(spot), np.array([spot * delta, 0 * spot]), legs.at(spot))
 
     def step_back(self, step: Step) -> None:
+        if self.scheme.recursive and self.driver == Driver() and step.number > 0:
+            return  # no later fit reaches today's value
         scheme, regressor = self.scheme, step.regressor(self.scheme)
         later = self.total if scheme.recursive else self.y
         if scheme.z != "derivative" and (self.driver.control or step.number == 0):
