@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from backtest.bsde import engine as bsde
-from backtest.errors import BacktestWarning, InputError, whole
+from backtest.errors import BacktestWarning, InputError, whole, yearly_rate
 from backtest.formula.black_scholes import implied_volatilities
 from backtest.formula.heston import value_legs
 from backtest.formula.interval import chain_intervals, legs_optima
@@ -97,6 +97,7 @@ def bounds(
     if not isinstance(model, Heston) or not isinstance(uncertainty, Uncertainty):
         raise InputError("Give a Heston model, an Uncertainty and a payoff, in that order.")
     method, seed = Method.checked(engine, scheme, paths, steps), whole("seed", seed, 0)
+    rate, dividend = yearly_rate("rate", rate), yearly_rate("dividend", dividend)
     state = State(spot=spot, variance=variance, maturity=maturity, rate=rate, dividend=dividend)
     centre, ellipsoid = parameters(model), Ellipsoid.around(model, uncertainty)
     legs = as_legs(payoff, state.forward, _widest_sd(centre, ellipsoid, state))

@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import pricing, scale, studies
+from benchmarks import pricing, reading, scale, studies
 from benchmarks.measure import Missing
 
 BENCHMARKS = {
@@ -13,6 +13,7 @@ BENCHMARKS = {
     "chain": studies.chain,
     "preset": pricing.preset,
     "reproduce": studies.reproduce,
+    "reading": reading.large_file,
     "growth": scale.growth,
     "throughput": scale.throughput,
 }

@@ -5,11 +5,12 @@ from typing import Annotated, Literal
 
 import typer
 
+from backtest.cli.options import FormKeys
 from backtest.cli.printing import AsJson, print_json
 
 
 def estimate(
-    file: Annotated[Path, typer.Argument(help="Daily closes and realised variances.")],
+    file: Annotated[Path, typer.Argument(help="The index: realised variances, or bars.")],
     end: Annotated[
         str | None, typer.Option(metavar="DATE", help="Use what was known at this day's close.")
     ] = None,
@@ -25,13 +26,22 @@ def estimate(
     errors: Annotated[
         Literal["information", "sandwich"], typer.Option(help="The kind of standard error.")
     ] = "information",
+    keys: FormKeys = None,
     as_json: AsJson = False,
 ) -> None:
     """Estimate Heston's parameters and their errors from an index file."""
     from backtest.study import estimates
+    from backtest.study.loading import load_form
 
+    form = load_form("index", overrides=keys or ()).model_dump(exclude_defaults=True)
     found = estimates.estimate(
-        file, end=end, window=window, sampling=sampling, likelihood=likelihood, errors=errors
+        file,
+        end=end,
+        window=window,
+        sampling=sampling,
+        likelihood=likelihood,
+        errors=errors,
+        form=form,
     )
     if not as_json:
         print(found)
@@ -39,6 +49,6 @@ def estimate(
     parts = (
         (found.model, estimates.PARAMETERS),
         (found.uncertainty, ("sd_kappa", "sd_beta", "corr")),
-        (found, ("sd_sigma", "observations", "start", "end", "on_boundary")),
+        (found, ("sd_sigma", "observations", "start", "end", "on_boundary", "measure")),
     )
     print_json({name: getattr(part, name) for part, names in parts for name in names})

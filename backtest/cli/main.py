@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli import estimate, price, reproduce, runs
+from backtest.cli import estimate, inspect, price, reproduce, runs
 from backtest.errors import InputError, RunStopped
 
 BAD_INPUT = 2
@@ -20,7 +20,13 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 _FOLDER_COMMANDS = (runs.demo, runs.run, runs.status, runs.export, runs.job_script)
-for command in (*_FOLDER_COMMANDS, price.price, estimate.estimate, reproduce.reproduce):
+for command in (
+    *_FOLDER_COMMANDS,
+    price.price,
+    estimate.estimate,
+    inspect.inspect,
+    reproduce.reproduce,
+):
     app.command()(command)
 
 

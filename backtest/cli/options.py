@@ -1,4 +1,4 @@
-"""The flags that say where work runs."""
+"""Flags that several commands share."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,6 +13,12 @@ Workers = Annotated[
 Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Use a running dask scheduler: its address or its file."),
+]
+FormKeys = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Settle what the file leaves open; may be repeated."
+    ),
 ]
 
 

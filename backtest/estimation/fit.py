@@ -1,7 +1,7 @@
 """An estimate of Heston's parameters from a sampled variance and the index's closes."""
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,8 @@ _MAX_RHO = 0.99
 class Estimate:
     """Fitted parameters with their errors, and the dates of the first and last observation.
 
-    `on_boundary` says that the fit was held at kappa = 0, beta = 0 or |rho| = 0.99.
+    `on_boundary` says that the fit was held at kappa = 0, beta = 0 or |rho| = 0.99. `measure`
+    says how the variance was measured.
     """
 
     model: Heston
@@ -29,6 +30,7 @@ class Estimate:
     start: dt.date
     end: dt.date
     on_boundary: bool
+    measure: str = field(default="", compare=False)
 
     def __str__(self) -> str:
         m, u = self.model, self.uncertainty
@@ -44,7 +46,7 @@ class Estimate:
         ]
         if self.on_boundary:
             lines.append("The fit was held at kappa = 0, beta = 0 or |rho| = 0.99.")
-        return "\n".join(lines)
+        return "\n".join([*lines, self.measure]).rstrip()
 
 
 def fit(series: pd.DataFrame, moments: Moments, errors: Errors) -> Estimate:

@@ -9,9 +9,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from backtest.models.state import TRADING_DAYS
+
 Sampling = Literal["weekly", "daily", "paper"]
 
-TRADING_DAYS = 252
 RECENT_DAYS = 5
 _WEEK = 1 / 52
 _LONGEST_CLOSURE = 10  # days; a longer one is a gap in the data

@@ -1,48 +1,134 @@
 """The index: `date close rv`, where rv is one day's realised variance."""
 
+import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
-from backtest.market import cells
-from backtest.market.files import DATE_NAMES, Source, Table, open_table
+from backtest.market import bars, cells, dates
+from backtest.market.forms import IndexForm
+from backtest.market.parts import open_parts, whole
+from backtest.market.reading import Reading
+from backtest.market.series import dated, of_one_underlying
+from backtest.market.sources import Source
+from backtest.market.symbols import Underlying, plain_name
+from backtest.market.table import Table
+from backtest.models.state import TRADING_DAYS
 
-# A median day beyond these, 0.5% and 100% volatility a year, means other units.
-_PLAUSIBLE_RV = (1e-7, 1 / 252)
+# A median day's variance: at 0.5%, 50% and 100% volatility a year.
+_LEAST_RV, _HIGH_RV, _MOST_RV = 1e-7, 0.25 / TRADING_DAYS, 1 / TRADING_DAYS
+_VALUES: tuple[str, ...] = ("open", "high", "low", "close", "rv")
+_OXFORD_MAN = "Oxford-Man realized library"
 
 
-def read_index(source: Source) -> pd.DataFrame:
-    """A plain table, or one index of the Oxford-Man realized library, version 0.2."""
-    table = open_table(source, "index")
-    date = table.need(*DATE_NAMES)
-    prefix = _oxford_man_prefix(table)
-    columns = {
-        "close": table.need("close", f"{prefix}closeprice"),
-        "rv": table.need("rv", f"{prefix}rv"),
-    }
-    values = {}
-    for name, column in columns.items():
-        found = cells.numbers(table, column)
-        if (bad := found < 0).any():
-            table.refuse(column, bad, "which is negative. Mend or empty the cell.")
-        values[name] = found.where(found > 0)  # 0 stands for missing
+def read_index(source: Source, form: IndexForm) -> Reading:
+    reading, underlying, frames = Reading(), Underlying(form), []
+    for part in open_parts(source, form):
+        layout = _find_columns(part.head, form, underlying)
+        table = of_one_underlying(whole(part, ("date", "time", "underlying")), underlying, reading)
+        values = {name: _positive(table, name) for name in _VALUES if name in table.used}
+        frame = dated(table, values, reading)
+        if "rv" not in frame:
+            frame["second"] = dates.seconds(table, table.used.get("time") or table.used["date"])
+        frames.append(frame)
+        reading.found(layout, table)
+    underlying.confirm()
+    if len({tuple(frame) for frame in frames}) > 1:
+        raise InputError("The index's files have different columns. Give files of one kind.")
 
-    typical = values["rv"].median()
-    if pd.isna(typical):
-        raise InputError(f"{table.name} has no realised variance in {columns['rv']!r}. Fill it in.")
-    if not _PLAUSIBLE_RV[0] < typical < _PLAUSIBLE_RV[1]:
-        raise InputError(
-            f"{table.name}: the median of {columns['rv']!r} is {typical:.3g}. Give the variance of "
-            "one day's log return (about 0.0001), not a volatility, percent or a yearly figure."
+    days = reading.settle(frames, table.name, ["date", "second"] if "second" in frame else ["date"])
+    if "rv" in days:
+        days["rv"] = _daily_variance(days, table, form, reading)
+    elif days["date"].duplicated().any():
+        reading.layouts, days = ["intraday bars"], bars.intraday(days, form, reading)
+    elif {"high", "low"} <= set(days):
+        days = bars.daily(days, table, form, reading)
+    else:
+        table.lacks("rv")
+    _refuse_unused(form, reading.layouts[0])
+    if form.overnight:
+        days["rv"] += bars.overnight(days if "open" in days else table.lacks("open"), reading)
+    reading.note(_overnight_note(form, layout))
+    if days["rv"].isna().all():
+        raise InputError(f"{table.name} gives no realised variance. Check its columns.")
+    reading.table = days[["date", "close", "rv"]]
+    return reading
+
+
+def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
+    """Returns the layout."""
+    _ = dates.find_date(head) or head.lacks("date")
+    prefixes = {plain_name(c[:-11]): c[:-10] for c in head.cells if c.endswith("_closeprice")}
+    if prefixes:
+        underlying.choose(head, set(prefixes))
+        underlying.confirm()
+        own = {"close": "closeprice", "rv": "rv"} | (
+            {"open": "openprice"} if form.overnight else {}
         )
-    return cells.dated(table, date, values)
+        for meaning, ending in own.items():
+            column = prefixes[underlying.name or ""] + ending
+            _ = (
+                head.use(meaning, column)
+                if column in head.cells and meaning not in form.columns
+                else head.need(meaning)
+            )
+        return f"{_OXFORD_MAN} 0.2"
+
+    head.find("underlying")
+    head.need("close")
+    if head.find("rv", "volatility") and not form.estimator:
+        if form.overnight:
+            head.need("open")
+        return f"{_OXFORD_MAN} 0.3" if {"rv5", "close_price"} <= set(head.cells) else "plain table"
+    head.used.pop("rv", None)
+    for meaning in ("time", "open", "high", "low"):
+        head.find(meaning)
+    return "daily bars"
 
 
-def _oxford_man_prefix(table: Table) -> str:
-    names = [
-        str(name).removesuffix("closeprice")
-        for name in table.cells
-        if str(name).endswith("_closeprice")
-    ]
-    if len(names) > 1:
-        raise InputError(f"{table.name} holds {len(names)} indices. Keep the columns of one.")
-    return names[0] if names else ""
+def _positive(table: Table, meaning: str) -> pd.Series:
+    values = cells.numbers(table, table.used[meaning])
+    if (bad := values < 0).any():
+        table.refuse(table.used[meaning], bad, "which is negative. Mend or empty the cell.")
+    return values.where(values > 0)  # 0 stands for missing
+
+
+def _daily_variance(
+    days: pd.DataFrame, table: Table, form: IndexForm, reading: Reading
+) -> pd.Series:
+    column, rv = table.used["rv"], days["rv"]
+    period, _, measure = (form.units or "daily_variance").partition("_")
+    if form.percent:
+        rv = rv / (100 if measure == "volatility" else 100**2)
+    rv = (rv**2 if measure == "volatility" else rv) / (TRADING_DAYS if period == "annual" else 1)
+
+    # A calm day's volatility is as large as a wild day's variance. The closes tell them apart.
+    typical, seen = rv.median(), (np.log(days["close"]).diff() ** 2).mean()
+    doubtful = "vol" in column or "annual" in column or (typical > _HIGH_RV and typical > 5 * seen)
+    if (doubtful and not form.units) or typical <= _LEAST_RV or typical >= _MOST_RV:
+        raise InputError(
+            f"{table.name}: the median of {column!r} is {days['rv'].median():.3g}, which is not "
+            f"plainly the {period} {measure} of an index. Set index.units to daily_variance, "
+            "annual_variance, daily_volatility or annual_volatility, and index.percent if need be."
+        )
+    unit = f"{period} {measure}" + (" in percent" if form.percent else "")
+    reading.note(f"Realised variance is from {column!r}, read as {unit}.")
+    return rv
+
+
+def _refuse_unused(form: IndexForm, layout: str) -> None:
+    is_bars = layout.endswith("bars")
+    for key, applies in (
+        ("units", not is_bars),
+        ("estimator", layout == "daily bars"),
+        ("hours", layout == "intraday bars"),
+    ):
+        if getattr(form, key) and not applies:
+            raise InputError(f"index.{key} has no bearing on this index ({layout}). Remove it.")
+
+
+def _overnight_note(form: IndexForm, layout: str) -> str:
+    if form.overnight:
+        return "The squared overnight move is added."
+    if layout == "plain table":
+        return "The file does not say whether that includes the overnight move."
+    return "It leaves out the overnight move; index.overnight = true adds it."

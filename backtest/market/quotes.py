@@ -1,77 +1,193 @@
-"""Option quotes: `date expiry kind strike bid ask`, and `spot rate dividend` where given."""
+"""Option quotes: `date expiry morning kind strike bid ask spot rate dividend`.
+
+`expiry` is the day on which the option settles, and `morning` says that it does so at the open.
+"""
 
 from collections import Counter
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from dateutil.easter import easter
+from numpy.typing import NDArray
 
-from backtest.market import cells
-from backtest.market.files import DATE_NAMES, Source, Table, open_table
+from backtest.errors import InputError
+from backtest.market import trading_days
+from backtest.market.forms import QuotesForm
+from backtest.market.parts import open_parts
+from backtest.market.quote_layout import QuoteLayout
+from backtest.market.reading import Reading
+from backtest.market.sources import Source
+from backtest.market.symbols import AMERICAN, EUROPEAN, Underlying
 
-CONTRACT = ["expiry", "kind", "strike"]
-_KINDS = {"c": "call", "call": "call", "p": "put", "put": "put"}
+CONTRACT = ["expiry", "morning", "kind", "strike"]
+_NEEDED = ("date", "expiry", "put", "strike", "bid", "ask")
+_OPTIONAL = ("spot", "rate", "dividend")
+
+Columns = dict[str, NDArray[Any]]
+Sieve = Callable[[Columns], dict[str, NDArray[np.bool_]]]  # the rows to leave out, by reason
 
 
-def read_quotes(source: Source) -> tuple[pd.DataFrame, Counter[str]]:
-    """The usable quotes in order of date and contract, and the number dropped for each reason.
+def read_quotes(source: Source, form: QuotesForm, sieve: Sieve | None = None) -> Reading:
+    """The usable quotes, in order of date and contract. What `sieve` rejects is never kept."""
+    reading, underlying, dayfirst = Reading(), Underlying(form), None
+    kept: list[Columns] = []
+    for part in open_parts(source, form):
+        layout = QuoteLayout(part, form, reading, dayfirst)
+        for options in layout.options(underlying):
+            batch = _settled({name: column.to_numpy() for name, column in options.items()}, reading)
+            _mind_style(batch, part.head.name, underlying, form, reading)
+            batch = _without(batch, _faults(batch), reading.dropped)
+            batch = _without(batch, sieve(batch), reading.dropped) if sieve else batch
+            batch["put"] = batch["put"] == 1
+            kept.append(
+                {k: v for k, v in batch.items() if k in (*_NEEDED, *_OPTIONAL, "morning", "second")}
+            )
+        dayfirst = layout.dayfirst
+    underlying.confirm()
 
-    `expiry` is the day on which the option settles.
-    """
-    table = open_table(source, "quotes")
-    mid = table.find("mid") if not (table.find("bid") and table.find("ask")) else None
-    quotes = pd.DataFrame(
-        {
-            "date": cells.dates(table, table.need(*DATE_NAMES)),
-            "expiry": settlement_days(cells.dates(table, table.need("expiry", "exdate"))),
-            "kind": _kinds(table, table.need("kind", "cp_flag")),
-            "strike": cells.numbers(table, table.need("strike")),
-            "bid": cells.numbers(table, mid or table.need("bid")),
-            "ask": cells.numbers(table, mid or table.need("ask")),
-        }
+    quotes = _distinct(_joined(kept), reading.dropped)
+    kind = pd.Categorical.from_codes(quotes.pop("put").view(np.int8), ["call", "put"])
+    columns = (
+        dict.fromkeys(_OPTIONAL, np.broadcast_to(np.nan, kind.shape)) | quotes | {"kind": kind}
     )
-    incomplete = quotes.isna().any(axis=1)
-    for name, read in (
-        ("spot", cells.numbers),
-        ("rate", cells.fractions),
-        ("dividend", cells.fractions),
+    order = ["date", *CONTRACT, "bid", "ask", *_OPTIONAL]
+    reading.table = pd.DataFrame({name: columns[name] for name in order}, copy=False)
+    return reading
+
+
+def _settled(batch: Columns, reading: Reading) -> Columns:
+    """With the days on which the quotes were made and the options settle."""
+    for name in ("date", "expiry"):
+        batch[name] = batch[name].astype("datetime64[s]", copy=False)
+    batch["expiry"] = trading_days.last_trading_days(batch["expiry"])
+    if (
+        batch["date"].size
+        and (batch["date"] == batch["date"][0]).all()
+        and trading_days.is_weekend(batch["date"][:1])
     ):
-        quotes[name] = read(table, name) if table.find(name) else np.nan
-
-    dropped: Counter[str] = Counter()
-    for reason, bad in {
-        "a date, contract term or price is missing": incomplete,
-        "the strike or spot is not positive": (quotes["strike"] <= 0) | (quotes["spot"] <= 0),
-        "the ask is zero, or a price negative": (quotes["ask"] <= 0) | (quotes["bid"] < 0),
-        "the bid is above the ask": quotes["bid"] > quotes["ask"],
-        "the option has expired": quotes["expiry"] <= quotes["date"],
-        "a repeat of another row": quotes.duplicated(),
-    }.items():
-        quotes = drop(quotes, bad, reason, dropped)
-    clash = quotes.duplicated(["date", *CONTRACT], keep=False)
-    quotes = drop(quotes, clash, "one contract has differing rows on one date", dropped)
-    return quotes.sort_values(["date", *CONTRACT], ignore_index=True), dropped
+        reading.note("A snapshot from a weekend counts as the last trading day's.")
+        batch["date"] = trading_days.last_trading_days(batch["date"])
+    if "morning_if_monthly" in batch:
+        batch["morning"] = batch["morning_if_monthly"] & trading_days.is_monthly_expiry(
+            batch["expiry"]
+        )
+    if batch.setdefault("morning", np.zeros(batch["date"].size, bool)).any():
+        reading.note("Options that settle in the morning end at that day's open.")
+    return batch
 
 
-def drop(quotes: pd.DataFrame, bad: pd.Series, reason: str, dropped: Counter[str]) -> pd.DataFrame:
-    """The quotes that are not `bad`. The others are counted under `reason`."""
-    bad = bad.reindex(quotes.index)
-    if not bad.any():
-        return quotes
-    dropped[reason] += int(bad.sum())
-    return quotes[~bad]
+def _mind_style(
+    batch: Columns, name: str, underlying: Underlying, form: QuotesForm, reading: Reading
+) -> None:
+    if "american" in batch:
+        american = bool((batch["american"] & ~batch.get("other", np.False_)).any())
+    elif not (american := underlying.name in AMERICAN) and underlying.name not in EUROPEAN:
+        reading.note("The exercise style is not stated, and is taken to be European.")
+    if american and not form.allow_american:
+        raise InputError(
+            f"{name} holds American options, and the bounds are for European ones. Set "
+            "quotes.allow_american = true to treat them as European."
+        )
+    if american:
+        reading.warn("American options are treated as European; early exercise is ignored.")
 
 
-def settlement_days(expiry: pd.Series) -> pd.Series:
-    """A Saturday expiry settles on the Friday before, or on the Thursday before Good Friday."""
-    day = pd.Timedelta(days=1)
-    easters = pd.to_datetime([easter(int(year)) for year in expiry.dt.year.dropna().unique()])
-    days_back = (expiry.dt.day_of_week == 5).astype(int) + (expiry + day).isin(easters)
-    return (expiry - days_back * day).astype("datetime64[s]")
+def _faults(batch: Columns) -> dict[str, NDArray[np.bool_]]:
+    """The reason "" is for blank rows, which are not counted."""
+    date, expiry, put, strike, bid, ask = (batch[name] for name in _NEEDED)
+    no_date, no_price, never = (
+        np.isnat(date),
+        np.isnan(bid) | np.isnan(ask),
+        np.zeros(date.size, bool),
+    )
+    return {
+        "": no_date & no_price & np.isnan(strike),
+        "another underlying": batch.get("other", never),
+        "the date or a term is missing": no_date | np.isnat(expiry) | np.isnan(put + strike),
+        "the bid or the ask is empty": no_price,
+        "the contract is not a standard one": batch.get("adjusted", never),
+        "the strike or spot is not positive": (strike <= 0) | (batch.get("spot", strike) <= 0),
+        "the ask is zero, or a price negative": (ask <= 0) | (bid < 0),
+        "the bid is above the ask": bid > ask,
+        "the date is on a weekend": trading_days.is_weekend(date),
+        "the option has expired": expiry <= date,
+    }
 
 
-def _kinds(table: Table, column: str) -> pd.Series:
-    written = cells.text(table, column)
-    if (bad := written.notna() & ~written.isin(_KINDS)).any():
-        table.refuse(column, bad, "which is not a kind of option. Write call or put.")
-    return written.map(_KINDS)
+def _without(
+    batch: Columns, reasons: dict[str, NDArray[np.bool_]], dropped: Counter[str]
+) -> Columns:
+    """Each row counts under its first reason."""
+    keep = np.ones(batch["date"].size, bool)
+    for reason, bad in reasons.items():
+        if count := np.count_nonzero(bad & keep):
+            keep &= ~bad
+            dropped.update({reason: count} if reason else {})
+    return batch if keep.all() else {name: column[keep] for name, column in batch.items()}
+
+
+def _joined(batches: list[Columns]) -> Columns:
+    """Empties the batches as it goes, so that the quotes are held once."""
+    sizes = [batch["date"].size for batch in batches]
+    return {
+        name: np.concatenate(
+            [
+                b.pop(name) if name in b else np.full(n, np.nan)
+                for b, n in zip(batches, sizes, strict=True)
+            ]
+        )
+        for name in dict.fromkeys(name for batch in batches for name in list(batch))
+    }
+
+
+def _distinct(quotes: Columns, dropped: Counter[str]) -> Columns:
+    """In order, with one row for each date and contract."""
+    key = _sort_key(quotes)
+    if not (key[1:] > key[:-1]).all():
+        order = (
+            np.lexsort((quotes["second"], key))
+            if "second" in quotes
+            else np.argsort(key, kind="stable")
+        )
+        key = key[order]
+        for name, column in quotes.items():
+            quotes[name] = column[order]
+    if (repeats := key[1:] == key[:-1]).any():
+        rows = np.flatnonzero(np.r_[repeats, False] | np.r_[False, repeats])
+        twins = pd.DataFrame(
+            {"second": 0} | {name: column[rows] for name, column in quotes.items()}
+        )
+        reasons = {}
+        for reason, bad in _surplus(twins, key[rows]).items():
+            reasons[reason] = np.zeros(key.size, bool)
+            reasons[reason][rows] = bad
+        quotes = _without(quotes, reasons, dropped)
+    quotes.pop("second", None)
+    return quotes
+
+
+def _surplus(twins: pd.DataFrame, contract: NDArray[np.int64]) -> dict[str, pd.Series]:
+    """Of rows that share their date and contract. If the latest ones differ, none is believed."""
+    early = twins["second"] < twins["second"].groupby(contract).transform("max")
+    same = twins.duplicated()
+    return {
+        "an earlier snapshot of the day": early,
+        "a repeat of another row": same,
+        "one contract has differing rows on one date": (~early & ~same)
+        .groupby(contract)
+        .transform("sum")
+        > 1,
+    }
+
+
+def _sort_key(quotes: Columns) -> NDArray[np.int64]:
+    """Date, expiry, morning before evening, calls before puts, and strike, as one number."""
+    codes, strikes = pd.factorize(quotes["strike"], sort=True)
+    key = trading_days.day_numbers(quotes["date"]) << 18  # more than the days from 1800 to 2200
+    key += trading_days.day_numbers(quotes["expiry"] - quotes["date"])
+    key <<= 2
+    key += 2 * (~quotes["morning"]).view(np.int8) + quotes["put"].view(np.int8)
+    key *= strikes.size
+    key += codes
+    return key

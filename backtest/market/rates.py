@@ -1,61 +1,103 @@
-"""Interest rates: `date`, and continuous zero rates under their maturities in years."""
+"""Interest rates: `date maturity rate`, a continuous zero rate for each maturity in years."""
 
 import re
 
 import numpy as np
 import pandas as pd
 
-from backtest.arrays import Floats
-from backtest.errors import InputError
-from backtest.market import cells
-from backtest.market.files import DATE_NAMES, Source, open_table
+from backtest.errors import MAX_RATE, InputError
+from backtest.market import cells, dates
+from backtest.market.forms import RatesForm
+from backtest.market.par_yields import zero_curves
+from backtest.market.parts import Part, open_parts, whole
+from backtest.market.reading import Reading, drop
+from backtest.market.series import dated, fractions, known_next_month
+from backtest.market.sources import Source
 
-_TENOR = re.compile(r"(?:bc_)?(\d+)_?(mo|month|yr|year)")
-_COUPON_PERIOD = 0.5
-_NEAR_ZERO = 0.003
+_TENOR = re.compile(
+    r"(?:bc_|d?gs)?(\d+(?:_\d)?)_?(w|wk|weeks?|m|mo|months?|y|yr|years?|(?<=gs\d)|(?<=gs\d\d))"
+)
+_PER_YEAR = {"w": 52, "m": 12, "y": 1, "": 1}
+_BILL_DAYS = {"dtb4wk": 28, "dtb3": 91, "dtb6": 182, "dtb1yr": 364, "tb3ms": 91, "tb6ms": 182}
+_OVERNIGHT = ("dff", "effr", "sofr", "obfr", "fedfunds")
+_MONTHLY = re.compile(r"gs\d.*|tb\dms|fedfunds")
+_CURVE_IN_PERCENT = 0.2  # a whole curve has not been below 0.2%, nor above 20%
 
 
-def read_rates(source: Source) -> pd.DataFrame:
-    """A plain table `date rate`, or US Treasury par yields in percent."""
-    table = open_table(source, "rates")
-    date = table.need(*DATE_NAMES)
-    tenors = {
-        int(match[1]) / (12 if match[2].startswith("mo") else 1): table.need(match[0])
-        for name in table.cells
-        if (match := _TENOR.fullmatch(str(name)))
-    }
-    if not tenors:
-        flat = cells.dated(table, date, {"rate": cells.fractions(table, table.need("rate"))})
-        return flat.rename(columns={"rate": 1.0})
+def read_rates(source: Source, form: RatesForm) -> Reading:
+    reading, frames = Reading(), []
+    for part in open_parts(source, form):
+        head = part.head
+        _ = dates.find_date(head) or head.lacks("date")
+        tenors = {} if "rate" in form.columns else _tenors(list(head.cells))
+        frame = _par_yields(part, tenors, reading) if tenors else _zero_rates(part, reading)
+        if any(map(_MONTHLY.fullmatch, head.used.values())):
+            frame = known_next_month(frame, reading)
+        frames.append(frame)
+    reading.table = reading.settle(frames, head.name, ["date", "maturity"])
+    return reading
 
-    maturities = np.array(sorted(tenors))
-    par = cells.dated(table, date, {tenors[m]: cells.numbers(table, tenors[m]) for m in maturities})
-    yields = par.drop(columns="date").to_numpy() / 100
-    if maturities[-1] >= 10 and np.nanmax(yields, initial=0) < 0.002:
+
+def _tenors(columns: list[str]) -> dict[float, str]:
+    matches = [match for column in columns if (match := _TENOR.fullmatch(column))]
+    found = {float(m[1].replace("_", ".")) / _PER_YEAR[m[2][:1]]: m[0] for m in matches}
+    return dict(sorted(found.items()))
+
+
+def _par_yields(part: Part, tenors: dict[float, str], reading: Reading) -> pd.DataFrame:
+    for years, column in tenors.items():
+        part.head.use(f"{years:.3g} years", column)
+    table = whole(part, ["date"])
+    is_fred = any("gs" in column for column in tenors.values())
+    reading.found("FRED par yields" if is_fred else "Treasury par curve", table)
+    par = dated(
+        table, {column: cells.numbers(table, column, "%") for column in tenors.values()}, reading
+    )
+    yields, percent = par.drop(columns="date").to_numpy(), table.form.percent
+    if percent is None and not is_fred and not np.nanmax(yields, initial=0) > _CURVE_IN_PERCENT:
         raise InputError(
-            f"{table.name}: no yield is above 0.2. Give par yields in percent: 5 for 5%."
+            f"{table.name}: no yield is above {_CURVE_IN_PERCENT}, so they may be percent or "
+            "fractions. Set rates.percent to true or false."
         )
-    grid = np.union1d(maturities, np.arange(1, 2 * maturities[-1] + 1) * _COUPON_PERIOD)
-    zeros = zero_rates(grid, np.array([_filled(grid, maturities, row) for row in yields]))
-    return pd.concat([par["date"], pd.DataFrame(zeros, columns=grid)], axis=1).dropna()
+    unit = "as fractions" if percent is False else "in percent"
+    reading.note(f"Par yields {unit} become continuous zero rates.")
+    grid, zeros = zero_curves(np.array(list(tenors)), yields / (1 if percent is False else 100))
+    days = np.repeat(par["date"].to_numpy(), grid.size)
+    return pd.DataFrame(
+        {"date": days, "maturity": np.tile(grid, len(par)), "rate": zeros.ravel()}
+    ).dropna()
 
 
-def zero_rates(maturities: Floats, par: Floats) -> Floats:
-    """Bootstrap `par[date, maturity]`, which has every half year. Bills pay simple interest."""
-    discount, annuity = np.empty_like(par), np.zeros(len(par))
-    for n, maturity in enumerate(maturities):
-        period = maturity % _COUPON_PERIOD or _COUPON_PERIOD
-        discount[:, n] = (1 - par[:, n] * annuity) / (1 + par[:, n] * period)
-        if period == _COUPON_PERIOD:
-            annuity += period * discount[:, n]
-    return -np.log(discount) / maturities
+def _zero_rates(part: Part, reading: Reading) -> pd.DataFrame:
+    """A curve, or one series that stands for all maturities."""
+    head = part.head
+    term = head.find("days") or head.find("maturity")
+    series = [c for c in head.cells if c in _BILL_DAYS or c in _OVERNIGHT]
+    if "observation_date" in head.cells and head.cells.shape[1] == 2:
+        series = [head.cells.columns[1]]
+    is_fred = not head.find("rate", "yield") and len(series) == 1
+    column = head.use("rate", series[0]) if is_fred else head.need("rate", "yield")
+    table = whole(part, ["date"])
 
+    is_curve = "days" in table.used
+    reading.found(
+        "FRED series" if is_fred else "OptionMetrics zero curve" if is_curve else "plain table",
+        table,
+    )
+    rate = fractions(
+        table, column, reading, -1 if is_fred else _CURVE_IN_PERCENT if is_curve else MAX_RATE
+    )
+    if days := _BILL_DAYS.get(column):
+        reading.note("A bill's discount rate becomes a continuous rate.")
+        rate = -np.log1p(-rate * days / 360) * 365 / days
+    elif column in _OVERNIGHT:
+        reading.note("An overnight rate becomes a continuous rate.")
+        rate = 365 * np.log1p(rate / 360)
+    else:
+        reading.note("It is taken as a continuous zero rate.")
 
-def _filled(grid: Floats, maturities: Floats, yields: Floats) -> Floats:
-    """One day's curve on the grid. A 0 is a missing yield, unless the curve runs near 0 there."""
-    quoted = np.isfinite(yields) & (yields != 0)
-    if not quoted.any():
-        return np.full(grid.size, np.nan)
-    around = np.interp(maturities, maturities[quoted], yields[quoted])
-    quoted |= (yields == 0) & (around < _NEAR_ZERO)
-    return np.interp(grid, maturities[quoted], yields[quoted])
+    frame = dated(table, {"rate": rate}, reading)
+    frame.insert(
+        1, "maturity", cells.numbers(table, term) / (365 if is_curve else 1) if term else 1.0
+    )
+    return drop(frame, ~(frame["maturity"] >= 0), "no maturity", reading.dropped)

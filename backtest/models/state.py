@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.arrays import Bools, Floats
-from backtest.errors import InputError, number, yearly_rate
+from backtest.errors import InputError, number
 
+DAYS_PER_YEAR, TRADING_DAYS = 365, 252
 _MAX_MATURITY = 50
 
 
@@ -26,8 +27,8 @@ class State:
             "spot": number("spot", self.spot, above=0),
             "variance": number("variance", self.variance, at_least=0),
             "maturity": number("maturity", self.maturity, above=0),
-            "rate": yearly_rate("rate", self.rate),
-            "dividend": yearly_rate("dividend", self.dividend),
+            "rate": number("rate", self.rate),
+            "dividend": number("dividend", self.dividend),
         }
         if checked["maturity"] > _MAX_MATURITY:
             raise InputError(f"maturity is {self.maturity:g}. Give years, up to {_MAX_MATURITY}.")

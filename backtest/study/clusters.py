@@ -10,7 +10,7 @@ from distributed import Client, performance_report
 from pydantic import Field, StrictFloat, StrictInt, model_validator
 
 from backtest.errors import InputError, RunStopped
-from backtest.study.section import Count, Section
+from backtest.section import Count, Section
 from cluster import connect
 from cluster.errors import ClusterError, ClusterLost
 from cluster.slurm import slurm

@@ -8,7 +8,7 @@ import pandas as pd
 
 from backtest.errors import InputError
 from backtest.formula.black_scholes import implied_volatilities, prices
-from backtest.market.quotes import drop
+from backtest.market.reading import drop
 from backtest.models.state import Chain
 
 

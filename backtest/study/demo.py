@@ -7,11 +7,9 @@ import pandas as pd
 
 from backtest.bsde.forward import simulate
 from backtest.errors import InputError
-from backtest.estimation.sampling import TRADING_DAYS
 from backtest.formula.heston import chain_prices
 from backtest.models.heston import Parameters
-from backtest.models.state import Chain, State
-from backtest.study.plan import DAYS_PER_YEAR
+from backtest.models.state import DAYS_PER_YEAR, TRADING_DAYS, Chain, State
 
 _TRUE = Parameters(kappa=4.0, beta=0.16, sigma=0.45, rho=-0.6)
 _RATE, _DIVIDEND = 0.03, 0.015
@@ -22,10 +20,10 @@ STUDY = f"""\
 # A backtest on a SIMULATED market. Point [data] at your own files to make it yours.
 
 [data]                   # paths are relative to this file
-index = "index.csv"      # date, close, and rv: the day's realised variance
-quotes = "quotes.csv"    # date, expiry, kind, strike, bid, ask; optionally spot, rate, dividend
+index = "index.csv"      # date, close and the day's realised variance; or price bars
+quotes = "quotes.csv"    # as the vendor gave them; check with `backtest inspect`
 rates = {_RATE}             # a continuous rate, or a file
-dividends = {_DIVIDEND}        # a continuous yield, or a file
+dividends = {_DIVIDEND}        # a continuous yield, a file, or "parity"
 
 [select]
 every = "week"           # day, week or month

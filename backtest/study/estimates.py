@@ -3,20 +3,23 @@
 import datetime as dt
 import os
 import re
+import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 import pandas as pd
 
-from backtest.errors import InputError, choice, whole
+from backtest.errors import BacktestWarning, InputError, choice, whole
 from backtest.estimation.fit import MIN_WEEKS, Estimate, fit
 from backtest.estimation.likelihood import Errors, Moments
 from backtest.estimation.sampling import Sampling, last_friday, sampled
-from backtest.market.index import read_index
+from backtest.market.roles import read
 from backtest.models.conditions import conditions
 from backtest.models.heston import Heston, parameters
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
+from backtest.study.loading import load_form
 from backtest.study.settings import Study
 
 PARAMETERS = ("kappa", "theta", "beta", "sigma", "rho")
@@ -31,11 +34,13 @@ def estimate(
     sampling: Sampling = "weekly",
     likelihood: Moments = "euler",
     errors: Errors = "information",
+    form: Mapping[str, Any] | None = None,
 ) -> Estimate:
     """Heston's parameters and their errors from daily closes and realised variances.
 
     It uses the observations that are complete at the close of `end` (by default the last date), or
-    those of the last `window` weeks. The other arguments are the keys of a study's [model].
+    those of the last `window` weeks. The next arguments are keys of a study's [model], and `form`
+    has those of its [index].
     """
     choice("sampling", sampling, get_args(Sampling))
     choice("likelihood", likelihood, get_args(Moments))
@@ -48,9 +53,15 @@ def estimate(
         day = None
     if end is not None and not isinstance(day, dt.date):
         raise InputError(f"end is {end!r}, which is not a date. Write YYYY-MM-DD.")
-    table = read_index(index if isinstance(index, pd.DataFrame) else Path(index))
+    reading = read(
+        index if isinstance(index, pd.DataFrame) else Path(index), load_form("index", form)
+    )
+    for warning in reading.warnings:
+        warnings.warn(warning, BacktestWarning, stacklevel=2)
+    table = reading.table
     last = table["date"].max() if day is None else pd.Timestamp(day.year, day.month, day.day)
-    return fit(_window(sampled(table, sampling), last, window), likelihood, errors)
+    found = fit(_window(sampled(table, sampling), last, window), likelihood, errors)
+    return replace(found, measure=" ".join(reading.notes))
 
 
 def parameters_by_date(study: Study, index: pd.DataFrame, dates: pd.Series) -> pd.DataFrame:

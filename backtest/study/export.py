@@ -6,13 +6,16 @@ import pandas as pd
 
 from backtest.errors import InputError
 from backtest.study.folder import Run
+from backtest.study.location import Location
+from backtest.study.manifest import read_manifest
 from backtest.study.variables import VARIABLES, Status
 
 
 def export(run: Run, file: Path) -> None:
     if file.suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"Cannot tell the format of {file}. End its name in .csv or .parquet.")
-    if str(file.resolve()) in run.study["data"].values():
+    inputs = read_manifest(Location(run.folder))["input_sha256"]
+    if any(str(file.resolve()) in files for files in inputs.values()):
         raise InputError(f"{file} is an input of this run. Export under another name.")
 
     flags = [

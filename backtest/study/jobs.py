@@ -12,7 +12,7 @@ from backtest.models.heston import Heston, Parameters, parameters
 from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.study.estimates import ERRORS
-from backtest.study.paths import Slots
+from backtest.study.paths import Slots, minutes
 from backtest.study.settings import Solver, Study
 from backtest.study.task import DateTask, SolveTask, price_date, solve
 from cluster.fan_out import Job
@@ -24,7 +24,6 @@ def date_jobs(
     """The jobs of `dates`. On the grid, neighbours with the same parameters share one solve."""
     quotes = quotes.assign(
         put=quotes["kind"] == "put",
-        days_left=(quotes["expiry"] - quotes["date"]).dt.days,
         checked=_cross_checked(quotes, study.solver),
     )
     method, inputs = study.method, quotes[[*Parameters._fields, "lambda", *ERRORS]]
@@ -44,20 +43,17 @@ def date_jobs(
         for date, rows in alike.groupby("date").indices.items():
             if (name := f"{date:%Y-%m-%d}") not in dates:
                 continue
-            horizons = {
-                days: (date, date + pd.Timedelta(days=days))
-                for days in np.unique(columns["days_left"][rows]).tolist()
-            }
+            lives = np.unique(minutes(columns["maturity"][rows])).tolist()
             task = DateTask(
                 day=date.toordinal(),
                 chain=Chain(**{field.name: columns[field.name][rows] for field in fields(Chain)}),
-                **{name: columns[name][rows] for name in ("days_left", "bid", "ask", "checked")},
+                **{name: columns[name][rows] for name in ("bid", "ask", "checked")},
                 model=centre,
                 ellipsoid=ellipsoid,
                 method=method,
                 seed=study.solver.seed,
-                write_to={days: stored[key] for days, key in horizons.items() if key in stored},
-                read_from={days: reused[key] for days, key in horizons.items() if key in reused},
+                write_to={n: stored[date, n] for n in lives if (date, n) in stored},
+                read_from={n: reused[date, n] for n in lives if (date, n) in reused},
             )
             yield Job("date", name, price_date, task, shared)
 

@@ -3,7 +3,8 @@
 import difflib
 import os
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,10 +13,12 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from backtest.errors import InputError
+from backtest.market.forms import Form
+from backtest.market.roles import FORMS
 from backtest.schemes.scheme import Scheme
+from backtest.section import Section
 from backtest.study.clusters import overriding
 from backtest.study.location import Location
-from backtest.study.section import Section
 from backtest.study.settings import Study
 
 StudySource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
@@ -26,7 +29,7 @@ _KEYS = {
     if isinstance(section.annotation, type) and issubclass(section.annotation, Section)
 } | {"scheme": [field.name for field in fields(Scheme)]}
 _FILE_KEYS = {
-    "data": ("index", "quotes", "rates", "dividends"),
+    "data": tuple(FORMS),
     "cluster": ("scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "performance_report"),
 }
 # What Cohen and Tegnér do in their empirical study, but for estimating on the future.
@@ -48,16 +51,34 @@ def load_study(
         name, folder, content = "The study", Path.cwd(), source
     else:
         name, folder, content = str(source), Path(source).parent, _read(Path(source))
-    try:
+    with _explained(f"{name}: "):
         sections = _sections(content, overrides)
         if cluster:
             sections["cluster"] = overriding(sections.get("cluster", {}), cluster)
         _anchor_paths(sections, folder)
         return Study.model_validate(sections | {"scheme": _scheme(sections)})
+
+
+def load_form(
+    role: str, keys: Mapping[str, Any] | None = None, overrides: Sequence[str] = ()
+) -> Form:
+    """One of the sections that describe a file. `overrides` may leave out its name."""
+    named = [f"{role}.{override.removeprefix(f'{role}.')}" for override in overrides]
+    with _explained("", role):
+        return FORMS[role].model_validate(_sections({role: keys or {}}, named)[role])
+
+
+@contextmanager
+def _explained(prefix: str, *section: str) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise InputError(f"{prefix}{error}") from None
     except ValidationError as error:
-        raise InputError(f"{name}: {_explain(error.errors()[0])}") from None
+        first = error.errors()[0]
+        raise InputError(
+            prefix + _explain(".".join(map(str, (*section, *first["loc"])[:2])), first)
+        ) from None
 
 
 def _sections(content: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -98,20 +119,24 @@ def _override(sections: dict[str, Any], override: str) -> None:
 
 
 def _anchor_paths(sections: dict[str, dict[str, Any]], folder: Path) -> None:
+    def anchored(value: object) -> object:
+        if isinstance(value, list | tuple):
+            return list(map(anchored, value))
+        if isinstance(value, str | os.PathLike) and value != "parity":
+            return (folder / Path(value).expanduser()).resolve()
+        return value
+
     for section, keys in _FILE_KEYS.items():
-        for key, value in sections.get(section, {}).items():
-            if key in keys and isinstance(value, str | os.PathLike):
-                sections[section][key] = (folder / Path(value).expanduser()).resolve()
+        for key in sections.get(section, {}).keys() & keys:
+            sections[section][key] = anchored(sections[section][key])
     if isinstance(run := sections.get("solver", {}).get("paths_from"), str | os.PathLike):
         place = run if "://" in str(run) else folder / Path(run).expanduser()
         sections["solver"]["paths_from"] = str(Location.of(place))
 
 
 def _scheme(sections: dict[str, dict[str, Any]]) -> Scheme | None:
-    try:
+    with _explained("scheme: "):
         return Scheme(**sections["scheme"]) if "scheme" in sections else None
-    except InputError as error:
-        raise InputError(f"scheme: {error}") from None
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -131,8 +156,7 @@ def _read(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def _explain(error: ErrorDetails) -> str:
-    key = ".".join(map(str, error["loc"][:2]))
+def _explain(key: str, error: ErrorDetails) -> str:
     if error["type"] == "value_error":
         return f"{key}: {error['ctx']['error']}".removeprefix(": ")
     if key == "select.days":
@@ -144,7 +168,11 @@ def _explain(error: ErrorDetails) -> str:
 
 def _suggestion(name: str, section: str | None = None) -> str:
     """The nearest known name: a section, a key of this section, or a key of another."""
-    homes = {key: f"in [{home}]" for home, keys in _KEYS.items() for key in keys}
+    homes = {
+        key: "in " + " or ".join(f"[{home}]" for home in _KEYS if key in _KEYS[home])
+        for keys in _KEYS.values()
+        for key in keys
+    }
     homes["preset"] = "at the top, before the first section"
     own = _KEYS[section] if section else list(_KEYS)
     if name not in homes and (near := difflib.get_close_matches(name, own, n=1)):

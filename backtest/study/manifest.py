@@ -4,26 +4,27 @@ import hashlib
 import json
 import platform
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
+from backtest.market.reading import Reading
+from backtest.market.sources import files
 from backtest.models.uncertainty import Uncertainty, confidence_level, squared_radius
 from backtest.study.checksums import row_checksums
 from backtest.study.clusters import LIBRARIES
 from backtest.study.location import Location
 from backtest.study.plan import Plan
-from backtest.study.settings import Study
+from backtest.study.settings import Files, Study, is_files
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
 
 
 def describe(study: Study, plan: Plan) -> dict[str, Any]:
-    sources = {key: value for key, value in study.data if isinstance(value, Path | pd.DataFrame)}
+    sources = {key: value for key, value in study.data if is_files(value)}
     size, last = study.uncertainty.over(Uncertainty()), f"{plan.quotes['date'].max():%Y-%m-%d}"
     versions = {name: version(name) for name in (*LIBRARIES, "pandas")}
     return {
@@ -38,10 +39,11 @@ def describe(study: Study, plan: Plan) -> dict[str, Any]:
             "seed": study.solver.seed,
             "look_ahead": int(study.looks_ahead),
         },
-        "input_sha256": {key: _digest(source) for key, source in sources.items()},
+        "input_sha256": {key: _digest(source, key) for key, source in sources.items()},
         "last_date": last,
         "history_checksums": history_checksums(plan, last),
         "versions": {"python": platform.python_version()} | versions,
+        "readings": {role: _account(reading) for role, reading in plan.readings.items()},
         "dropped": dict(plan.dropped),
         "warnings": plan.warnings,
         "failures": {},
@@ -51,7 +53,8 @@ def describe(study: Study, plan: Plan) -> dict[str, Any]:
 def history_checksums(plan: Plan, last_date: str) -> dict[str, str]:
     """Of what the index and the quotes say up to a date, whatever the files' form or order."""
     checksums = {}
-    for key, table in plan.history.items():
+    for key in ("index", "quotes"):
+        table = plan.readings[key].table
         past = table[table["date"] <= last_date]
         columns = (_as_numbers(column) for _, column in past.items())
         checksums[key] = f"{row_checksums(columns, np.ones(len(past), np.uint64)).sum():016x}"
@@ -82,9 +85,16 @@ def _as_numbers(column: pd.Series) -> np.ndarray:
     return column.to_numpy("datetime64[D]" if column.dtype.kind == "M" else float)
 
 
-def _digest(source: Path | pd.DataFrame) -> str:
-    if isinstance(source, Path):
-        with source.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    rows = pd.util.hash_pandas_object(source).to_numpy().tobytes()
-    return hashlib.sha256(repr(list(source.columns)).encode() + rows).hexdigest()
+def _account(reading: Reading) -> dict[str, object]:
+    return {"layouts": reading.layouts, "columns": reading.columns, "notes": reading.notes}
+
+
+def _digest(source: Files, role: str) -> dict[str, str]:
+    if isinstance(source, pd.DataFrame):
+        rows = pd.util.hash_pandas_object(source).to_numpy().tobytes()
+        return {"<DataFrame>": hashlib.sha256(repr(list(source)).encode() + rows).hexdigest()}
+    digests = {}
+    for path in files(source, role):
+        with path.open("rb") as file:
+            digests[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests

@@ -13,7 +13,8 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from backtest.arrays import Record
+from backtest.arrays import Floats, Ints, Record
+from backtest.models.state import DAYS_PER_YEAR
 from backtest.study.location import Location, publish
 from backtest.study.settings import Study
 from backtest.study.variables import SIMULATED, VARIABLES, Variable, attributes
@@ -44,7 +45,12 @@ class PathSlot:
         return zarr.open_array((self.store / name).address, mode=mode, zarr_format=3)
 
 
-Slots = dict[tuple[pd.Timestamp, pd.Timestamp], PathSlot]  # by date and expiry
+Slots = dict[tuple[pd.Timestamp, int], PathSlot]  # by date and minutes to settlement
+
+
+def minutes(maturity: Floats) -> Ints:
+    """A maturity as a whole number, to look it up by."""
+    return np.round(maturity * DAYS_PER_YEAR * 24 * 60).astype(int)
 
 
 def path_layout(study: Study, quotes: pd.DataFrame) -> xr.Dataset:
@@ -96,10 +102,10 @@ def open_paths(store: Location) -> xr.Dataset:
 
 
 def slots(paths: xr.Dataset, store: Location) -> Slots:
-    dates, expiries = paths.indexes["date"], paths["expiry"].to_numpy()
+    dates, maturities = paths.indexes["date"], paths["time"].to_numpy()[..., -1]
     return {
-        (dates[n], pd.Timestamp(expiries[n, tenor])): PathSlot(store, (n, tenor))
-        for n, tenor in np.argwhere(~pd.isna(expiries)).tolist()
+        (dates[n], int(minutes(maturities[n, tenor]))): PathSlot(store, (n, tenor))
+        for n, tenor in np.argwhere(~np.isnan(maturities)).tolist()
     }
 
 

@@ -3,23 +3,23 @@
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
 from backtest.estimation.sampling import RECENT_DAYS, current_variance
-from backtest.market.dividends import read_dividends
-from backtest.market.index import read_index
-from backtest.market.quotes import drop, read_quotes
-from backtest.market.rates import read_rates
+from backtest.market.quotes import read_quotes
+from backtest.market.reading import Reading, drop
+from backtest.market.roles import FORMS, not_empty, read
+from backtest.market.trading_days import span
+from backtest.models.state import DAYS_PER_YEAR
+from backtest.study.carry import DIVIDEND_STALE_DAYS, last_known, parity_yields, zero_rates
 from backtest.study.conversion import without_dividends
 from backtest.study.estimates import parameters_by_date
-from backtest.study.selection import chosen, span, within_limits
-from backtest.study.settings import Data, Study
+from backtest.study.selection import Limits, chosen
+from backtest.study.settings import Data, Study, is_files
 
-DAYS_PER_YEAR = 365
-_DIVIDEND_STALE_DAYS = 185  # yields come monthly or quarterly, and move slowly
-_SPOT_GAP = 0.02
+_SESSION_DAYS = 6.5 / 24  # from the open to the close
+_SPOT_GAP = 0.01
 
 
 @dataclass(frozen=True)
@@ -27,21 +27,17 @@ class Plan:
     quotes: pd.DataFrame  # in order of date
     dropped: Counter[str]
     warnings: list[str]
-    history: dict[str, pd.DataFrame]  # the index and all usable quotes, as they were read
+    readings: dict[str, Reading]  # of each role that has files
 
 
 def make_plan(study: Study) -> Plan:
-    index = read_index(study.data.index)
-    quotes, dropped = read_quotes(study.data.quotes)
-    if quotes.empty:
-        reasons = "; ".join(f"{count}: {reason}" for reason, count in dropped.items()) or "no rows"
-        raise InputError(f"data.quotes holds no usable quote ({reasons}). Check its columns.")
-
-    history = {"index": index, "quotes": quotes}
-    quotes = within_limits(quotes, study.select, dropped)
-    quotes = quotes.assign(maturity=(quotes["expiry"] - quotes["date"]).dt.days / DAYS_PER_YEAR)
+    readings = _read_files(study)
+    index, quotes = readings["index"].table, readings["quotes"].table
+    dropped = readings["quotes"].dropped.copy()
+    days = (quotes["expiry"] - quotes["date"]).dt.days - _SESSION_DAYS * quotes["morning"]
+    quotes = quotes.assign(maturity=days / DAYS_PER_YEAR)
     quotes = _with_index(quotes, index, study.data.max_stale_days, dropped)
-    quotes = _with_carry(quotes, study.data, dropped)
+    quotes = _with_carry(quotes, study.data, readings, dropped)
 
     parameters = parameters_by_date(study, index, quotes["date"])
     for problem, dates in parameters.groupby("problem").groups.items():
@@ -49,13 +45,24 @@ def make_plan(study: Study) -> Plan:
     quotes = chosen(quotes, study.select, dropped).join(parameters, on="date")
     if study.data.zero_dividend:
         quotes = without_dividends(quotes, dropped)
-    return Plan(quotes.reset_index(drop=True), dropped, _warnings(study, quotes), history)
+    warnings = [warning for reading in readings.values() for warning in reading.warnings]
+    return Plan(
+        quotes.reset_index(drop=True), dropped, warnings + _warnings(study, quotes), readings
+    )
 
 
-def last_known(series: pd.Series, dates: pd.Series, stale_days: int) -> pd.Series:
-    """The value on or before each date, unless it is older than `stale_days`."""
-    found = series.dropna().reindex(dates, method="ffill", tolerance=pd.Timedelta(days=stale_days))
-    return found.set_axis(dates.index)
+def _read_files(study: Study) -> dict[str, Reading]:
+    """The quotes come last, so that a mistake in a small file does not wait for a large one."""
+    readings = {
+        role: read(source, getattr(study, role))
+        for role in FORMS
+        if role != "quotes" and is_files(source := getattr(study.data, role))
+    }
+    needs_pairs = isinstance(study.data.dividends, str)  # "parity"
+    limits = Limits(study.select.model_copy(update={"kind": "both"} if needs_pairs else {}))
+    quotes = read_quotes(study.data.quotes, study.quotes, limits)
+    limits.confirm(quotes.table, quotes.dropped)
+    return readings | {"quotes": not_empty(quotes)}
 
 
 def _with_index(
@@ -72,8 +79,8 @@ def _with_index(
     spot = quotes["spot"].fillna(last_known(closes, quotes["date"], stale_days))
     if not 0.05 < (ratio := (quotes["strike"] / spot).median()) < 20:
         raise InputError(
-            f"The median strike is {ratio:.3g} times the spot. Give strikes and spots, or the "
-            "index's closes, in the same units."
+            f"The median strike is {ratio:.3g} times the spot. Check that the index is the "
+            "options' underlying, or set quotes.strike_divisor."
         )
     quotes = quotes.assign(
         variance=variance,
@@ -84,42 +91,31 @@ def _with_index(
     return drop(quotes, variance.isna() | spot.isna(), "no recent index value", dropped)
 
 
-def _with_carry(quotes: pd.DataFrame, data: Data, dropped: Counter[str]) -> pd.DataFrame:
+def _with_carry(
+    quotes: pd.DataFrame, data: Data, readings: dict[str, Reading], dropped: Counter[str]
+) -> pd.DataFrame:
     """Fill in the rate and the dividend yield where the quotes have none of their own."""
-    for column, key, source in (
-        ("rate", "rates", data.rates),
-        ("dividend", "dividends", data.dividends),
-    ):
-        if source is None:
-            known = pd.Series(np.nan, quotes.index)
-        elif isinstance(source, float):
-            known = pd.Series(source, quotes.index)
+    for column, key in (("rate", "rates"), ("dividend", "dividends")):
+        source, reason = getattr(data, key), f"no recent {column}"
+        if isinstance(source, str):
+            known, reason = parity_yields(quotes), "no call and put of one strike, for parity"
+        elif key not in readings:
+            known = pd.Series(source, quotes.index, dtype=float)
         elif column == "rate":
-            known = _rates(quotes, read_rates(source), data.max_stale_days)
+            known = zero_rates(quotes, readings[key], data.max_stale_days)
         else:
-            yields = read_dividends(source).set_index("date")["dividend"]
+            yields = readings[key].table.set_index("date")["dividend"]
             known = last_known(
-                yields, quotes["date"], max(data.max_stale_days, _DIVIDEND_STALE_DAYS)
+                yields, quotes["date"], max(data.max_stale_days, DIVIDEND_STALE_DAYS)
             )
         quotes = quotes.assign(**{column: quotes[column].fillna(known)})
         if quotes[column].isna().all():
             raise InputError(
-                f"No {column} is known for the quotes ({span(quotes['date'])}). Set data.{key} "
-                f"to a number or to a file that covers them, or add a column {column!r} to them."
+                f"The quotes ({span(quotes['date'])}) have {reason}. Set data.{key} to a number or "
+                f"to a file that covers them, or give them a column {column!r}."
             )
-        quotes = drop(quotes, quotes[column].isna(), f"no recent {column}", dropped)
+        quotes = drop(quotes, quotes[column].isna(), reason, dropped)
     return quotes
-
-
-def _rates(quotes: pd.DataFrame, curves: pd.DataFrame, stale_days: int) -> pd.Series:
-    """Each quote's zero rate: linear between the curve's maturities, flat beyond them."""
-    zeros = curves.set_index("date")
-    rows = last_known(pd.Series(np.arange(len(zeros)), zeros.index), quotes["date"], stale_days)
-    tenors, values = zeros.columns.to_numpy(dtype=float), zeros.to_numpy()
-    maturity, rates = quotes["maturity"].to_numpy(), np.full(len(quotes), np.nan)
-    for row, places in rows.groupby(rows).indices.items():
-        rates[places] = np.interp(maturity[places], tenors, values[int(row)])
-    return pd.Series(rates, quotes.index)
 
 
 def _warnings(study: Study, quotes: pd.DataFrame) -> list[str]:

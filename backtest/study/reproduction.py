@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from backtest.errors import InputError, RunStopped
+from backtest.market.forms import IndexForm
 from backtest.market.index import read_index
 from backtest.paper import printed
 from backtest.paper.experiments import Size, tasks
@@ -50,7 +51,7 @@ def reproduce(size: Size, index: Path | None, out: Path, cluster: Cluster) -> st
 
 
 def _estimates(index: Path) -> dict[str, pd.DataFrame]:
-    table = read_index(index)
+    table = read_index(index, IndexForm()).table
     sample = table[table["date"].between(*printed.SAMPLE)]
     if len(sample) < len(table) / 10:  # another period's index
         sample = table

@@ -6,11 +6,11 @@ import pandas as pd
 from backtest.errors import InputError
 from backtest.study.folder import PATHS, open_run
 from backtest.study.location import Location
-from backtest.study.paths import Slots, slots
+from backtest.study.paths import Slots, minutes, slots
 from backtest.study.settings import Study
 from backtest.study.variables import Status
 
-_HORIZON = ["date", "expiry"]
+_HORIZON = ["date", "minutes"]
 _SHAPES_PATHS = ["spot", "variance", "rate", "dividend", "kappa", "beta", "sigma", "rho", "lambda"]
 
 
@@ -30,7 +30,7 @@ def reusable_paths(study: Study, quotes: pd.DataFrame) -> Slots:
         )
 
     theirs = source.results.to_dataframe().query(f"status == {Status.DONE:d}")
-    theirs, ours = (t.drop_duplicates(_HORIZON).set_index(_HORIZON) for t in (theirs, quotes))
+    theirs, ours = map(_first_quotes, (theirs, quotes))
     common = [horizon for horizon in ours.index if horizon in stored and horizon in theirs.index]
     theirs, ours = (table.loc[common, _SHAPES_PATHS].to_numpy(float) for table in (theirs, ours))
     same = np.isclose(theirs, ours, rtol=1e-9, atol=0)
@@ -40,3 +40,8 @@ def reusable_paths(study: Study, quotes: pd.DataFrame) -> Slots:
     return {
         horizon: stored[horizon] for horizon, row in zip(common, same, strict=True) if row.all()
     }
+
+
+def _first_quotes(quotes: pd.DataFrame) -> pd.DataFrame:
+    horizons = quotes.assign(minutes=minutes(quotes["maturity"].to_numpy()))
+    return horizons.drop_duplicates(_HORIZON).set_index(_HORIZON)

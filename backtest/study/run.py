@@ -60,6 +60,8 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
         _say(
             f"{len(results):,} quotes on {len(results.dates):,} dates; {len(to_do):,} dates to do."
         )
+        for role, reading in plan.readings.items():
+            _say(" ".join([f"{role.title()}: {', '.join(reading.layouts)}.", *reading.notes]))
         for warning in manifest["warnings"]:
             _say(f"Warning: {warning}")
         if reused:

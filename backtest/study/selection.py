@@ -2,78 +2,85 @@
 
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 
+from backtest.arrays import Bools
 from backtest.errors import InputError
-from backtest.market.quotes import CONTRACT, drop
+from backtest.market.quotes import CONTRACT, Columns
+from backtest.market.reading import drop
+from backtest.market.trading_days import day_numbers, span
 from backtest.study.settings import Select
 
 
-def within_limits(quotes: pd.DataFrame, select: Select, dropped: Counter[str]) -> pd.DataFrame:
-    """The quotes of the wanted dates, kind and days to expiry."""
-    days = (quotes["expiry"] - quotes["date"]).dt.days
-    outside = {}
-    if select.start:
-        outside["start"] = quotes["date"] < pd.Timestamp(select.start)
-    if select.end:
-        outside["end"] = quotes["date"] > pd.Timestamp(select.end)
-    if select.kind != "both":
-        outside["kind"] = quotes["kind"] != select.kind
-    if select.days:
-        outside["days"] = ~days.between(*select.days)
+class Limits:
+    """A sieve for the wanted dates, kind and days to expiry, which can say why nothing passed."""
 
-    for key, bad in outside.items():
-        if bad[quotes.index].all():
+    def __init__(self, select: Select) -> None:
+        self._select = select
+        self._ranges: list[tuple[object, ...]] = []
+
+    def __call__(self, quotes: Columns) -> dict[str, Bools]:
+        select, date = self._select, quotes["date"]
+        days = day_numbers(quotes["expiry"] - date)
+        if date.size:
+            self._ranges += [(date.min(), days.min()), (date.max(), days.max())]
+        outside = {}
+        if select.start:
+            outside["start"] = date < np.datetime64(select.start)
+        if select.end:
+            outside["end"] = date > np.datetime64(select.end)
+        if select.days:
+            outside["days"] = (days < select.days[0]) | (days > select.days[1])
+        if select.kind != "both":
+            outside["kind"] = quotes["put"] != (select.kind == "put")
+        return {_reason(key): bad for key, bad in outside.items()}
+
+    def confirm(self, quotes: pd.DataFrame, dropped: Counter[str]) -> None:
+        keys = [key for key in ("start", "end", "days", "kind") if _reason(key) in dropped]
+        if quotes.empty and keys:
+            date, days = (column for _, column in pd.DataFrame(self._ranges).items())
             raise InputError(
-                f"The selection is empty: select.{key} leaves no quote. Before it there are "
-                f"{' and '.join(kind + 's' for kind in sorted(quotes['kind'].unique()))} from "
-                f"{span(quotes['date'])}, with {days[quotes.index].min()} to "
-                f"{days[quotes.index].max()} days to expiry. Widen it."
+                f"The selection is empty: select.{keys[-1]} leaves no quote. The quotes run from "
+                f"{span(date)}, with {days.min()} to {days.max()} days to expiry. Widen it."
             )
-        quotes = drop(quotes, bad, f"not selected (select.{key})", dropped)
-    return quotes
+
+
+def _reason(key: str) -> str:
+    return f"not selected (select.{key})"
 
 
 def chosen(quotes: pd.DataFrame, select: Select, dropped: Counter[str]) -> pd.DataFrame:
     """Each period's first date, and on it the wanted contracts."""
+    if select.kind != "both":
+        quotes = drop(quotes, quotes["kind"] != select.kind, _reason("kind"), dropped)
     if select.every != "day":
         period = quotes["date"].dt.to_period("W" if select.every == "week" else "M")
         later = quotes["date"] > quotes["date"].groupby(period).transform("min")
-        quotes = drop(quotes, later, "not selected (select.every)", dropped)
+        quotes = drop(quotes, later, _reason("every"), dropped)
     if select.contracts != "all":
         rows = _nearest_the_money(quotes) if select.contracts == "atm" else _held(quotes)
         others = pd.Series(~quotes.index.isin(rows), quotes.index)
-        quotes = drop(quotes, others, "not selected (select.contracts)", dropped)
+        quotes = drop(quotes, others, _reason("contracts"), dropped)
     return quotes
-
-
-def span(dates: pd.Series) -> str:
-    return f"{dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}"
 
 
 def _nearest_the_money(quotes: pd.DataFrame) -> list[int]:
     """One row per date and kind. A tie goes to the longer expiry, and then to the lower strike."""
     ranked = quotes.assign(distance=(quotes["strike"] - quotes["spot"]).abs().round(8)).sort_values(
-        ["date", "distance", "expiry", "strike"], ascending=[True, True, False, True]
+        ["date", "distance", "maturity", "strike"], ascending=[True, True, False, True]
     )
     return list(ranked.drop_duplicates(["date", "kind"]).index)
 
 
 def _held(quotes: pd.DataFrame) -> list[int]:
     """Keep a contract of each kind while it is quoted, then take the one nearest the money."""
-    row_of = dict(
-        zip(
-            quotes[["date", *CONTRACT]].itertuples(index=False, name=None),
-            quotes.index,
-            strict=True,
-        )
-    )
+    keys = quotes[["date", *CONTRACT]]
+    row_of = dict(zip(keys.itertuples(index=False, name=None), quotes.index, strict=True))
     held: dict[str, tuple[object, ...]] = {}
     rows = []
-    for date, expiry, kind, strike in quotes.loc[
-        _nearest_the_money(quotes), ["date", *CONTRACT]
-    ].itertuples(index=False):
-        if (date, *held.get(kind, ())) not in row_of:
-            held[kind] = (expiry, kind, strike)
-        rows.append(row_of[date, *held[kind]])
+    for nearest in keys.loc[_nearest_the_money(quotes)].itertuples(index=False):
+        if (nearest.date, *held.get(nearest.kind, ())) not in row_of:
+            held[nearest.kind] = nearest[1:]
+        rows.append(row_of[nearest.date, *held[nearest.kind]])
     return rows

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias, TypeGuard
 
 import pandas as pd
 from pydantic import Field, StrictBool, StrictFloat, StrictInt, field_validator, model_validator
@@ -11,32 +11,42 @@ from backtest.errors import InputError, yearly_rate
 from backtest.estimation.fit import MIN_WEEKS
 from backtest.estimation.likelihood import Errors, Moments
 from backtest.estimation.sampling import Sampling
+from backtest.market.forms import DividendsForm, IndexForm, QuotesForm, RatesForm
+from backtest.market.roles import FORMS
 from backtest.method import Method
 from backtest.models.heston import Heston
 from backtest.models.uncertainty import DEFAULT_LEVEL, Uncertainty
 from backtest.schemes.scheme import Scheme
+from backtest.section import Count, Section
 from backtest.study.clusters import Cluster
-from backtest.study.section import Count, Section
+
+Files: TypeAlias = Path | list[Path] | pd.DataFrame
 
 ESTIMATOR_KEYS = {"window", "sampling", "likelihood", "errors"}
 
 
 class Data(Section):
-    index: Path | pd.DataFrame
-    quotes: Path | pd.DataFrame
-    rates: float | Path | pd.DataFrame | None = None
-    dividends: float | Path | pd.DataFrame | None = None
+    index: Files
+    quotes: Files
+    rates: float | Files | None = None
+    dividends: float | Literal["parity"] | Files | None = None
     max_stale_days: Count = 7
     zero_dividend: StrictBool = False
 
-    @field_validator("index", "quotes", "rates", "dividends", mode="before")
+    @field_validator(*FORMS, mode="plain")
     @classmethod
     def _source(cls, value: object, info: Any) -> object:
-        if isinstance(value, Path | pd.DataFrame):
+        if is_files(value) or (info.field_name, value) == ("dividends", "parity"):
             return value
-        if info.field_name in ("index", "quotes"):
-            raise InputError(f"{value!r} is not a file. Give a path, or a DataFrame from Python.")
+        if info.field_name in ("index", "quotes") or isinstance(value, list):
+            raise InputError(f"{value!r} is no file. Give a path, a list of paths, or a DataFrame.")
         return None if value is None else yearly_rate("The number", value)
+
+
+def is_files(value: object) -> TypeGuard[Files]:
+    if isinstance(value, list):
+        return bool(value) and all(isinstance(item, Path) for item in value)
+    return isinstance(value, Path | pd.DataFrame)
 
 
 class Select(Section):
@@ -150,6 +160,10 @@ class Output(Section):
 
 class Study(Section):
     data: Data
+    index: IndexForm = IndexForm()
+    quotes: QuotesForm = QuotesForm()
+    rates: RatesForm = RatesForm()
+    dividends: DividendsForm = DividendsForm()
     select: Select = Select()
     model: Model = Model()
     uncertainty: UncertaintySection = UncertaintySection()
@@ -160,6 +174,11 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for role in FORMS:
+            if getattr(self, role).model_fields_set and not is_files(getattr(self.data, role)):
+                raise InputError(
+                    f"[{role}] describes a file, and data.{role} names none. Remove it."
+                )
         if self.method.engine == "pde" and self.solver.paths_from:
             raise InputError('The engine "pde" uses no paths. Leave out solver.paths_from.')
         if self.scheme and self.scheme.driver != "optimal" and self.solver.cross_check:
@@ -183,16 +202,19 @@ class Study(Section):
         sections = self.model_dump(
             mode="json",
             by_alias=True,
-            exclude={"data": True, "cluster": True, "model": unused},
+            exclude={"model": unused} | dict.fromkeys(["data", "cluster", *FORMS], True),
             exclude_none=True,
         )
         if self.method.engine == "bsde":
             sections["solver"] |= {"paths": self.method.paths, "steps": self.method.steps}
         data = {key: _as_text(value) for key, value in self.data if value is not None}
-        return {"data": data} | sections
+        forms = {r: getattr(self, r).model_dump(mode="json", exclude_defaults=True) for r in FORMS}
+        return {"data": data} | {role: keys for role, keys in forms.items() if keys} | sections
 
 
 def _as_text(value: object) -> object:
     if isinstance(value, pd.DataFrame):
         return "<DataFrame>"
+    if isinstance(value, list):
+        return list(map(str, value))
     return str(value) if isinstance(value, Path) else value

@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from backtest.arrays import Bools, Floats, Ints
+from backtest.arrays import Bools, Floats
 from backtest.bsde.engine import MIN_PATHS
 from backtest.formula.black_scholes import implied_volatilities
 from backtest.formula.heston import value_chain
@@ -19,7 +19,7 @@ from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid
 from backtest.pde import engine as pde
 from backtest.pde.chain import ChainSolution
-from backtest.study.paths import PathSlot
+from backtest.study.paths import PathSlot, minutes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +28,6 @@ class DateTask:
 
     day: int  # the date's ordinal
     chain: Chain
-    days_left: Ints
     bid: Floats
     ask: Floats
     checked: Bools  # which quotes the other engine prices too
@@ -36,7 +35,7 @@ class DateTask:
     ellipsoid: Ellipsoid
     method: Method
     seed: int
-    write_to: dict[int, PathSlot]  # by days left
+    write_to: dict[int, PathSlot]  # by minutes to settlement
     read_from: dict[int, PathSlot]
 
 
@@ -84,7 +83,7 @@ def price_date(task: DateTask, solution: ChainSolution | None = None) -> dict[st
 def warm_up(trial: tuple[DateTask, bool]) -> float | None:
     """Compile the kernels on one quote of a task. If asked, return the seconds to simulate one."""
     task, timed = trial
-    first = {name: getattr(task, name)[:1] for name in ("days_left", "bid", "ask", "checked")}
+    first = {name: getattr(task, name)[:1] for name in ("bid", "ask", "checked")}
     chain = Chain(**{f.name: getattr(task.chain, f.name)[:1] for f in fields(Chain)})
     task = replace(task, chain=chain, write_to={}, read_from={}, **first)
     if task.method.engine == "pde":
@@ -106,14 +105,15 @@ def _thread_pools() -> ThreadpoolController:
 def _simulated(task: DateTask, wanted: Bools) -> Floats:
     """[side, (value, error, d_spot, d_variance), quote], by the forward-backward engine."""
     chain, out = task.chain, np.full((2, 4, len(task.chain)), np.nan)
-    for days in np.unique(task.days_left[wanted]).tolist():
-        rows = np.flatnonzero(wanted & (task.days_left == days))
-        seed, source = (task.seed, task.day, days), task.read_from.get(days)
+    lives = minutes(chain.maturity)
+    for life in np.unique(lives[wanted]).tolist():
+        rows = np.flatnonzero(wanted & (lives == life))
+        seed, source = (task.seed, task.day, life), task.read_from.get(life)
         start = partial(task.method.simulation, task.model, task.ellipsoid, seed=seed)
         stored = source.read(task.method.recorded) if source else None
         first = start(chain.state(rows[0]), stored=stored)
-        if days in task.write_to:
-            task.write_to[days].write(first.record)
+        if life in task.write_to:
+            task.write_to[life].write(first.record)
         for i in rows:  # quotes may carry spots or rates of their own
             simulation = first if chain.state(i) == first.state else start(chain.state(i))
             legs = Legs.vanilla(chain.strike[i], chain.put[i])

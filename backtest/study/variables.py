@@ -24,7 +24,8 @@ LABELS = {
     "strike": Variable(_PRICE, "Strike"),
 }
 INPUTS = {
-    "maturity": Variable("year", "Calendar days to expiry / 365"),
+    "morning": Variable("1", "1 if the option settles at the open of its expiry"),
+    "maturity": Variable("year", "Calendar days to settlement / 365"),
     "spot": Variable(_PRICE, "Index level"),
     "variance": Variable(_VARIANCE, "252 times the mean of the last five realised variances"),
     "rate": Variable(_YEARLY, "Continuous zero rate to expiry"),

@@ -91,3 +91,27 @@ def test_columns_of_the_quotes_win_over_the_study(index, quotes):
     quotes["rate"] = np.where(quotes["kind"] == "put", 0.07, np.nan)
     found = plan(index, quotes).quotes
     assert found.groupby("kind")["rate"].unique().to_dict() == {"call": [0.03], "put": [0.07]}
+
+
+def test_parity_finds_the_yield_behind_the_prices(index, quotes):
+    select = {"kind": "put", "contracts": "all"}
+    found = plan(index, quotes.drop([0, 2]), data={"dividends": "parity"}, select=select)
+    assert found.quotes["dividend"].tolist() == pytest.approx([0.01] * 14, abs=1e-4)
+    assert found.dropped["no call and put of one strike, for parity"] == 2
+
+
+def test_a_morning_option_ends_at_the_open(index, quotes):
+    both = pd.concat([quotes.assign(am_settlement=flag) for flag in (0, 1)])
+    days = 365 * plan(index, both, select={"contracts": "all"}).quotes["maturity"].unique()
+    assert days == pytest.approx([91 - 6.5 / 24, 91, 364 - 6.5 / 24, 364])
+
+
+def test_a_curve_is_interpolated_to_each_maturity(index, quotes):
+    curve = pd.DataFrame({"date": index["date"][699], "days": [0, 182], "rate": [1.0, 3.0]})
+    found = plan(index, quotes, data={"rates": curve}, select={"contracts": "all"})
+    assert found.quotes["rate"].unique() == pytest.approx([0.02, 0.03])
+    assert found.dropped["no recent rate"] == 16
+
+
+def test_a_spot_that_is_not_the_indexs_close_is_warned_of(index, quotes):
+    assert "from the index's close" in plan(index, quotes.assign(spot=1100)).warnings[0]

@@ -55,3 +55,25 @@ def test_every_quote_of_thirteen_years(data, client, tmp_path):
     assert found["score"] == pytest.approx(736, rel=0.01)
     expected = [0.074, 0.257, 0.475, 0.724, 0.853, 0.876]
     np.testing.assert_allclose(found["coverage_by_maturity"], expected, atol=0.01)
+
+
+@pytest.mark.parametrize("index", ["oxford-man-v03.csv", "ohlc.csv"])
+@pytest.mark.parametrize(
+    ("quotes", "dividends", "select"),
+    [
+        ("chains-2019", "parity", {"end": "2019-05-01"}),
+        ("opprcd-2014-2023.csv.gz", None, {"start": "2019-12-01", "end": "2019-12-31"}),
+    ],
+)
+def test_vendors_files_as_they_are(spx, data, client, tmp_path, index, quotes, dividends, select):
+    data |= {
+        "index": spx / index,
+        "quotes": spx / quotes,
+        "dividends": dividends or data["dividends"],
+    }
+    study = {"data": data, "select": select | {"contracts": "all"}, "solver": {"engine": "pde"}}
+    finished = run(study, tmp_path, client)
+    assert finished.failures == {}
+    assert finished.results["morning"].any()
+    assert finished.results["dividend"].median() == pytest.approx(0.02, abs=0.015)
+    assert 0 < finished.coverage["spread_to_price"][0] < 0.05

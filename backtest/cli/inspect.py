@@ -1,0 +1,58 @@
+"""`backtest inspect`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from backtest.cli.options import FormKeys
+
+if TYPE_CHECKING:
+    from backtest.market.reading import Reading
+
+
+def inspect(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Files, or a folder.")],
+    role: Annotated[
+        Literal["index", "quotes", "rates", "dividends"],
+        typer.Option("--as", help="What they hold."),
+    ],
+    keys: FormKeys = None,
+    csv: Annotated[bool, typer.Option("--csv", help="Print the plain table alone.")] = False,
+) -> None:
+    """Say how a market data file is understood."""
+    from backtest.market.roles import read
+    from backtest.study.loading import load_form
+
+    reading = read(files, load_form(role, overrides=keys or ()))
+    for warning in reading.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    table = reading.table
+    if role == "quotes":  # these three only where they say something
+        known = table[["rate", "dividend"]].notna().assign(morning=table["morning"])
+        extras = [name for name in ("morning", "rate", "dividend") if known[name].any()]
+        table = table[["date", "expiry", "kind", "strike", "bid", "ask", "spot", *extras]]
+    if csv:
+        table.to_csv(sys.stdout, index=False, date_format="%Y-%m-%d", lineterminator="\n")
+    else:
+        print(_account(reading), "", table.head(3).to_string(index=False), sep="\n")
+
+
+def _account(reading: "Reading") -> str:
+    from backtest.market.trading_days import span
+
+    dates = reading.table["date"]
+    facts = {
+        "Layout": [", ".join(reading.layouts)],
+        "Columns": [f"{meaning:<12} from {column}" for meaning, column in reading.columns.items()],
+        "Units": reading.notes,
+        "Rows": [f"{dates.size:,} on {dates.nunique():,} dates, {span(dates)}"],
+        "Dropped": [f"{count:,}: {reason}" for reason, count in reading.dropped.items()]
+        or ["none"],
+    }
+    return "\n".join(
+        f"{'' if n else title:<9}{line}"
+        for title, lines in facts.items()
+        for n, line in enumerate(lines)
+    )

@@ -1,0 +1,85 @@
+"""A day's variance from price bars."""
+
+import numpy as np
+import pandas as pd
+
+from backtest.errors import InputError
+from backtest.market.forms import IndexForm
+from backtest.market.reading import Reading, drop
+from backtest.market.table import Table
+
+_SAMPLING_SECONDS = 300  # closer prices mostly add the noise of the spread
+_LEAST_SHARE_OF_BARS = 0.4  # of a usual day's; a half holiday has more
+_LONGEST_SESSION_HOURS = 9
+_STALE_OPENS = 0.2  # of a year's days
+
+
+def intraday(bars: pd.DataFrame, form: IndexForm, reading: Reading) -> pd.DataFrame:
+    """The sum of the squared log returns within each day, as in the paper."""
+    bars = drop(bars, bars["close"].isna(), "no value", reading.dropped)
+    if form.hours:
+        start, end = (3600 * time.hour + 60 * time.minute for time in form.hours)
+        outside = (bars["second"] < start) | (bars["second"] >= end)
+        bars = drop(bars, outside, "outside index.hours", reading.dropped)
+        if bars.empty:
+            raise InputError("No bar lies within index.hours. Give them in the file's time zone.")
+    bars = bars.assign(
+        open=bars.get("open", bars["close"]), slot=bars["second"] // _SAMPLING_SECONDS
+    )
+    slots = bars.groupby(["date", "slot"]).agg(
+        open=("open", "first"), close=("close", "last"), second=("second", "first")
+    )
+    by_day = slots.groupby("date")
+    start_price = by_day["close"].shift().fillna(slots["open"])
+    days = by_day.agg(open=("open", "first"), close=("close", "last"), count=("close", "size"))
+    days["rv"] = (
+        (np.log(slots["close"] / start_price) ** 2).groupby("date").sum().replace(0, np.nan)
+    )
+
+    minutes = max(by_day["second"].diff().median(), _SAMPLING_SECONDS) / 60
+    reading.note(f"Realised variance is the sum of squared {minutes:.0f}-minute log returns.")
+    if (
+        hours := (by_day["second"].max() - by_day["second"].min()).median() / 3600
+    ) > _LONGEST_SESSION_HOURS:
+        reading.warn(
+            f"The index's bars span {hours:.0f} hours a day, so its close is not the session's. "
+            'Set index.hours, as in ["09:30", "16:00"].'
+        )
+    thin = days["count"] < _LEAST_SHARE_OF_BARS * days["count"].median()
+    return drop(days, thin, "a day with too few bars", reading.dropped).reset_index()
+
+
+def daily(bars: pd.DataFrame, table: Table, form: IndexForm, reading: Reading) -> pd.DataFrame:
+    """Parkinson's (1980) estimator, which needs no open, or Garman and Klass's (1980)."""
+    odd = (bars["high"] < bars["low"]) | ~bars["close"].between(
+        0.999 * bars["low"], 1.001 * bars["high"]
+    )
+    bars = drop(bars, odd, "the close is not within the day's range", reading.dropped)
+    square = np.log(bars["high"] / bars["low"]) ** 2
+    if form.estimator == "garman_klass":
+        _mind_stale_opens(bars if "open" in bars else table.lacks("open"), reading)
+        name, rv = (
+            "Garman and Klass",
+            square / 2 - (np.log(4) - 1) * np.log(bars["close"] / bars["open"]) ** 2,
+        )
+    else:
+        name, rv = "Parkinson", square / np.log(16)
+    reading.note(f"Realised variance is {name}'s estimate from the day's range.")
+    return bars.assign(rv=rv.where(rv > 0))
+
+
+def overnight(days: pd.DataFrame, reading: Reading) -> pd.Series:
+    """The squared move from the last close to the open. It is missing after a gap in the data."""
+    _mind_stale_opens(days, reading)
+    move = np.log(days["open"] / days["close"].shift())
+    return (move**2).where(days["date"].diff().dt.days <= 7)
+
+
+def _mind_stale_opens(days: pd.DataFrame, reading: Reading) -> None:
+    stale = np.isclose(days["open"], days["close"].shift(), rtol=1e-6)
+    share = pd.Series(stale, days["date"].dt.year).groupby(level=0).mean()
+    if (years := share.index[share > _STALE_OPENS]).size:
+        reading.warn(
+            f"In {years.size} years from {years[0]} to {years[-1]} the index's open is often just "
+            "the last close. The overnight move then lies within the day's range."
+        )

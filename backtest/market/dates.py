@@ -1,0 +1,118 @@
+"""Dates and times of day, as they are written. A time zone is never converted."""
+
+import re
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from backtest.errors import InputError
+from backtest.market import cells
+from backtest.market.table import Table
+
+_CLOCK = r"(?:^|[ t_,@]+)(\d{1,2}):(\d{2})(?::(\d{2}))?\S*?(?: ?([ap])m)?(?:[ z+-].*)?$"
+_WEEKDAY = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+"
+_DAY_AND_MONTH = r"^(\d{1,2})-(\d{1,2})-(?:\d{4}|\d{2})$"
+_CLEAR = (
+    "%Y-%m-%d",
+    "%d-%b-%Y",
+    "%d-%b-%y",
+    "%b-%d-%Y",
+    "%b-%d-%y",
+    "%Y-%b-%d",
+    "%d%b%Y",
+    "%d%b%y",
+)
+_COUNTS = {5: ("D", "1899-12-30"), 9: ("s", "unix"), 10: ("s", "unix"), 13: ("ms", "unix")}
+
+
+def find_date(table: Table) -> str | None:
+    """By its name, or else a saved DataFrame's index that holds dates."""
+    if found := table.find("date"):
+        return found
+    for column in table.cells:
+        if column.startswith(("#", "index_level")) or column in ("index", "price", "time"):
+            written = cells.words(table, column)
+            written = written.mask(
+                written.str.fullmatch(r"[\d.]{1,7}").astype(bool), "a row number"
+            )
+            if _parse(written, False).fillna(_parse(written, True)).notna().mean() > 0.9:
+                return table.use("date", column)
+    return None
+
+
+def day_first(table: Table, *columns: str, earlier: bool | None = None) -> bool | None:
+    """As the key says, or these columns, or an earlier file. None if it cannot matter."""
+    if table.form.dayfirst is not None:
+        return table.form.dayfirst
+    days = pd.concat([_days(cells.words(table, column)) for column in columns])
+    parts = days.str.extract(_DAY_AND_MONTH).dropna().astype(int)
+    if (parts > 12).any(axis=None):
+        return bool((parts[0] > 12).sum() > (parts[1] > 12).sum())
+    if earlier is None and (parts[0] != parts[1]).any():
+        raise InputError(
+            f"{table.name}: no date in {columns[0]!r} shows whether the day or the month comes "
+            f"first. Set {table.key('dayfirst')} to true or false."
+        )
+    return earlier
+
+
+def dates(table: Table, column: str, dayfirst: bool | None) -> pd.Series:
+    values = table.cells[column]
+    if values.dtype.kind == "M":
+        return values.dt.tz_localize(None).dt.normalize().astype("datetime64[s]")
+    problem = (
+        f"which is not a date like the others. Write YYYY-MM-DD, or set {table.key('dayfirst')}."
+    )
+    return cells.converted(table, column, partial(_parse, dayfirst=dayfirst), problem)
+
+
+def seconds(table: Table, column: str) -> pd.Series:
+    """The time of day; 0 where none is written."""
+    return cells.converted(table, column, _seconds, "")
+
+
+def title_date(titles: str) -> pd.Timestamp | None:
+    """The day of a snapshot, as in `Jan 24 2011 @ 14:03 ET`."""
+    spelt = r"[a-z]{3,9}\.? \d{1,2},? \d{4}|\d{1,2} [a-z]{3,9} \d{4}|\d{4}-\d\d-\d\d"
+    found = _parse(pd.Series(re.findall(spelt, titles.lower()), dtype=object), None).dropna()
+    return found.iloc[-1] if found.size else None
+
+
+def _days(words: pd.Series) -> pd.Series:
+    days = words.str.replace(_CLOCK, "", regex=True).str.replace(_WEEKDAY, "", regex=True)
+    days = days.str.replace(r"^(\d{5,})\.\d+$", r"\1", regex=True)
+    days = days.str.replace(r"(?<=\d)(st|nd|rd|th)\b", "", regex=True)
+    days = days.str.replace(r"([a-z]{3})[a-z]+", r"\1", regex=True)  # a month's name
+    return days.str.replace(r"[-/., ]+", "-", regex=True).str.strip("-")
+
+
+def _parse(words: pd.Series, dayfirst: bool | None) -> pd.Series:
+    codes, distinct = pd.factorize(_days(words))  # many times of day share one day
+    days = pd.Series(distinct, dtype=object)
+    days = days.str.replace(r"^(18|19|20)-?(\d\d)(\d)-?(\d)(\d\d)$", r"\1\2-\3\4-\5", regex=True)
+    order = "%d-%m" if dayfirst else "%m-%d"
+    parsed = _counted(days).dt.normalize()
+    for form in (f"{order}-%Y", f"{order}-%y", *_CLEAR):
+        found = pd.to_datetime(days[parsed.isna()], format=form, errors="coerce")
+        parsed = parsed.fillna(found[found.dt.year.between(1800, 2200)].astype("datetime64[s]"))
+    return pd.Series(parsed.to_numpy()[codes], words.index)
+
+
+def _counted(words: pd.Series) -> pd.Series:
+    """A spreadsheet's day numbers, and Unix times."""
+    moments = pd.Series(pd.NaT, words.index, dtype="datetime64[s]")
+    for digits, (unit, origin) in _COUNTS.items():
+        counts = words[words.str.fullmatch(rf"\d{{{digits}}}(\.\d+)?").astype(bool)].astype(float)
+        found = pd.to_datetime(counts, unit=unit, origin=origin).dt.round("s")
+        moments = moments.fillna(found[found.dt.year.between(1950, 2100)].astype("datetime64[s]"))
+    return moments
+
+
+def _seconds(words: pd.Series) -> pd.Series:
+    clock = words.str.extract(_CLOCK)
+    hour, minute, second = (clock[n].astype(float) for n in range(3))
+    hour = np.where(clock[3].isna(), hour, hour % 12 + 12 * (clock[3] == "p"))
+    moments = _counted(words)
+    counted = (moments - moments.dt.normalize()).dt.total_seconds()
+    return (3600 * hour + 60 * minute + second.fillna(0)).fillna(counted).fillna(0)

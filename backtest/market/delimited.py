@@ -1,0 +1,174 @@
+"""CSV and its kin, read in blocks so that a large file is never held whole."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Collection, Iterator
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from backtest.errors import InputError
+from backtest.market.forms import Form
+from backtest.market.sources import Content, too_large, unpacking
+from backtest.market.table import Table, column_names, decimal_mark, header_score
+
+MAX_LINE = 1_000_000
+MAX_TITLE_ROWS, HEAD_ROWS = 40, 2000
+_BLOCK = 32 << 20
+_DELIMITERS = ",;\t|"
+_LINE_END = re.compile(rb"\r\n|\r|\n")
+_WORDS = pa.dictionary(pa.int32(), pa.string())
+
+
+class Delimited:
+    def __init__(self, content: Content, form: Form) -> None:
+        self._name, self._blocks = content.name, _blocks(content)
+        block = next(self._blocks, b"")
+        ends = [0, *(end.end() for end in itertools.islice(_LINE_END.finditer(block), HEAD_ROWS))]
+        lines = [_decode(block[a:b]) for a, b in itertools.pairwise(ends)]
+        titles, self._delimiter = self._find_header(lines[:MAX_TITLE_ROWS], form)
+        header = self._split(lines[titles], self._delimiter)
+        self._columns = column_names(header)
+        self._width = max(n for n, cell in enumerate(header, 1) if cell.strip())
+        self._header = [cell.strip() for cell in header]
+
+        first = next((n for n in range(titles + 1, len(lines)) if _holds_data(lines[n])), None)
+        if first is None:
+            raise InputError(f"{self._name} has a header but no rows. Check that it is whole.")
+        self._line, self._first_block = first + 1, block[ends[first] :]
+        cells = self._by_hand(block[ends[first] : ends[-1]])
+        default = "." if self._delimiter == "," else None
+        decimal = form.decimal or decimal_mark(cells.to_numpy().ravel(), default)
+        self.head = Table(self._name, form, cells, "line", "".join(lines[:titles]), decimal)
+
+    def batches(self, numbers: Collection[str], words: Collection[str]) -> Iterator[pd.DataFrame]:
+        """Arrow reads a tidy block with its numbers, and a less tidy one as text."""
+        as_text = dict.fromkeys([*numbers, *words], _WORDS)
+        typed = as_text | dict.fromkeys(numbers if self.head.decimal else (), pa.float64())
+        for block in itertools.chain([self.__dict__.pop("_first_block")], self._blocks):
+            for types in (typed, as_text):
+                if (cells := self._by_arrow(block, types)) is not None:
+                    self._line += len(cells)
+                    break
+            else:
+                cells = self._by_hand(block)[list(as_text)]
+                self._line += len(_LINE_END.findall(block))
+            yield cells
+
+    def _by_arrow(self, block: bytes, types: dict[str, pa.DataType]) -> pd.DataFrame | None:
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(block),
+                pyarrow.csv.ReadOptions(column_names=self._columns, block_size=4 << 20),
+                pyarrow.csv.ParseOptions(delimiter=self._delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(
+                    column_types=types,
+                    include_columns=list(types),
+                    null_values=["", " "],
+                    decimal_point=self.head.decimal or ".",
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        cells = table.to_pandas(split_blocks=True)
+        words = [name for name, kind in types.items() if kind == _WORDS]
+        if any(
+            self._header[self._columns.index(n)] in cells[n].cat.categories
+            for n in words
+            if n[0] != "#"
+        ):
+            return None  # the header comes again, as in files that were joined
+        return cells.set_axis(pd.RangeIndex(self._line, self._line + len(cells)))
+
+    def _by_hand(self, block: bytes) -> pd.DataFrame:
+        """Copes with notes, repeated headers and stray delimiters, and names a wrong line."""
+        text, count = io.StringIO(_decode(block), newline=None), len(self._columns)
+        reader, rows = csv.reader(text, delimiter=self._delimiter, skipinitialspace=True), {}
+        try:
+            for row in reader:
+                line, row = self._line + reader.line_num - 1, [cell.strip() for cell in row]
+                is_note = not any(row[1:]) and not any(cell[:1].isdigit() for cell in row)
+                if is_note or row[: self._width] == self._header[: self._width]:
+                    continue
+                if len(row) < self._width or any(row[count:]):
+                    raise csv.Error(f"{len(row)} cells under a header of {self._width}")
+                rows[line] = (row + [""] * count)[:count]
+        except csv.Error as error:
+            place = f"{self._name}, line {self._line + reader.line_num - 1}"
+            raise InputError(f"{place}: {error}. Mend or remove the line.") from error
+        return pd.DataFrame(list(rows.values()), list(rows), self._columns, dtype=object)
+
+    def _find_header(self, lines: list[str], form: Form) -> tuple[int, str]:
+        scores = {
+            (n, delimiter): header_score(self._split(line, delimiter), form)
+            for n, line in enumerate(lines)
+            for delimiter in _DELIMITERS
+        }
+        if not any(map(any, scores.values())):
+            raise InputError(
+                f"{self._name} holds no table. Give CSV with a header, Parquet or xlsx."
+            )
+        return max(scores, key=scores.__getitem__)
+
+    @staticmethod
+    def _split(line: str, delimiter: str) -> list[str]:
+        try:
+            return next(
+                csv.reader([line.rstrip("\r\n")], delimiter=delimiter, skipinitialspace=True)
+            )
+        except csv.Error:
+            return []
+
+
+def _holds_data(line: str) -> bool:
+    """Rows of units or tickers under the header have no cell that starts with a digit."""
+    return bool(re.search(r"(^|[,;\t|])[\s\"$+-]*\.?\d", line))
+
+
+def _decode(content: bytes) -> str:
+    try:
+        return content.decode()
+    except UnicodeDecodeError:  # numbers and dates are ASCII in any code page
+        return content.decode("cp1252", errors="replace")
+
+
+def _blocks(content: Content) -> Iterator[bytes]:
+    """Whole lines, in an encoding that holds ASCII."""
+    rest, size, decoder = b"", 0, None
+    with unpacking(content.name):
+        while chunk := content.stream.read(_BLOCK):
+            if not size:
+                decoder, chunk = _wide_decoder(chunk), chunk.removeprefix(codecs.BOM_UTF8)
+            if (size := size + len(chunk)) > content.limit:
+                raise too_large(content.name, content.limit)
+            block = rest + (decoder.decode(chunk).encode() if decoder else chunk)
+            end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
+            for start in range(0, len(block) - MAX_LINE, MAX_LINE // 2):
+                if not _LINE_END.search(block, start, start + MAX_LINE):
+                    raise InputError(
+                        f"{content.name} has a line of over {MAX_LINE:,} bytes. Give a table with "
+                        "one row a line."
+                    )
+            if len(chunk) < _BLOCK - len(codecs.BOM_UTF8):  # the last, so end its last line
+                yield block if block.endswith((b"\n", b"\r")) else block + b"\n"
+                return
+            rest = block[end:]
+            yield block[:end]
+    if rest:
+        yield rest + b"\n"
+
+
+def _wide_decoder(start: bytes) -> codecs.IncrementalDecoder | None:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        name = "utf-32"
+    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        name = "utf-16"
+    elif 0 in start[:2]:
+        name = "utf-16-be" if start[0] == 0 else "utf-16-le"
+    else:
+        return None
+    return codecs.getincrementaldecoder(name)("replace")

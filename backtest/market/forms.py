@@ -1,0 +1,63 @@
+"""The keys that settle what a file's content leaves open: a study's sections [index], [quotes],
+[rates] and [dividends]."""
+
+import datetime as dt
+from typing import ClassVar, Literal, Self
+
+from pydantic import Field, StrictBool, StrictFloat, model_validator
+
+from backtest.errors import InputError
+from backtest.section import Section
+
+
+class Form(Section):
+    role: ClassVar[str]
+    meanings: ClassVar[tuple[str, ...]]
+
+    columns: dict[str, str] = Field(default_factory=dict)
+    dayfirst: StrictBool | None = None
+    decimal: Literal[".", ","] | None = None
+    percent: StrictBool | None = None
+    sheet: str | None = None
+    symbol: str | int | None = None
+
+    @model_validator(mode="after")
+    def _known_meanings(self) -> Self:
+        if unknown := self.columns.keys() - self.meanings:
+            known = ", ".join(self.meanings)
+            raise InputError(f"columns.{min(unknown)} is not a column that is read. Map {known}.")
+        return self
+
+
+class IndexForm(Form):
+    role = "index"
+    meanings = ("date", "time", "underlying", "open", "high", "low", "close", "rv")
+
+    units: (
+        Literal["daily_variance", "annual_variance", "daily_volatility", "annual_volatility"] | None
+    ) = None
+    estimator: Literal["parkinson", "garman_klass"] | None = None
+    hours: tuple[dt.time, dt.time] | None = None
+    overnight: StrictBool = False
+
+
+class QuotesForm(Form):
+    role = "quotes"
+    meanings = (
+        *("date", "time", "expiry", "kind", "strike", "bid", "ask", "mid", "contract"),
+        *("call_bid", "call_ask", "put_bid", "put_ask", "spot", "rate", "dividend"),
+        *("underlying", "root", "morning", "style"),
+    )
+
+    strike_divisor: StrictFloat | None = Field(default=None, gt=0)
+    allow_american: StrictBool = False
+
+
+class RatesForm(Form):
+    role = "rates"
+    meanings = ("date", "days", "maturity", "rate")
+
+
+class DividendsForm(Form):
+    role = "dividends"
+    meanings = ("date", "underlying", "dividend")

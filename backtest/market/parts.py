@@ -1,0 +1,136 @@
+"""Open whatever a study names as parts: one for each file, sheet or DataFrame."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+import python_calamine
+
+from backtest.errors import InputError
+from backtest.market.delimited import HEAD_ROWS, MAX_TITLE_ROWS, Delimited
+from backtest.market.forms import Form
+from backtest.market.sources import Content, Source, contents, files, unpacking
+from backtest.market.table import Table, column_names, decimal_mark, header_score
+
+_BATCH_ROWS = 1_000_000
+
+
+class Part(Protocol):
+    head: Table  # the first rows, in which to find the columns
+
+    def batches(self, numbers: Collection[str], words: Collection[str]) -> Iterator[pd.DataFrame]:
+        """Every row of these columns. It can be called once."""
+
+
+def open_parts(source: Source, form: Form) -> Iterator[Part]:
+    if isinstance(source, pd.DataFrame):
+        yield _Frame(f"The {form.role} DataFrame", form, source)
+        return
+    for file in files(source, form.role):
+        for content in contents(file):
+            with unpacking(content.name):
+                is_parquet = content.stream.peek(4)[:4] == b"PAR1"  # type: ignore[attr-defined]
+            if content.is_workbook:
+                yield _sheet(content, form)
+            else:
+                yield _Parquet(content, form) if is_parquet else Delimited(content, form)
+
+
+def whole(part: Part, words: Collection[str]) -> Table:
+    """All rows of the columns that have been found. Those not among `words` are numbers."""
+    used = part.head.used
+    numbers = [column for meaning, column in used.items() if meaning not in words]
+    batches = part.batches(numbers, [used[meaning] for meaning in words if meaning in used])
+    return part.head.holding(pd.concat(batches))
+
+
+class _Frame:
+    def __init__(
+        self, name: str, form: Form, frame: pd.DataFrame, titles: str = "", first_row: int = 1
+    ) -> None:
+        self._cells = _labelled(frame, first_row)
+        if frame.empty:
+            raise InputError(f"{name} has no rows. Check that it is whole.")
+        head = self._cells[:HEAD_ROWS]
+        words = (cell for cell in head.to_numpy(object).ravel() if isinstance(cell, str))
+        self.head = Table(name, form, head, "row", titles, form.decimal or decimal_mark(words, "."))
+
+    def batches(self, numbers: Collection[str], words: Collection[str]) -> Iterator[pd.DataFrame]:
+        yield self._cells[list(dict.fromkeys([*numbers, *words]))]
+
+
+class _Parquet:
+    def __init__(self, content: Content, form: Form) -> None:
+        self._name = content.name
+        with self._reading():
+            self._file = pyarrow.parquet.ParquetFile(content.stream)
+            head = next(self._file.iter_batches(HEAD_ROWS), None) or self._file.read()
+        frame = head.to_pandas(ignore_metadata=True)
+        self._written = dict(zip(column_names(frame.columns), frame.columns, strict=True))
+        self.head = _Frame(content.name, form, frame).head
+
+    def batches(self, numbers: Collection[str], words: Collection[str]) -> Iterator[pd.DataFrame]:
+        columns, row = list(dict.fromkeys([*numbers, *words])), 1
+        with self._reading():
+            for batch in self._file.iter_batches(
+                _BATCH_ROWS, columns=[self._written[c] for c in columns]
+            ):
+                frame = batch.rename_columns(columns).to_pandas(
+                    ignore_metadata=True, strings_to_categorical=True
+                )
+                yield frame.set_axis(pd.RangeIndex(row, row := row + len(frame)))
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(
+                f"{self._name} is damaged Parquet ({error}). Write it again."
+            ) from error
+
+
+def _labelled(frame: pd.DataFrame, first_row: int) -> pd.DataFrame:
+    """With its index as columns, unless that only counts the rows."""
+    if frame.index.nlevels > 1 or frame.index.dtype.kind != "i" or frame.index.name:
+        levels = frame.index.to_frame(index=False)
+        levels.columns = [name or "" for name in frame.index.names]
+        frame = pd.concat(
+            [levels.drop(columns=frame.columns, errors="ignore"), frame.reset_index(drop=True)],
+            axis=1,
+        )
+    rows = pd.RangeIndex(first_row, first_row + len(frame))
+    return frame.set_axis(column_names(frame.columns), axis=1).set_axis(rows)
+
+
+def _sheet(content: Content, form: Form) -> _Frame:
+    try:
+        book = python_calamine.load_workbook(content.stream)
+        names = [name for name in book.sheet_names if form.sheet in (None, name)]
+        sheets = {
+            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names
+        }
+    except python_calamine.CalamineError as error:
+        raise InputError(
+            f"{content.name} is a damaged workbook ({error}). Save it again."
+        ) from error
+
+    def scores(rows: list[list[Any]]) -> list[tuple[int, int]]:
+        return [header_score(list(map(str, row)), form) for row in rows[:MAX_TITLE_ROWS]] or [
+            (0, 0)
+        ]
+
+    tables = [name for name, rows in sheets.items() if max(scores(rows))[0]] or names
+    if len(tables) != 1 or not sheets[tables[0]]:
+        raise InputError(
+            f"{content.name} has the sheets {', '.join(book.sheet_names)}. Set {form.role}.sheet "
+            "to the one with the table."
+        )
+    rows = sheets[tables[0]]
+    header = scores(rows).index(max(scores(rows)))
+    titles = "\n".join(",".join(map(str, row)) for row in rows[:header])
+    frame = pd.DataFrame(rows[header + 1 :], columns=rows[header], dtype=object)
+    return _Frame(content.name, form, frame, titles, first_row=header + 2)

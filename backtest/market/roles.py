@@ -1,0 +1,31 @@
+"""The four tables, by name."""
+
+from backtest.errors import InputError
+from backtest.market.dividends import read_dividends
+from backtest.market.forms import DividendsForm, Form, IndexForm, QuotesForm, RatesForm
+from backtest.market.index import read_index
+from backtest.market.quotes import read_quotes
+from backtest.market.rates import read_rates
+from backtest.market.reading import Reading
+from backtest.market.sources import Source
+
+FORMS = {form.role: form for form in (IndexForm, QuotesForm, RatesForm, DividendsForm)}
+
+
+def read(source: Source, form: Form) -> Reading:
+    match form:
+        case IndexForm():
+            return read_index(source, form)
+        case RatesForm():
+            return read_rates(source, form)
+        case DividendsForm():
+            return read_dividends(source, form)
+    assert isinstance(form, QuotesForm)
+    return not_empty(read_quotes(source, form))
+
+
+def not_empty(quotes: Reading) -> Reading:
+    if quotes.table.empty:
+        reasons = "; ".join(f"{count:,}: {reason}" for reason, count in quotes.dropped.items())
+        raise InputError(f"The quotes hold no usable row ({reasons}). Check their columns.")
+    return quotes

@@ -1,0 +1,48 @@
+"""Each quote's interest rate and dividend yield, as they were known at its close."""
+
+import numpy as np
+import pandas as pd
+
+from backtest.market.reading import Reading
+
+DIVIDEND_STALE_DAYS = 185  # yields come monthly or quarterly, and move slowly
+_PARITY_STRIKES = 5
+
+
+def last_known(series: pd.Series, dates: pd.Series, stale_days: int) -> pd.Series:
+    """The value on or before each date, unless it is older than `stale_days`."""
+    found = series.dropna().reindex(dates, method="ffill", tolerance=pd.Timedelta(days=stale_days))
+    return found.set_axis(dates.index)
+
+
+def zero_rates(quotes: pd.DataFrame, curves: Reading, stale_days: int) -> pd.Series:
+    """Linear between the curve's maturities, and flat beyond them."""
+    table = curves.table
+    days, starts = np.unique(table["date"], return_index=True)
+    tenors, values = (np.split(table[name].to_numpy(), starts[1:]) for name in ("maturity", "rate"))
+    curve = last_known(
+        pd.Series(np.arange(days.size), days), quotes["date"], stale_days + curves.valid_days
+    )
+    maturity, rates = quotes["maturity"].to_numpy(), np.full(len(quotes), np.nan)
+    for number, places in curve.groupby(curve).indices.items():
+        rates[places] = np.interp(maturity[places], tenors[int(number)], values[int(number)])
+    return pd.Series(rates, quotes.index)
+
+
+def parity_yields(quotes: pd.DataFrame) -> pd.Series:
+    """The yield that gives the forward F = K + (call - put) e^(rT) of each date and expiry.
+
+    F is the median over the strikes nearest the money. It is NaN where there is no pair.
+    """
+    horizon = ["date", "maturity"]
+    priced = quotes[quotes["bid"] > 0].assign(mid=(quotes["bid"] + quotes["ask"]) / 2)
+    calls, puts = (
+        priced[priced["kind"] == kind].set_index([*horizon, "strike"]) for kind in ("call", "put")
+    )
+    pairs = calls.assign(gap=calls["mid"] - puts["mid"]).dropna(subset="gap").reset_index()
+    pairs["forward"] = pairs["strike"] + pairs["gap"] * np.exp(pairs["rate"] * pairs["maturity"])
+    nearest = (
+        pairs.sort_values("gap", key=abs, kind="stable").groupby(horizon).head(_PARITY_STRIKES)
+    )
+    forward = quotes.join(nearest.groupby(horizon)["forward"].median(), on=horizon)["forward"]
+    return quotes["rate"] - np.log(forward.where(forward > 0) / quotes["spot"]) / quotes["maturity"]
