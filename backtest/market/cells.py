@@ -4,9 +4,11 @@ Text is converted once for each distinct value.
 """
 
 from collections.abc import Callable
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from backtest.market.table import Table
@@ -21,21 +23,30 @@ def converted(
 ) -> pd.Series:
     """Apply `convert` to the distinct words. One that it makes missing is refused."""
     cells = table.cells[column]
-    if isinstance(cells.dtype, pd.CategoricalDtype):
-        codes, distinct = cells.cat.codes.to_numpy(), cells.cat.categories
-    else:
-        codes, distinct = pd.factorize(cells)
-    words = pd.Series([*map(str, distinct), ""], dtype=object).str.normalize("NFKC")
-    words = words.str.strip(' \t\0"').str.lower()
-    values = convert(given := words[~words.isin(_MISSING)])
+    codes, given, count = _distinct(cells)
+    values = convert(given)
     if (failed := given.index[values.isna()]).size:
         table.refuse(column, pd.Series(np.isin(codes, failed), cells.index), problem)
-    return pd.Series(values.reindex(words.index).array.take(codes), cells.index, copy=False)
+    by_code = values.reindex(
+        range(count + 1)
+    ).to_numpy()  # the code -1 finds the last, a missing one
+    return pd.Series(by_code[codes], cells.index, copy=False)
 
 
 def words(table: Table, column: str) -> pd.Series:
     """The distinct ones, trimmed and in lower case."""
-    return converted(table, column, lambda given: given, "").dropna().drop_duplicates()
+    return _distinct(table.cells[column])[1]
+
+
+def _distinct(cells: pd.Series) -> tuple[NDArray[np.integer], pd.Series, int]:
+    """Each cell's code, the words by their codes, and the number of codes."""
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        codes, distinct = cells.array.codes, cells.cat.categories
+    else:
+        codes, distinct = pd.factorize(cells)
+    tidy = (normalize("NFKC", str(cell)).strip(' \t\0"').lower() for cell in distinct.tolist())
+    given = {code: word for code, word in enumerate(tidy) if word not in _MISSING}
+    return codes, pd.Series(list(given.values()), list(given), dtype=object), len(distinct)
 
 
 def coded(table: Table, column: str, codes: dict[str, float], problem: str) -> pd.Series:

@@ -11,6 +11,7 @@ from backtest.market import cells
 from backtest.market.table import Table
 
 _CLOCK = r"(?:^|[ t_,@]+)(\d{1,2}):(\d{2})(?::(\d{2}))?\S*?(?: ?([ap])m)?(?:[ z+-].*)?$"
+_ISO = re.compile(r"(18|19|20|21)\d\d-\d\d-\d\d")
 _WEEKDAY = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+"
 _DAY_AND_MONTH = r"^(\d{1,2})-(\d{1,2})-(?:\d{4}|\d{2})$"
 _CLEAR = (
@@ -45,8 +46,10 @@ def day_first(table: Table, *columns: str, earlier: bool | None = None) -> bool 
     """As the key says, or these columns, or an earlier file. None if it cannot matter."""
     if table.form.dayfirst is not None:
         return table.form.dayfirst
-    days = pd.concat([_days(cells.words(table, column)) for column in columns])
-    parts = days.str.extract(_DAY_AND_MONTH).dropna().astype(int)
+    written = pd.concat([cells.words(table, column) for column in columns])
+    if all(map(_ISO.match, written)):
+        return earlier
+    parts = _days(written).str.extract(_DAY_AND_MONTH).dropna().astype(int)
     if (parts > 12).any(axis=None):
         return bool((parts[0] > 12).sum() > (parts[1] > 12).sum())
     if earlier is None and (parts[0] != parts[1]).any():
@@ -88,12 +91,17 @@ def _days(words: pd.Series) -> pd.Series:
 
 
 def _parse(words: pd.Series, dayfirst: bool | None) -> pd.Series:
+    if all(map(_ISO.fullmatch, words)):  # the usual case, quickly
+        found = pd.to_datetime(words, format="%Y-%m-%d", errors="coerce")
+        return found.astype("datetime64[s]")
     codes, distinct = pd.factorize(_days(words))  # many times of day share one day
     days = pd.Series(distinct, dtype=object)
     days = days.str.replace(r"^(18|19|20)-?(\d\d)(\d)-?(\d)(\d\d)$", r"\1\2-\3\4-\5", regex=True)
     order = "%d-%m" if dayfirst else "%m-%d"
     parsed = _counted(days).dt.normalize()
     for form in (f"{order}-%Y", f"{order}-%y", *_CLEAR):
+        if parsed.notna().all():
+            break
         found = pd.to_datetime(days[parsed.isna()], format=form, errors="coerce")
         parsed = parsed.fillna(found[found.dt.year.between(1800, 2200)].astype("datetime64[s]"))
     return pd.Series(parsed.to_numpy()[codes], words.index)
@@ -104,6 +112,8 @@ def _counted(words: pd.Series) -> pd.Series:
     moments = pd.Series(pd.NaT, words.index, dtype="datetime64[s]")
     for digits, (unit, origin) in _COUNTS.items():
         counts = words[words.str.fullmatch(rf"\d{{{digits}}}(\.\d+)?").astype(bool)].astype(float)
+        if counts.empty:
+            continue
         found = pd.to_datetime(counts, unit=unit, origin=origin).dt.round("s")
         moments = moments.fillna(found[found.dt.year.between(1950, 2100)].astype("datetime64[s]"))
     return moments

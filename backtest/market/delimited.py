@@ -16,9 +16,11 @@ from backtest.market.forms import Form
 from backtest.market.sources import Content, too_large, unpacking
 from backtest.market.table import Table, column_names, decimal_mark, header_score
 
+Block = bytes | memoryview
+
 MAX_LINE = 1_000_000
 MAX_TITLE_ROWS, HEAD_ROWS = 40, 2000
-_BLOCK = 32 << 20
+_BLOCK = 24 << 20
 _DELIMITERS = ",;\t|"
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 _WORDS = pa.dictionary(pa.int32(), pa.string())
@@ -59,11 +61,11 @@ class Delimited:
                 self._line += len(_LINE_END.findall(block))
             yield cells
 
-    def _by_arrow(self, block: bytes, types: dict[str, pa.DataType]) -> pd.DataFrame | None:
+    def _by_arrow(self, block: Block, types: dict[str, pa.DataType]) -> pd.DataFrame | None:
         try:
             table = pyarrow.csv.read_csv(
                 pa.py_buffer(block),
-                pyarrow.csv.ReadOptions(column_names=self._columns, block_size=4 << 20),
+                pyarrow.csv.ReadOptions(column_names=self._columns, block_size=3 << 20),
                 pyarrow.csv.ParseOptions(delimiter=self._delimiter, ignore_empty_lines=False),
                 pyarrow.csv.ConvertOptions(
                     column_types=types,
@@ -84,7 +86,7 @@ class Delimited:
             return None  # the header comes again, as in files that were joined
         return cells.set_axis(pd.RangeIndex(self._line, self._line + len(cells)))
 
-    def _by_hand(self, block: bytes) -> pd.DataFrame:
+    def _by_hand(self, block: Block) -> pd.DataFrame:
         """Copes with notes, repeated headers and stray delimiters, and names a wrong line."""
         text, count = io.StringIO(_decode(block), newline=None), len(self._columns)
         reader, rows = csv.reader(text, delimiter=self._delimiter, skipinitialspace=True), {}
@@ -129,14 +131,14 @@ def _holds_data(line: str) -> bool:
     return bool(re.search(r"(^|[,;\t|])[\s\"$+-]*\.?\d", line))
 
 
-def _decode(content: bytes) -> str:
+def _decode(content: Block) -> str:
     try:
-        return content.decode()
+        return str(content, "utf-8")
     except UnicodeDecodeError:  # numbers and dates are ASCII in any code page
-        return content.decode("cp1252", errors="replace")
+        return str(content, "cp1252", "replace")
 
 
-def _blocks(content: Content) -> Iterator[bytes]:
+def _blocks(content: Content) -> Iterator[Block]:
     """Whole lines, in an encoding that holds ASCII."""
     rest, size, decoder = b"", 0, None
     with unpacking(content.name):
@@ -157,7 +159,7 @@ def _blocks(content: Content) -> Iterator[bytes]:
                 yield block if block.endswith((b"\n", b"\r")) else block + b"\n"
                 return
             rest = block[end:]
-            yield block[:end]
+            yield memoryview(block)[:end]
     if rest:
         yield rest + b"\n"
 

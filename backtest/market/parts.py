@@ -1,6 +1,7 @@
 """Open whatever a study names as parts: one for each file, sheet or DataFrame."""
 
 from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, Protocol
 
@@ -37,6 +38,15 @@ def open_parts(source: Source, form: Form) -> Iterator[Part]:
                 yield _sheet(content, form)
             else:
                 yield _Parquet(content, form) if is_parquet else Delimited(content, form)
+
+
+def prefetched(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Parse the next batch while the last is being used."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = pool.submit(next, batches, None)
+            yield batch
 
 
 def whole(part: Part, words: Collection[str]) -> Table:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from backtest.market import cells, dates, symbols
 from backtest.market.forms import QuotesForm
-from backtest.market.parts import Part
+from backtest.market.parts import Part, prefetched
 from backtest.market.reading import Reading
 from backtest.market.series import fractions
 from backtest.market.symbols import Underlying
@@ -40,9 +40,9 @@ class QuoteLayout:
     ) -> None:
         self._part, self._form, self._reading, self.dayfirst = part, form, reading, dayfirst
         head = part.head
-        self.snapshot = None if dates.find_date(head) else dates.title_date(head.titles)
-        if self.snapshot is None:
-            head.need("date")
+        self.snapshot = None
+        if not dates.find_date(head):
+            self.snapshot = dates.title_date(head.titles) or head.lacks("date")
         self._sides = self._find_prices(head)
         self._find_terms(head)
         self._find_extras(head)
@@ -97,7 +97,8 @@ class QuoteLayout:
 
     def _find_extras(self, head: Table) -> None:
         numeric = partial(cells.mostly, head, cells.NUMBER)
-        head.find("time")
+        clock = head.find("time") or head.used.get("date")
+        self._clock = clock if clock and dates.seconds(head, clock).any() else None
         if not head.find("spot", where=numeric) and head.find("spot_bid", where=numeric):
             head.find("spot_ask", where=numeric)
         head.find("rate", where=numeric)
@@ -109,7 +110,8 @@ class QuoteLayout:
         """Batches with `date expiry put strike bid ask`, and any further columns that are known."""
         head, used = self._part.head, self._part.head.used
         words = [column for meaning, column in used.items() if meaning in (*_WORDS, "non-standard")]
-        for batch in self._part.batches([c for c in used.values() if c not in words], words):
+        numbers = [column for column in used.values() if column not in words]
+        for batch in prefetched(self._part.batches(numbers, words)):
             table = head.holding(batch)
             shared = self._terms(table, underlying) | self._extras(table)
             for put, bid, ask in self._sides:
@@ -190,9 +192,8 @@ class QuoteLayout:
                 )
                 == 1
             )
-        clock = used.get("time") or used.get("date")
-        if clock and dates.seconds(self._part.head, clock).any():
-            extras["second"] = dates.seconds(table, clock)
+        if self._clock:
+            extras["second"] = dates.seconds(table, self._clock)
         return extras
 
     def _strike_divisor(self, options: pd.DataFrame) -> float:

@@ -39,10 +39,7 @@ def assert_plain(found):
 @given(
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]),
     marks=st.sampled_from([",.", ",.,", ";,", ";,.", ";,\xa0", "\t.", "\t,", "|.'"]),
-    date=st.sampled_from(
-        ["%Y-%m-%d", "%Y%m%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%y", "%d%b%Y", "%Y/%m/%d", "%d-%b-%y"]
-        + ["%a %b %d %Y", "%B %d, %Y", "%Y-%m-%dT00:00:00+01:00", "%m/%d/%Y 4:00 PM"]
-    ),
+    date=st.sampled_from(DATE_FORMS),
     case=st.sampled_from([str.lower, str.upper, str.title]),
     end=st.sampled_from(["\n", "\r\n", "\r"]),
     title=st.sampled_from(["", "Cotées, simulées\n\n", "sep=;\n"]),
