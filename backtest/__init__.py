@@ -1,12 +1,13 @@
 """Backtests of option price bounds under Heston parameter uncertainty.
 
-The names in `__all__` are the whole public interface. Every submodule is private.
+The names in `__all__` are the whole public interface. Every other submodule is private.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from backtest import plots
     from backtest.errors import BacktestWarning, InputError, RunStopped
     from backtest.estimation.fit import Estimate
     from backtest.models.heston import Heston
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from backtest.pricing import Bounds, bounds
     from backtest.schemes.scheme import Scheme
     from backtest.study.estimates import estimate
-    from backtest.study.folder import Run, open_run
+    from backtest.study.folder import Run, compare, open_run
     from backtest.study.run import run
 
 __all__ = [
@@ -34,8 +35,10 @@ __all__ = [
     "Scheme",
     "Uncertainty",
     "bounds",
+    "compare",
     "estimate",
     "open_run",
+    "plots",
     "run",
 ]
 
@@ -60,6 +63,8 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        if name == "plots":
+            return import_module("backtest.plots")
         for module in _MODULES if name in __all__ else ():
             if found := getattr(import_module(f"backtest.{module}"), name, None):
                 return found

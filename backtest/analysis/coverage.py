@@ -1,80 +1,103 @@
-"""Coverage, with the width and the score that keep it honest.
+"""Coverage, with the width and the score that keep it honest."""
 
-The interval score of Gneiting and Raftery (2007) at level 1 - a is the band's width plus 2 / a
-times the distance by which the mid lies outside it.
-"""
+import itertools
+import math
+from collections import defaultdict
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-BANDS = {"bounds": "", "formula": "formula_"}  # and the prefixes of their variables
-_BASIS_POINTS = "basis points of the spot"
-_STATISTICS = {
-    "quotes": ("1", "Quotes priced"),
-    "coverage": ("1", "Share of quotes with lower <= bid and ask <= upper"),
-    "above": ("1", "Share of quotes with the ask above the band"),
-    "below": ("1", "Share of quotes with the bid below the band"),
-    "width": (_BASIS_POINTS, "Mean width"),
-    "width_to_price": ("1", "Mean width over mean mid"),
-    "score": (_BASIS_POINTS, "Mean interval score; lower is better"),
-}
-_MATURITY_DAYS = [0, 30, 91, 182, 365, 730, np.inf]
-_MATURITY_LABELS = ["to 30", "to 91", "to 182", "to 365", "to 730", "beyond"]
+from backtest.analysis.bootstrap import interval
+from backtest.analysis.groups import Grouping, groupings
+from backtest.analysis.miss_tests import TESTS, p_values
+from backtest.analysis.ratios import AT_EVERY_LEVEL, BANDS, STATISTICS, Ratio, band_ratios, quotient
+from backtest.arrays import Floats, Ints
+
+_WITH_INTERVALS = ("coverage", "width", "score")
+_FINE = ("_by_cell", "_by_contract")  # too many groups, or too thin, for intervals
+_FEWEST_TESTED = 20
 
 
 def coverage_statistics(results: xr.Dataset) -> xr.Dataset:
-    """Each statistic of the priced quotes, by `band`: overall, `_by_year` and `_by_maturity`."""
-    years = results["date"].dt.year.to_numpy()
-    days = np.round(results["maturity"].to_numpy() * 365)
-    groupings = {
-        "all": pd.Categorical(np.zeros(years.size)),
-        "year": pd.Categorical(years),
-        "maturity": pd.cut(days, _MATURITY_DAYS, labels=_MATURITY_LABELS),
+    """Each statistic along `band`: overall, and under names such as `score_by_year`."""
+    groups, day = groupings(results), np.unique(results["date"], return_inverse=True)[1]
+    by_band: dict[tuple[str, str, str], list[Floats]] = defaultdict(list)
+    for band in BANDS:
+        for ratio in band_ratios(results, band):
+            for ending, grouping in groups.items():
+                for part, values in summarise(
+                    ratio, grouping, None if ending in _FINE else day
+                ).items():
+                    by_band[ratio.name, part, ending].append(values)
+            if ratio.name == "coverage":
+                for ending in ("", "_by_kind"):
+                    tested = _tests(ratio, groups[ending], day, 1 - results.attrs["level"])
+                    for name, values in zip(TESTS, tested, strict=True):
+                        by_band[name, "", ending].append(values)
+
+    variables = {
+        name + part + ending: (
+            ("band", *groups[ending].axes),
+            np.array(values),
+            _attributes(name, part),
+        )
+        for (name, part, ending), values in by_band.items()
     }
-    terms = [_terms(results, prefix) for prefix in BANDS.values()]
-
-    out = xr.Dataset(coords={"band": np.array(list(BANDS), dtype=object)}, attrs=results.attrs)
-    for by, groups in groupings.items():
-        tables = [_summarise(frame, groups) for frame in terms]
-        for name, (units, description) in _STATISTICS.items():
-            values = np.array([table[name] for table in tables])
-            attrs = {"units": units, "description": description}
-            if by == "all":
-                out[name] = ("band", values[:, 0], attrs)
-            else:
-                out[f"{name}_by_{by}"] = (("band", by), values, attrs)
-    maturity = ("maturity", np.array(_MATURITY_LABELS, object), {"description": "Days to expiry"})
-    return out.assign_coords(year=np.unique(years), maturity=maturity)
-
-
-def _terms(results: xr.Dataset, prefix: str) -> pd.DataFrame:
-    """What each quote adds to each mean; NaN for a quote that is not priced."""
-    lower, upper, covered = (
-        results[prefix + name].to_numpy() for name in ("lower", "upper", "covered")
+    axes = {name: axis for grouping in groups.values() for name, axis in grouping.axes.items()}
+    statistics = xr.Dataset(
+        variables, {"band": np.array(list(BANDS), object), **axes}, results.attrs
     )
-    bid, ask, spot = (results[name].to_numpy() for name in ("bid", "ask", "spot"))
-    mid, width = (bid + ask) / 2, upper - lower
-    miss = np.maximum(lower - mid, 0) + np.maximum(mid - upper, 0)
-    terms = pd.DataFrame(
-        {
-            "coverage": covered,
-            "above": ask > upper,
-            "below": bid < lower,
-            "width": 1e4 * width / spot,
-            "score": 1e4 * (width + 2 / max(1 - results.attrs["level"], 1e-16) * miss) / spot,
-            "points": width,
-            "mid": mid,
-        },
-        dtype=float,
-    )
-    terms.loc[np.isnan(covered)] = np.nan
-    return terms
+    return statistics.assign(_by_level(results, groups[""]))
 
 
-def _summarise(terms: pd.DataFrame, groups: pd.Categorical) -> pd.DataFrame:
-    grouped = terms.groupby(groups, observed=False)
-    means = grouped.mean()
-    return means.assign(
-        quotes=grouped["coverage"].count(), width_to_price=means["points"] / means["mid"]
-    )
+def summarise(ratio: Ratio, grouping: Grouping, day: Ints | None) -> dict[str, Floats]:
+    """The statistic of each group under "", and given the days, its interval's ends."""
+    size = math.prod(grouping.shape)
+    top = np.bincount(grouping.codes, ratio.top, size)
+    if ratio.bottom is None:
+        return {"": top.astype(int).reshape(grouping.shape)}
+    parts = {"": quotient(top, np.bincount(grouping.codes, ratio.bottom, size))}
+    if day is not None and ratio.name in _WITH_INTERVALS:
+        cells, count = day * size + grouping.codes, (day.max() + 1) * size
+        tops, bottoms = (
+            np.bincount(cells, terms, count).reshape(-1, size)
+            for terms in (ratio.top, ratio.bottom)
+        )
+        parts["_low"], parts["_high"] = interval(tops, bottoms, is_share=ratio.name == "coverage")
+    return {part: values.reshape(grouping.shape) for part, values in parts.items()}
+
+
+def _tests(coverage: Ratio, grouping: Grouping, day: Ints, rate: float) -> Floats:
+    """[test, group]. NaN unless the group has one quote a date."""
+    found = np.full((math.prod(grouping.shape), len(TESTS)), np.nan)
+    for group, row in enumerate(found):
+        rows = np.flatnonzero((grouping.codes == group) & (coverage.bottom == 1))
+        if rows.size >= _FEWEST_TESTED and np.diff(day[rows]).all():
+            row[:] = p_values(coverage.top[rows] == 0, rate)
+    return found.T.reshape(len(TESTS), *grouping.shape)
+
+
+def _by_level(results: xr.Dataset, overall: Grouping) -> dict[str, xr.DataArray]:
+    """The naive band exists at the main level alone."""
+    main = results.attrs["level"]
+    levels = sorted([main, *results.attrs["further_levels"]])
+    found: dict[str, Floats] = defaultdict(lambda: np.full((len(BANDS), len(levels)), np.nan))
+    for (row, band), (column, level) in itertools.product(enumerate(BANDS), enumerate(levels)):
+        if level == main or band != "naive":
+            ratios = band_ratios(results, band, None if level == main else level)
+            for ratio in itertools.islice(ratios, AT_EVERY_LEVEL):
+                found[ratio.name][row, column] = summarise(ratio, overall, None)[""]
+    return {
+        f"{name}_by_level": xr.DataArray(
+            values, {"level": levels}, ("band", "level"), attrs=_attributes(name, "")
+        )
+        for name, values in found.items()
+    }
+
+
+def _attributes(name: str, part: str) -> dict[str, str]:
+    units, description = STATISTICS.get(name) or ("1", TESTS[name])
+    return {
+        "units": units,
+        "description": f"End of the 95% interval of {name}" if part else description,
+    }

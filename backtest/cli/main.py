@@ -19,13 +19,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_FOLDER_COMMANDS = (runs.demo, runs.run, runs.status, runs.export, runs.job_script)
 for command in (
-    *_FOLDER_COMMANDS,
-    price.price,
-    estimate.estimate,
-    inspect.inspect,
-    reproduce.reproduce,
+    *(runs.demo, runs.run, runs.status, runs.report, runs.compare, runs.export, runs.job_script),
+    *(price.price, estimate.estimate, inspect.inspect, reproduce.reproduce),
 ):
     app.command()(command)
 

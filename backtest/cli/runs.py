@@ -13,7 +13,7 @@ from backtest.errors import InputError, RunStopped
 INCOMPLETE, INTERRUPTED = 1, 130
 
 StudyFile = Annotated[Path, typer.Argument(help="The study, a TOML file.")]
-Folder = Annotated[str, typer.Argument(metavar="DIR", help="A run folder.")]
+Folder = Annotated[str, typer.Argument(help="A run folder.")]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Replace a key; may be repeated."),
@@ -75,6 +75,22 @@ def status(folder: Folder) -> None:
     from backtest.study.lock import holder
 
     print(status_text(open_run(folder), holder(Location.of(folder))))
+
+
+def report(folder: Folder) -> None:
+    """Write DIR/report.html, also for a run that is not finished."""
+    from backtest.study.folder import open_run
+    from backtest.study.reporting import write_report
+
+    print(write_report(open_run(folder)))
+
+
+def compare(first: Folder, second: Folder) -> None:
+    """Compare two runs on the quotes that both have priced."""
+    from backtest.cli.summary import comparison_text
+    from backtest.study import folder
+
+    print(comparison_text(folder.compare(folder.open_run(first), folder.open_run(second))))
 
 
 def export(

@@ -1,10 +1,13 @@
 """A run in words: at its end, and on the way."""
 
+import textwrap
+
 import numpy as np
 import xarray as xr
 
 from backtest.analysis.accuracy import accuracy_notes
 from backtest.analysis.conditions import conditions_note
+from backtest.report.verdict import verdict
 from backtest.study.folder import Run
 from backtest.study.lock import Holder
 from backtest.study.variables import Status
@@ -34,7 +37,35 @@ def summary(run: Run) -> str:
     notes = [conditions_note(run.results), *accuracy_notes(run.results)]
     if coverage.attrs["look_ahead"]:
         notes.append("These results LOOK AHEAD: the parameters were estimated on the whole index.")
-    return "\n".join([*lines, "", *notes, f"The results are in {run.folder}."])
+    return "\n".join(
+        [
+            *lines,
+            "",
+            *textwrap.wrap(" ".join(verdict(coverage)), 100),
+            "",
+            *notes,
+            f"The results and report.html are in {run.folder}.",
+        ]
+    )
+
+
+def comparison_text(both: xr.Dataset) -> str:
+    lines = [f"On {both['quotes'][0, 0]:,} common quotes. Width and score are in basis points."]
+    for band, title in (("bounds", "bounds"), ("formula", "formula-optimal")):
+        found = both.sel(band=band)
+        lines += ["", f"{title:<16}{'first':>9}{'second':>9}{'change':>9}  95% interval"]
+        for name, form in (("coverage", ".1%"), ("width", ".0f"), ("score", ".0f")):
+            change, low, high = (
+                found[f"{name}_difference{end}"].item() for end in ("", "_low", "_high")
+            )
+            cells = "".join(f"{value:>9{form}}" for value in (*found[name].values, change))
+            lines.append(
+                f"{name:<16}{cells}  " + ("" if np.isnan(low) else f"{low:{form}} to {high:{form}}")
+            )
+    if np.ptp(both["level"].values):
+        lines += ["", "The runs have different levels, so their scores weigh a miss differently."]
+    lines += [f"The {run} run LOOKS AHEAD." for run in both["run"].values[both["look_ahead"] > 0]]
+    return "\n".join(lines)
 
 
 def status_text(run: Run, holder: Holder | None) -> str:
@@ -63,5 +94,7 @@ def _row(label: str, group: xr.Dataset, suffix: str) -> str:
         group[name + suffix].values
         for name in ("quotes", "coverage", "width", "width_to_price", "score")
     )
-    bands = [f"{c:>9.1%}{w:>8.0f}{p:>8.0%}{s:>8.0f}" for c, w, p, s in zip(*columns, strict=True)]
+    bands = [f"{c:>9.1%}{w:>8.0f}{p:>8.0%}{s:>8.0f}" for c, w, p, s in zip(*columns, strict=True)][
+        :2
+    ]
     return f"{label:<12}{quotes[0]:>9,}" + ("  ".join(bands) if quotes[0] else "")

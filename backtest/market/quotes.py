@@ -121,7 +121,7 @@ def _without(
     """Each row counts under its first reason."""
     keep = np.ones(batch["date"].size, bool)
     for reason, bad in reasons.items():
-        if count := np.count_nonzero(bad & keep):
+        if count := int(np.count_nonzero(bad & keep)):
             keep &= ~bad
             dropped.update({reason: count} if reason else {})
     return batch if keep.all() else {name: column[keep] for name, column in batch.items()}

@@ -1,12 +1,16 @@
 """Where the market stands when an option is priced, and how long the option has to run."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats
+from backtest.arrays import Bools, Floats, Ints
 from backtest.errors import InputError, number
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DAYS_PER_YEAR, TRADING_DAYS = 365, 252
 _MAX_MATURITY = 50
@@ -60,6 +64,14 @@ class Chain:
     def single(cls, strike: float, put: bool, state: State) -> "Chain":
         columns = {name: np.array([value]) for name, value in vars(state).items()}
         return cls(put=np.array([put]), strike=np.array([float(strike)]), **columns)
+
+    @classmethod
+    def of(cls, quotes: "pd.DataFrame") -> "Chain":
+        numbers = {f.name: quotes[f.name].to_numpy(float) for f in fields(cls) if f.name != "put"}
+        return cls(put=(quotes["kind"] == "put").to_numpy(), **numbers)
+
+    def take(self, rows: "Ints | slice") -> "Chain":
+        return Chain(**{name: column[rows].copy() for name, column in vars(self).items()})
 
     def __len__(self) -> int:
         return self.strike.size

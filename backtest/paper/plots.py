@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from backtest.arrays import Floats
 from backtest.paper import printed
 from backtest.paper.experiments import formula_optima
-
-_BLUE, _ORANGE, _GREEN = "#0072b2", "#d55e00", "#009e73"
+from backtest.plots.style import BLUE, GREEN, ORANGE
 
 
 def example_plot(repetitions: Sequence[tuple[Floats, Floats]]) -> Figure:
@@ -17,14 +16,14 @@ def example_plot(repetitions: Sequence[tuple[Floats, Floats]]) -> Figure:
     left, right = figure.subplots(1, 2)
     share, value = repetitions[0][1]
     time = np.linspace(0, 1, len(share))
-    left.plot(time, value, color=_BLUE)[0].set_label("Y, explicit with k = 5")
+    left.plot(time, value, color=BLUE)[0].set_label("Y, explicit with k = 5")
     left.plot(time, share, color="black", linestyle="--", linewidth=0.8)[0].set_label(
         "S, its true value"
     )
     left.set(xlabel="Time (years)", ylabel="Price", title="Five paths")
 
     today = np.sort([values for values, _ in repetitions], axis=0).T
-    styles = zip(printed.EXAMPLE_SCHEMES, today, (_BLUE, _ORANGE, _GREEN), "ox+", strict=True)
+    styles = zip(printed.EXAMPLE_SCHEMES, today, (BLUE, ORANGE, GREEN), "ox+", strict=True)
     for name, values, colour, marker in styles:
         right.plot(1 + np.arange(values.size), values, marker, color=colour, label=name)
     right.axhline(100, color="black", linestyle="--", linewidth=0.8)
@@ -49,14 +48,10 @@ def controls_plot(quantiles: Floats) -> Figure:
     ):
         for n, axes in enumerate(row):
             low, lower, median, upper, high = found[..., n].T
-            axes.fill_between(time, low, high, color=_BLUE, alpha=0.15, lw=0, label="90% of paths")
-            axes.fill_between(
-                time, lower, upper, color=_BLUE, alpha=0.3, lw=0, label="50% of paths"
-            )
-            axes.plot(time, median, color=_BLUE, label="median")
-            axes.axhline(
-                constant[n], color=_ORANGE, linestyle=":", label="formula-optimal constant"
-            )
+            axes.fill_between(time, low, high, color=BLUE, alpha=0.15, lw=0, label="90% of paths")
+            axes.fill_between(time, lower, upper, color=BLUE, alpha=0.3, lw=0, label="50% of paths")
+            axes.plot(time, median, color=BLUE, label="median")
+            axes.axhline(constant[n], color=ORANGE, linestyle=":", label="formula-optimal constant")
             axes.axhline(centre[n], color="grey", linewidth=0.8, label="estimate")
             axes.set(ylabel=labels[n], title=method)
     for axes in grid[1]:

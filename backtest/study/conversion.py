@@ -1,7 +1,7 @@
 """The paper's conversion of quotes to a market without dividends."""
 
 from collections import Counter
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,7 @@ from backtest.models.state import Chain
 
 def without_dividends(quotes: pd.DataFrame, dropped: Counter[str]) -> pd.DataFrame:
     """Each bid and ask becomes Black and Scholes's price at its implied volatility and no yield."""
-    columns = quotes.assign(put=quotes["kind"] == "put")
-    chain = Chain(**{field.name: columns[field.name].to_numpy() for field in fields(Chain)})
+    chain = Chain.of(quotes)
     quoted = quotes[["bid", "ask"]].to_numpy().T
     volatilities = implied_volatilities(chain, quoted)
     converted = prices(replace(chain, dividend=0 * chain.dividend), volatilities)

@@ -36,7 +36,7 @@ window = "expanding"     # or a number of weeks, or "full", which looks ahead
 # In place of a window, give kappa, theta, sigma and rho.
 
 [uncertainty]
-level = 0.95
+level = 0.95             # add levels = [0.5, 0.8] for the curve of coverage against level
 sd_rate = 0.00005        # sd_kappa, sd_beta and corr are estimated unless given
 
 [solver]
@@ -45,6 +45,7 @@ seed = 0
 
 [output]
 paths = "all"            # "none", or n for every nth date
+title = "A backtest on a simulated market"
 """
 
 

@@ -21,7 +21,8 @@ def export(run: Run, file: Path) -> None:
     flags = [
         name for name, variable in VARIABLES.items() if variable.description.startswith("1 if")
     ]
-    table = pd.DataFrame({name: run.results[name].to_numpy() for name in VARIABLES})
+    names = dict.fromkeys([*VARIABLES, *run.results])
+    table = pd.DataFrame({name: run.results[name].to_numpy() for name in names})
     table = table.astype(dict.fromkeys(flags, "Int8")).assign(
         status=table["status"].map({int(status): status.name.lower() for status in Status}),
         look_ahead=bool(run.results.attrs["look_ahead"]),

@@ -2,11 +2,13 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from backtest.analysis.comparison import compare_results
 from backtest.analysis.coverage import coverage_statistics
 from backtest.errors import InputError
 from backtest.study.location import Location, reaching
@@ -30,12 +32,15 @@ class Run:
 
     folder: Path | str
     results: xr.Dataset
-    coverage: xr.Dataset
     paths: xr.Dataset
     study: dict[str, dict[str, Any]]
     dropped: dict[str, int]
     warnings: list[str]
     failures: dict[str, str]
+
+    @cached_property
+    def coverage(self) -> xr.Dataset:
+        return coverage_statistics(self.results)
 
     def __repr__(self) -> str:
         done, total = int((self.results["status"] == Status.DONE).sum()), self.results["date"].size
@@ -47,7 +52,8 @@ def open_run(folder: str | os.PathLike[str]) -> Run:
     """Open the output folder of a run, finished or not. A date with a damaged chunk is pending."""
     place = Location.of(folder)
     with reaching(place):
-        manifest, results = read_manifest(place), Results.read(place / RESULTS)
+        manifest = read_manifest(place)
+        results = Results.read(place / RESULTS, manifest["attributes"])
         try:
             paths = open_paths(place / PATHS)
         except (FileNotFoundError, ValueError, KeyError, RuntimeError):
@@ -58,19 +64,26 @@ def open_run(folder: str | os.PathLike[str]) -> Run:
             raise InputError(f"{place} is incomplete or damaged. {_MEND}")
         damaged = forget_damaged(results, paths, place)
 
-    dataset = results.dataset(manifest["attributes"])
     warning = f"{len(damaged)} of the dates are damaged on disk, and count as pending. {_MEND}"
     causes = manifest["failures"]
     return Run(
         folder=place.address,
-        results=dataset,
-        coverage=coverage_statistics(dataset),
+        results=results.dataset(),
         paths=paths,
         study=manifest["study"],
         dropped=manifest["dropped"],
         warnings=manifest["warnings"] + [warning] * bool(damaged),
         failures={date: causes.get(date, "unknown") for date in results.with_status(Status.FAILED)},
     )
+
+
+def compare(first: Run, second: Run) -> xr.Dataset:
+    """Both runs' statistics along `run`, on the quotes that both have priced.
+
+    `coverage_difference`, `width_difference` and `score_difference` are the second's less the
+    first's, with 95% intervals under `_low` and `_high`.
+    """
+    return compare_results(first.results, second.results)
 
 
 def forget_damaged(results: Results, paths: xr.Dataset, folder: Location) -> list[str]:

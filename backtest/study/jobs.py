@@ -1,7 +1,7 @@
 """Cut a plan into one job per date."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import fields
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -22,34 +22,37 @@ def date_jobs(
     study: Study, quotes: pd.DataFrame, dates: Collection[str], stored: Slots, reused: Slots
 ) -> Iterator[Job]:
     """The jobs of `dates`. On the grid, neighbours with the same parameters share one solve."""
-    quotes = quotes.assign(
-        put=quotes["kind"] == "put",
-        checked=_cross_checked(quotes, study.solver),
-    )
+    quotes = quotes.assign(checked=_cross_checked(quotes, study.solver))
     method, inputs = study.method, quotes[[*Parameters._fields, "lambda", *ERRORS]]
     for _, alike in quotes.groupby((inputs != inputs.shift()).any(axis=1).cumsum()):
         first = alike.iloc[0]
         model = Heston(**first[list(Parameters._fields)], lambda_=first["lambda"])
         errors = study.uncertainty.over(Uncertainty(**first[list(ERRORS)]))
-        centre, ellipsoid = parameters(model), Ellipsoid.around(model, errors)
+        centre, chain = parameters(model), Chain.of(alike)
+        ellipsoid = Ellipsoid.around(model, errors)
+        further = {
+            level: Ellipsoid.around(model, replace(errors, level=level, chi=None))
+            for level in study.uncertainty.further_levels
+        }
 
         shared = None
         if method.engine == "pde":
-            puts = np.unique(alike["put"]).tolist()
-            grid = SolveTask(centre, ellipsoid, float(alike["maturity"].max()), puts)
+            longest, puts = float(chain.maturity.max()), np.unique(chain.put).tolist()
+            grid = SolveTask(centre, [ellipsoid, *further.values()], longest, puts)
             shared = Job("solve", f"{first['date']:%Y-%m-%d}", solve, grid)
 
-        columns = {name: column.to_numpy() for name, column in alike.items()}
+        columns = {name: alike[name].to_numpy() for name in ("bid", "ask", "checked")}
         for date, rows in alike.groupby("date").indices.items():
             if (name := f"{date:%Y-%m-%d}") not in dates:
                 continue
-            lives = np.unique(minutes(columns["maturity"][rows])).tolist()
+            lives = np.unique(minutes(chain.maturity[rows])).tolist()
             task = DateTask(
                 day=date.toordinal(),
-                chain=Chain(**{field.name: columns[field.name][rows] for field in fields(Chain)}),
-                **{name: columns[name][rows] for name in ("bid", "ask", "checked")},
+                chain=chain.take(rows),
+                **{name: column[rows] for name, column in columns.items()},
                 model=centre,
                 ellipsoid=ellipsoid,
+                further=further,
                 method=method,
                 seed=study.solver.seed,
                 write_to={n: stored[date, n] for n in lives if (date, n) in stored},

@@ -12,7 +12,7 @@ import pandas as pd
 from backtest.errors import InputError
 from backtest.market.reading import Reading
 from backtest.market.sources import files
-from backtest.models.uncertainty import Uncertainty, confidence_level, squared_radius
+from backtest.models.uncertainty import confidence_level, squared_radius
 from backtest.study.checksums import row_checksums
 from backtest.study.clusters import LIBRARIES
 from backtest.study.location import Location
@@ -25,7 +25,7 @@ MANIFEST = "run.json"
 
 def describe(study: Study, plan: Plan) -> dict[str, Any]:
     sources = {key: value for key, value in study.data if is_files(value)}
-    size, last = study.uncertainty.over(Uncertainty()), f"{plan.quotes['date'].max():%Y-%m-%d}"
+    size, last = study.uncertainty.size, f"{plan.quotes['date'].max():%Y-%m-%d}"
     versions = {name: version(name) for name in (*LIBRARIES, "pandas")}
     return {
         "format_version": FORMAT_VERSION,
@@ -35,6 +35,7 @@ def describe(study: Study, plan: Plan) -> dict[str, Any]:
             "engine": study.solver.engine,
             "converged": int(study.scheme is None),
             "level": confidence_level(size),
+            "further_levels": study.uncertainty.further_levels,
             "chi": squared_radius(size),
             "seed": study.solver.seed,
             "look_ahead": int(study.looks_ahead),

@@ -12,11 +12,13 @@ from backtest.market.reading import Reading, drop
 from backtest.market.roles import FORMS, not_empty, read
 from backtest.market.trading_days import span
 from backtest.models.state import DAYS_PER_YEAR
+from backtest.models.uncertainty import confidence_level
 from backtest.study.carry import DIVIDEND_STALE_DAYS, last_known, parity_yields, zero_rates
 from backtest.study.conversion import without_dividends
 from backtest.study.estimates import parameters_by_date
 from backtest.study.selection import Limits, chosen
 from backtest.study.settings import Data, Study, is_files
+from backtest.study.yardstick import with_naive_prices, with_naive_volatilities
 
 _SESSION_DAYS = 6.5 / 24  # from the open to the close
 _SPOT_GAP = 0.01
@@ -42,9 +44,11 @@ def make_plan(study: Study) -> Plan:
     parameters = parameters_by_date(study, index, quotes["date"])
     for problem, dates in parameters.groupby("problem").groups.items():
         quotes = drop(quotes, quotes["date"].isin(dates), f"no estimate: {problem}", dropped)
+    quotes = with_naive_volatilities(quotes, confidence_level(study.uncertainty.size))
     quotes = chosen(quotes, study.select, dropped).join(parameters, on="date")
     if study.data.zero_dividend:
         quotes = without_dividends(quotes, dropped)
+    quotes = with_naive_prices(quotes)
     warnings = [warning for reading in readings.values() for warning in reading.warnings]
     return Plan(
         quotes.reset_index(drop=True), dropped, warnings + _warnings(study, quotes), readings

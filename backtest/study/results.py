@@ -4,8 +4,9 @@ zarr reads a missing chunk as fill values, so each row carries a checksum of its
 its outputs. A date is done only if all its rows are marked so, and match their checksums.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,42 +26,47 @@ from backtest.study.variables import (
     VARIABLES,
     Status,
     attributes,
+    further_outputs,
 )
 
 _CHUNK = 16_384
 _DAYS = "datetime64[D]"
-_TYPES = dict.fromkeys(VARIABLES, "float64") | dict.fromkeys(CHECKSUMS, "uint64")
-_TYPES |= {"date": "int32", "expiry": "int32", "kind": "object", "status": "int8"}
+_TYPES = {"status": "int8", "date": "int32", "expiry": "int32", "kind": "object"}  # or float64
+_TYPES |= dict.fromkeys(CHECKSUMS, "uint64")
 _UNREADABLE = (FileNotFoundError, ValueError, KeyError, RuntimeError)
 
 
 class Results:
     """The store's arrays, in memory. Dates are days since 1970."""
 
-    def __init__(self, columns: dict[str, NDArray[Any]]) -> None:
-        self.columns = columns
+    def __init__(self, attrs: dict[str, Any], column: Callable[[str], NDArray[Any]]) -> None:
+        further = further_outputs(attrs["further_levels"])
+        self._attrs, self._outputs, self._variables = attrs, OUTPUTS | further, VARIABLES | further
+        # The status comes first, since a running writer marks it last.
+        self.columns = {name: column(name) for name in _TYPES | self._variables}
         self._unsaved: set[int] = set()
 
     def __len__(self) -> int:
         return self.columns["status"].size
 
     @classmethod
-    def pending(cls, quotes: pd.DataFrame) -> "Results":
-        columns = {name: _blank(name, len(quotes)) for name in _TYPES}
+    def pending(cls, quotes: pd.DataFrame, attrs: dict[str, Any]) -> "Results":
+        results = cls(attrs, lambda name: _blank(name, len(quotes)))
         for name in GIVEN:
-            values = quotes[name].to_numpy(_DAYS if name in ("date", "expiry") else None)
-            columns[name] = values.astype(_TYPES[name])
-        columns["input_checksum"] = _input_checksums(columns)
-        return cls(columns)
+            results.columns[name][:] = quotes[name].to_numpy(
+                _DAYS if name in ("date", "expiry") else None
+            )
+        results.columns["input_checksum"] = _input_checksums(results.columns)
+        return results
 
     @classmethod
-    def read(cls, store: Location) -> "Results":
-        """Whatever can be read. The status comes first, since a running writer marks it last."""
-        found = {name: _salvage(store, name) for name in dict.fromkeys(["status", *_TYPES])}
-        count = min(
-            (v.size for v in found.values() if v is not None), default=0
-        )  # it may be growing
-        return cls({k: _blank(k, count) if v is None else v[:count] for k, v in found.items()})
+    def read(cls, store: Location, attrs: dict[str, Any]) -> "Results":
+        """Whatever can be read. While a store grows, its arrays differ in length."""
+        results = cls(attrs, partial(_salvage, store))
+        count = min((column.size for column in results.columns.values() if column.size), default=0)
+        for name, column in results.columns.items():
+            results.columns[name] = column[:count] if column.size else _blank(name, count)
+        return results
 
     def intact(self) -> Bools:
         """Which rows have the labels and inputs that were written."""
@@ -93,31 +99,35 @@ class Results:
 
     def set(self, date: str, status: Status, outputs: dict[str, Floats] | None = None) -> None:
         rows = self.dates[date]
-        for name in OUTPUTS:
+        for name in self._outputs:
             self.columns[name][rows] = outputs[name] if outputs else np.nan
         self.columns["output_checksum"][rows] = self._output_checksums(rows) if outputs else 0
         self.columns["status"][rows] = status
         self._unsaved.update(range(rows.start // _CHUNK, (rows.stop - 1) // _CHUNK + 1))
 
-    def dataset(self, attrs: dict[str, Any]) -> xr.Dataset:
+    def dataset(self) -> xr.Dataset:
         """As users see it, without the checksums."""
         columns = self.columns | {
             name: self.columns[name].astype(_DAYS).astype("datetime64[ns]")
             for name in ("date", "expiry")
         }
-        variables = {name: ("quote", columns[name], attributes(v)) for name, v in VARIABLES.items()}
-        return xr.Dataset(variables, attrs=attrs).set_coords(list(LABELS))
+        variables = {
+            name: ("quote", columns[name], attributes(v)) for name, v in self._variables.items()
+        }
+        return xr.Dataset(variables, attrs=self._attrs).set_coords(list(LABELS))
 
-    def publish(self, store: Location, attrs: dict[str, Any]) -> None:
+    def publish(self, store: Location) -> None:
         """Write everything."""
         checksums = {k: ("quote", self.columns[k], attributes(v)) for k, v in CHECKSUMS.items()}
-        encoding: dict[str, dict[str, object]] = {name: {"chunks": (_CHUNK,)} for name in _TYPES}
-        for name, dtype in _TYPES.items():
-            if dtype == "float64":
+        encoding: dict[str, dict[str, object]] = {
+            name: {"chunks": (_CHUNK,)} for name in self.columns
+        }
+        for name, column in self.columns.items():
+            if column.dtype == float:
                 encoding[name]["fill_value"] = np.nan
-            elif dtype == "int32":
-                encoding[name] |= {"units": "days since 1970-01-01", "dtype": dtype}
-        publish(self.dataset(attrs).assign(checksums), store, encoding)
+            elif column.dtype == np.int32:
+                encoding[name] |= {"units": "days since 1970-01-01", "dtype": "int32"}
+        publish(self.dataset().assign(checksums), store, encoding)
         self._unsaved.clear()
 
     def save(self, store: Location) -> None:
@@ -131,13 +141,13 @@ class Results:
 
         if self._unsaved:
             with ThreadPoolExecutor(8) as pool:  # for the latency of S3
-                list(pool.map(write, [*OUTPUTS, "output_checksum"]))
+                list(pool.map(write, [*self._outputs, "output_checksum"]))
             write("status")
             self._unsaved.clear()
 
     def _output_checksums(self, rows: slice) -> NDArray[np.uint64]:
         seed = self.columns["input_checksum"][rows]
-        return row_checksums((self.columns[name][rows] for name in OUTPUTS), seed)
+        return row_checksums((self.columns[name][rows] for name in self._outputs), seed)
 
 
 def _input_checksums(columns: dict[str, NDArray[Any]]) -> NDArray[np.uint64]:
@@ -147,15 +157,15 @@ def _input_checksums(columns: dict[str, NDArray[Any]]) -> NDArray[np.uint64]:
 
 
 def _blank(name: str, count: int) -> NDArray[Any]:
-    return np.full(count, np.nan if _TYPES[name] == "float64" else 0, _TYPES[name])
+    return np.zeros(count, _TYPES[name]) if name in _TYPES else np.full(count, np.nan)
 
 
-def _salvage(store: Location, name: str) -> NDArray[Any] | None:
-    """One array, with blanks for the chunks that cannot be decoded."""
+def _salvage(store: Location, name: str) -> NDArray[Any]:
+    """One array, with blanks for the chunks that cannot be decoded; empty if it is gone."""
     try:
         array = zarr.open_array((store / name).address, mode="r", zarr_format=3)
     except _UNREADABLE:
-        return None
+        return _blank(name, 0)
     values = _blank(name, array.shape[0])
 
     def read(rows: slice) -> bool:

@@ -30,7 +30,7 @@ def check_settings(folder: Location, old: dict[str, Any], new: dict[str, Any]) -
 
 def carry_over(folder: Location, old: dict[str, Any], stored: Results, plan: Plan) -> Results:
     """The plan's rows with the stored outputs. The plan may have grown, by later dates alone."""
-    results, intact = Results.pending(plan.quotes), stored.intact()
+    results, intact = Results.pending(plan.quotes, old["attributes"]), stored.intact()
     changed = [
         f"data.{key} has changed on or before {old['last_date']}"
         for key, checksum in history_checksums(plan, old["last_date"]).items()
@@ -56,6 +56,7 @@ def _settings(manifest: dict[str, Any]) -> dict[str, object]:
         for name, section in manifest["study"].items()
         for key, value in section.items()
     }
+    keys.pop("output.title", None)
     return keys | {f"data.{key}": "a file" for key in manifest["input_sha256"]}
 
 

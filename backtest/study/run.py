@@ -25,6 +25,7 @@ from backtest.study.lock import locked
 from backtest.study.manifest import MANIFEST, describe, read_manifest, write_manifest
 from backtest.study.paths import chunk_bytes, path_layout, publish_layout, slots
 from backtest.study.plan import Plan, make_plan
+from backtest.study.reporting import REPORT, write_report
 from backtest.study.results import Results
 from backtest.study.reuse import reusable_paths
 from backtest.study.settings import Study
@@ -76,7 +77,8 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
                 if page := page_link(workers.client):
                     _say(f"This run:  {page}")
                 _publish(out, manifest, layout, results)
-                (out / COVERAGE).remove()  # it is about to go stale
+                for stale in (COVERAGE, REPORT):
+                    (out / stale).remove()
                 jobs = date_jobs(study, plan.quotes, to_do, stored, reused)
                 quotes = sum(len(results.columns["date"][results.dates[date]]) for date in to_do)
                 jobs = _after_warm_up(
@@ -88,6 +90,7 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
         finished = open_run(out.address)
         with reaching(out, RunStopped):
             publish(finished.coverage, out / COVERAGE)
+        write_report(finished)
     return finished
 
 
@@ -112,12 +115,12 @@ def _results_so_far(
 ) -> Results:
     """What the folder has done of this plan. Failed dates are pending again."""
     if not (out / MANIFEST).exists():
-        if clashes := [name for name in STORES if (out / name).exists()]:
+        if clashes := [name for name in (*STORES, REPORT) if (out / name).exists()]:
             raise InputError(f"{out} holds {clashes[0]} of something else. Give another folder.")
-        return Results.pending(plan.quotes)
+        return Results.pending(plan.quotes, manifest["attributes"])
     old = read_manifest(out)
     resume.check_settings(out, old, manifest)
-    results = resume.carry_over(out, old, Results.read(out / RESULTS), plan)
+    results = resume.carry_over(out, old, Results.read(out / RESULTS, old["attributes"]), plan)
     if damaged := forget_damaged(results, layout, out):
         _say(f"{len(damaged):,} of the dates are damaged on disk, and are done again.")
     for date in results.with_status(Status.FAILED):
@@ -140,7 +143,7 @@ def _publish(out: Location, manifest: dict[str, Any], layout: xr.Dataset, result
     """The manifest comes first, as the study's claim on the folder."""
     write_manifest(out, manifest)
     publish_layout(layout, out / PATHS, manifest["attributes"])
-    results.publish(out / RESULTS, manifest["attributes"])
+    results.publish(out / RESULTS)
 
 
 def _after_warm_up(workers: Workers, jobs: Iterator[Job], chain_quotes: int) -> Iterator[Job]:

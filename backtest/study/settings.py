@@ -2,7 +2,7 @@
 
 import datetime as dt
 from pathlib import Path
-from typing import Any, Literal, Self, TypeAlias, TypeGuard
+from typing import Annotated, Any, Literal, Self, TypeAlias, TypeGuard
 
 import pandas as pd
 from pydantic import Field, StrictBool, StrictFloat, StrictInt, field_validator, model_validator
@@ -116,6 +116,7 @@ class Model(Section):
 class UncertaintySection(Section):
     level: StrictFloat | None = None
     chi: StrictFloat | None = None
+    levels: list[Annotated[StrictFloat, Field(gt=0, lt=1)]] | None = None
     sd_rate: StrictFloat = 0.00005
     sd_kappa: StrictFloat | None = None
     sd_beta: StrictFloat | None = None
@@ -133,9 +134,20 @@ class UncertaintySection(Section):
         self.over(Uncertainty())
         return self
 
+    @property
+    def size(self) -> Uncertainty:
+        return Uncertainty(level=self.level, chi=self.chi)
+
+    @property
+    def further_levels(self) -> list[float]:
+        """To the six digits that name their variables."""
+        return sorted({float(f"{level:g}") for level in self.levels or () if level != self.level})
+
     def over(self, estimated: Uncertainty) -> Uncertainty:
         """The estimated errors, with whatever the study gives in their place."""
-        return Uncertainty(**vars(estimated) | self.model_dump(exclude_none=True))
+        return Uncertainty(
+            **vars(estimated) | self.model_dump(exclude={"levels"}, exclude_none=True)
+        )
 
 
 class Solver(Section):
@@ -149,6 +161,7 @@ class Solver(Section):
 
 class Output(Section):
     paths: Literal["all", "none"] | int = "all"
+    title: str | None = None
 
     @field_validator("paths", mode="before")
     @classmethod

@@ -1,7 +1,7 @@
 """What a worker does: the task of one option date, and the grid solve that dates may share."""
 
 import time
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 from backtest.arrays import Bools, Floats
 from backtest.bsde.engine import MIN_PATHS
 from backtest.formula.black_scholes import implied_volatilities
-from backtest.formula.heston import value_chain
+from backtest.formula.heston import Valuation, value_chain
 from backtest.formula.interval import chain_intervals
 from backtest.method import Method
 from backtest.models.heston import Parameters
@@ -20,6 +20,7 @@ from backtest.models.uncertainty import Ellipsoid
 from backtest.pde import engine as pde
 from backtest.pde.chain import ChainSolution
 from backtest.study.paths import PathSlot, minutes
+from backtest.study.variables import ENDS, at_level
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,7 @@ class DateTask:
     checked: Bools  # which quotes the other engine prices too
     model: Parameters
     ellipsoid: Ellipsoid
+    further: dict[float, Ellipsoid]  # by level
     method: Method
     seed: int
     write_to: dict[int, PathSlot]  # by minutes to settlement
@@ -42,52 +44,64 @@ class DateTask:
 @dataclass(frozen=True)
 class SolveTask:
     model: Parameters
-    ellipsoid: Ellipsoid
+    ellipsoids: list[Ellipsoid]
     longest: float
     puts: list[bool]
 
 
-def solve(task: SolveTask) -> ChainSolution:
-    return ChainSolution.solve(task.model, task.ellipsoid, task.longest, task.puts)
+Solutions = dict[Ellipsoid, ChainSolution]
 
 
-def price_date(task: DateTask, solution: ChainSolution | None = None) -> dict[str, Floats]:
-    """The outputs of the date's quotes: from `solution` if there is one, else by simulation."""
-    chain = task.chain
+def solve(task: SolveTask) -> Solutions:
+    return {e: ChainSolution.solve(task.model, e, task.longest, task.puts) for e in task.ellipsoids}
+
+
+def price_date(task: DateTask, solutions: Solutions | None = None) -> dict[str, Floats]:
+    """The outputs of the date's quotes: from `solutions` if there are any, else by simulation."""
     with _thread_pools().limit(limits=1):  # one task, one core, and the same sums on any machine
-        heston = value_chain(task.model, chain)
-        interval = chain_intervals(task.model, task.ellipsoid, chain, heston.price)
-        if solution:
-            bounds, check = solution.bounds(chain, heston), _simulated(task, task.checked)
-        else:
-            bounds = _simulated(task, np.full(len(chain), True))
-            check = _on_grids(task, task.checked)
+        heston = value_chain(task.model, task.chain)
+        out = {"price": heston.price, **_bands(task, heston, solutions)}
+        for level, ellipsoid in task.further.items():
+            bands = _bands(replace(task, ellipsoid=ellipsoid, write_to={}), heston, solutions)
+            out |= {at_level(name, level): bands[name] for name in ENDS}
+        if not np.isfinite(list(out.values())).all():
+            raise ArithmeticError(
+                "a result is not finite; check the date's variance and parameters"
+            )
+        check = (_simulated if solutions else _on_grids)(task, task.checked)
+    out["check_lower"], out["check_upper"] = check[:, 0].clip(min=0)
 
-    if not (np.isfinite(bounds).all() and np.isfinite([heston.price, *interval]).all()):
-        raise ArithmeticError("a result is not finite; check the date's variance and parameters")
-    lower, upper = bounds[:, 0].clip(min=0)
-    mid = (task.bid + task.ask) / 2
-    prices = {"mid": mid, "price": heston.price, "lower": lower, "upper": upper}
-    volatilities = implied_volatilities(chain, np.array(list(prices.values())))
-    out = {f"{name}_iv": iv for name, iv in zip(prices, volatilities, strict=True)}
-    for n, side in enumerate(("lower", "upper")):
-        out[side], out[f"formula_{side}"] = prices[side], interval[n]
-        out[f"check_{side}"] = check[n, 0].clip(min=0)
-        out[f"{side}_se"], out[f"{side}_delta"], out[f"{side}_variance_delta"] = bounds[n, 1:]
+    prices = {"mid": (task.bid + task.ask) / 2} | {name: out[name] for name in ("price", *ENDS)}
+    volatilities = implied_volatilities(task.chain, np.array(list(prices.values())))
+    out |= {f"{name}_iv": iv for name, iv in zip(prices, volatilities, strict=True)}
     for band in ("", "formula_"):
         inside = (out[f"{band}lower"] <= task.bid) & (task.ask <= out[f"{band}upper"])
         out[f"{band}covered"] = inside.astype(float)
-    return out | {"price": heston.price}
+    return out
+
+
+def _bands(task: DateTask, heston: Valuation, solutions: Solutions | None) -> dict[str, Floats]:
+    chain, out = task.chain, {}
+    intervals = chain_intervals(task.model, task.ellipsoid, chain, heston.price)
+    if solutions:
+        bounds = solutions[task.ellipsoid].bounds(chain, heston)
+    else:
+        bounds = _simulated(task, np.full(len(chain), True))
+    for side, end, (value, *rest) in zip(("lower", "upper"), intervals, bounds, strict=True):
+        out[side], out[f"formula_{side}"] = value.clip(min=0), end
+        out[f"{side}_se"], out[f"{side}_delta"], out[f"{side}_variance_delta"] = rest
+    return out
 
 
 def warm_up(trial: tuple[DateTask, bool]) -> float | None:
     """Compile the kernels on one quote of a task. If asked, return the seconds to simulate one."""
     task, timed = trial
     first = {name: getattr(task, name)[:1] for name in ("bid", "ask", "checked")}
-    chain = Chain(**{f.name: getattr(task.chain, f.name)[:1] for f in fields(Chain)})
-    task = replace(task, chain=chain, write_to={}, read_from={}, **first)
+    task = replace(task, chain=task.chain.take(slice(1)), write_to={}, read_from={}, **first)
     if task.method.engine == "pde":
-        price_date(task, solve(SolveTask(task.model, task.ellipsoid, 1e-4, [False])))
+        price_date(
+            replace(task, further={}), solve(SolveTask(task.model, [task.ellipsoid], 1e-4, [False]))
+        )
         return None
     price_date(replace(task, method=replace(task.method, paths=MIN_PATHS)))
     if not timed:

@@ -1,5 +1,6 @@
 """Every variable of a run's results and paths, declared once."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -47,8 +48,13 @@ INPUTS = {
     "novikov_beta": Variable("1", "1 if the paper's Novikov condition on the rate and beta holds"),
     "cut": Variable("1", "1 if the ellipsoid is cut at kappa = 0 or beta = 0"),
     "on_boundary": Variable("1", "1 if the estimate was held at a limit"),
+    "naive_lower": Variable(_PRICE, "Lower end of the naive band; NaN without a recent quote"),
+    "naive_upper": Variable(_PRICE, "Upper end of the naive band; NaN without a recent quote"),
+    "naive_lower_iv": Variable(_VOLATILITY, "Implied volatility of naive_lower"),
+    "naive_upper_iv": Variable(_VOLATILITY, "Implied volatility of naive_upper"),
 }
 GIVEN = LABELS | INPUTS
+ENDS = ("lower", "upper", "formula_lower", "formula_upper")
 # NaN until the date is done.
 OUTPUTS = {
     "price": Variable(_PRICE, "Heston's price at the estimate"),
@@ -65,9 +71,10 @@ OUTPUTS = {
     "lower_variance_delta": Variable("index points year", "Derivative of lower in the variance"),
     "upper_variance_delta": Variable("index points year", "Derivative of upper in the variance"),
     "mid_iv": Variable(_VOLATILITY, "Implied volatility of the mid; NaN where none exists"),
-    "price_iv": Variable(_VOLATILITY, "Implied volatility of price; NaN where none exists"),
-    "lower_iv": Variable(_VOLATILITY, "Implied volatility of lower; NaN where none exists"),
-    "upper_iv": Variable(_VOLATILITY, "Implied volatility of upper; NaN where none exists"),
+    **{
+        f"{name}_iv": Variable(_VOLATILITY, f"Implied volatility of {name}; NaN where none exists")
+        for name in ("price", *ENDS)
+    },
     "check_lower": Variable(_PRICE, "lower by the other engine; NaN outside the cross-check"),
     "check_upper": Variable(_PRICE, "upper by the other engine; NaN outside the cross-check"),
 }
@@ -84,6 +91,18 @@ SIMULATED = {
     "w1": Variable("sqrt(year)", "The Brownian motion that drives the variance"),
     "w2": Variable("sqrt(year)", "The Brownian motion that drives the rest of the index"),
 }
+
+
+def at_level(name: str, level: float) -> str:
+    return f"{name}_at_{level:g}"
+
+
+def further_outputs(levels: Sequence[float]) -> dict[str, Variable]:
+    return {
+        at_level(name, level): Variable(_PRICE, f"{name} at the level {level:g}")
+        for level in levels
+        for name in ENDS
+    }
 
 
 def attributes(variable: Variable) -> dict[str, str]:

@@ -1,0 +1,16 @@
+"""Pictures of a run. Each function takes a `Run` and returns a matplotlib figure."""
+
+from backtest.plots.coverage import coverage_map, level_curve
+from backtest.plots.market import band, index, smile
+from backtest.plots.model import controls, estimates, paths
+
+__all__ = [
+    "band",
+    "controls",
+    "coverage_map",
+    "estimates",
+    "index",
+    "level_curve",
+    "paths",
+    "smile",
+]

@@ -1,0 +1,100 @@
+"""The band against the market."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from backtest.plots.picks import Day, central, priced
+from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
+
+if TYPE_CHECKING:
+    from backtest.study.folder import Run
+
+_SMILES = 4
+_MOST_DATES = 800  # beyond this, the dates are thinned out
+
+
+def band(run: "Run", years: float = 1.0) -> Figure:
+    """Over time, for each date's quote nearest the money on the expiry nearest to `years`."""
+    quotes = central(priced(run), years)
+    every = len(quotes) // _MOST_DATES + 1
+    quotes, title = quotes.iloc[::every], "The band and the market, near the money"
+    title += f" (one date in {every})" if every > 1 else ""
+    figure = new_figure(title, 4.4, run.results.attrs["look_ahead"])
+    axes = figure.subplots()
+    _draw(axes, quotes["date"], quotes)
+    axes.set(
+        xlabel=f"Date. The median quote has {365 * quotes['maturity'].median():.0f} days to expiry",
+        ylabel="Implied volatility (%)",
+    )
+    return finish(figure, axes)
+
+
+def smile(run: "Run", date: Day = None) -> Figure:
+    """On the date nearest to `date`, by default the middle one, for up to four expiries."""
+    dates = priced(run)["date"]
+    quotes = priced(run, dates.iloc[len(dates) // 2] if date is None else date)
+    # Of a call and a put with one strike, the one out of the money has the clearer volatility.
+    in_the_money = (quotes["kind"] == "call") == (quotes["strike"] < quotes["spot"])
+    quotes = quotes.iloc[np.argsort(in_the_money, kind="stable")].drop_duplicates(
+        ["maturity", "strike"]
+    )
+    counts = quotes["maturity"].value_counts().sort_index()
+    maturities = counts.index[counts >= min(5, counts.max())]
+    maturities = maturities[
+        np.unique(np.linspace(0, len(maturities) - 1, _SMILES).round().astype(int))
+    ]
+
+    title = f"The smile on {quotes['date'].iloc[0]:%Y-%m-%d}"
+    figure = new_figure(title, 3.8, run.results.attrs["look_ahead"])
+    row = figure.subplots(1, len(maturities), sharey=True, squeeze=False)[0]
+    for axes, maturity in zip(row, maturities, strict=True):
+        chain = quotes[quotes["maturity"] == maturity].sort_values("strike")
+        _draw(axes, chain["strike"] / chain["spot"], chain)
+        axes.set(title=f"{365 * maturity:.0f} days", xlabel="Strike / spot")
+    row[0].set_ylabel("Implied volatility (%)")
+    return finish(figure)
+
+
+def index(run: "Run") -> Figure:
+    """The index and the realised variance that the run started from on each date."""
+    first = run.results.isel(quote=np.unique(run.results["date"], return_index=True)[1])
+    figure = new_figure("The index and its realised variance", 4.2)
+    top, bottom = figure.subplots(2, sharex=True)
+    marker = "." if first["date"].size < 30 else ""
+    top.plot(first["date"], first["spot"], color=BLUE, linewidth=1, marker=marker)
+    bottom.plot(
+        first["date"], 100 * np.sqrt(first["variance"]), color=GREY, linewidth=1, marker=marker
+    )
+    top.set_ylabel("Index (points)")
+    bottom.set(xlabel="Date", ylabel="Realised volatility,\nlast five days (%)")
+    return finish(figure, bottom)
+
+
+def _draw(axes: Axes, x: pd.Series, quotes: pd.DataFrame) -> None:
+    """In implied volatility, where an end below the intrinsic value is at 0."""
+    for prefix, label, alpha in (
+        ("", "bounds", 0.2),
+        ("formula_", "formula-optimal interval", 0.3),
+    ):
+        lower, upper = (
+            100 * quotes[f"{prefix}lower_iv"].fillna(0),
+            100 * quotes[f"{prefix}upper_iv"],
+        )
+        if len(quotes) > 2:
+            axes.fill_between(x, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
+        else:
+            axes.vlines(x, lower, upper, color=BLUE, alpha=alpha, linewidth=14, label=label)
+    axes.plot(x, 100 * quotes["price_iv"], color=BLUE, linewidth=0.8, label="Heston's price")
+    covered, size = quotes["covered"] == 1, 14 if len(quotes) < 300 else 5
+    for rows, label, colour, marker in (
+        (covered, "mid, covered", "black", "."),
+        (~covered, "mid, missed", ORANGE, "x"),
+    ):
+        mid = 100 * quotes["mid_iv"][rows]
+        axes.scatter(
+            x[rows], mid, s=size, color=colour, marker=marker, linewidth=0.9, label=label, zorder=3
+        )

@@ -1,0 +1,140 @@
+"""The model behind the band: its estimates, its paths and its worst cases."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from backtest.errors import BacktestWarning, InputError
+from backtest.models.heston import Heston, Parameters, parameters
+from backtest.models.payoffs import Call, Put
+from backtest.models.uncertainty import Uncertainty
+from backtest.plots.picks import Day, central, nearest, priced
+from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
+from backtest.pricing import bounds
+
+if TYPE_CHECKING:
+    from backtest.study.folder import Run
+
+_ELLIPSES, _SAMPLE_PATHS = 4, 5
+_UNITS = {"rate": "1/year", "kappa": "1/year", "beta": "1/year²", "sigma": "1/year"}
+
+
+def estimates(run: "Run") -> Figure:
+    """The parameters over time, the reach of their ellipsoid, and its outline on a few dates."""
+    first = run.results.isel(quote=np.unique(run.results["date"], return_index=True)[1])
+    table, radius = first.to_dataframe(), np.sqrt(run.results.attrs["chi"])
+    figure = new_figure("The parameters and their ellipse", 5, run.results.attrs["look_ahead"])
+    panels = figure.subplot_mosaic([["kappa", "sigma", "ellipse"], ["beta", "rho", "ellipse"]])
+    for name in Parameters._fields:
+        axes, value = panels[name], table[name]
+        axes.plot(
+            table["date"],
+            value,
+            color=BLUE,
+            linewidth=1,
+            marker="." * (len(table) < 30),
+            label="in force",
+        )
+        if f"sd_{name}" in table:
+            reach = radius * table[f"sd_{name}"]
+            low, high = (value - reach).clip(lower=0), value + reach
+            axes.fill_between(
+                table["date"],
+                low,
+                high,
+                color=BLUE,
+                alpha=0.2,
+                lw=0,
+                label="reach of the ellipsoid",
+            )
+        axes.set(ylabel=_label(name), xlabel="Date" if name in ("beta", "rho") else "")
+
+    axes, angle = panels["ellipse"], np.linspace(0, 2 * np.pi, 200)
+    shown = table.iloc[np.linspace(0, len(table) - 1, _ELLIPSES).astype(int)].drop_duplicates(
+        ["kappa", "beta"]
+    )
+    for n, (_, row) in enumerate(shown.iterrows()):
+        kappa = row["kappa"] + radius * row["sd_kappa"] * np.cos(angle)
+        beta = row["beta"] + radius * row["sd_beta"] * np.cos(angle - np.arccos(row["corr"]))
+        colour, dashes = colormaps["viridis"](n / _ELLIPSES), ("-", "--", "-.", ":")[n]
+        axes.plot(kappa, beta, color=colour, linestyle=dashes, label=f"{row['date']:%Y-%m-%d}")
+        axes.plot(row["kappa"], row["beta"], "+", color=colour)
+    axes.set(xlabel=_label("kappa"), ylabel=_label("beta"), xlim=(0, None), ylim=(0, None))
+    return finish(figure, *(panels[name] for name in Parameters._fields))
+
+
+def paths(run: "Run", date: Day = None) -> Figure:
+    """The stored paths to the longest expiry of the date nearest to `date`, by default the last."""
+    stored = run.paths.sel(date=run.paths["date"].isin(priced(run)["date"].unique()))
+    if not stored.sizes["date"]:
+        raise InputError('The run has stored no paths. They need the engine "bsde".')
+    day = stored.isel(date=nearest(stored["date"].to_numpy(), date))
+    day = day.isel(tenor=int(day["expiry"].count()) - 1)[["spot", "variance"]].compute(
+        scheduler="sync"
+    )
+    title = (
+        f"{day.sizes['path']:,} simulated paths from {pd.Timestamp(day['date'].item()):%Y-%m-%d}"
+    )
+    figure = new_figure(title, 3.8, run.results.attrs["look_ahead"])
+    series = {
+        "Index (points)": day["spot"].to_numpy(),
+        "Volatility (%)": 100 * np.sqrt(day["variance"].to_numpy().clip(min=0)),
+    }
+    for axes, (label, values) in zip(figure.subplots(1, 2), series.items(), strict=True):
+        for share, alpha in ((0.9, 0.15), (0.5, 0.3)):
+            low, high = np.quantile(values, [(1 - share) / 2, (1 + share) / 2], axis=0)
+            axes.fill_between(
+                day["time"], low, high, color=BLUE, alpha=alpha, lw=0, label=f"{share:.0%} of paths"
+            )
+        axes.plot(
+            day["time"], values[:_SAMPLE_PATHS].T, color=GREY, linewidth=0.6, label="single paths"
+        )
+        axes.plot(day["time"], np.median(values, axis=0), color=BLUE, label="median")
+        axes.set(xlabel="Time (years)", ylabel=label)
+    return finish(figure)
+
+
+def controls(run: "Run", date: Day = None) -> Figure:
+    """The worst-case parameters against the volatility, for a quote near the money on `date`."""
+    quote = central(priced(run, priced(run)["date"].iloc[-1] if date is None else date)).iloc[0]
+    model = Heston(**quote[list(Parameters._fields)], lambda_=quote["lambda"])
+    errors = quote[["sd_rate", "sd_kappa", "sd_beta", "corr"]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BacktestWarning)  # the run has reported its accuracy
+        found = bounds(
+            model,
+            Uncertainty(**errors, chi=run.results.attrs["chi"]),
+            (Put if quote["kind"] == "put" else Call)(strike=quote["strike"]),
+            **quote[["spot", "variance", "maturity", "rate", "dividend"]],
+            engine=run.results.attrs["engine"],
+        )
+    volatility = np.linspace(0.01, max(0.6, 1.5 * np.sqrt(quote["variance"])), 60)
+    worst = found.worst_case(
+        time=quote["maturity"] / 2, spot=quote["spot"], variance=volatility**2
+    ).squeeze()
+
+    option = f"the {quote['strike']:g} {quote['kind']} of {quote['date']:%Y-%m-%d}"
+    title = f"Worst-case parameters for {option}, halfway to expiry"
+    figure = new_figure(title, 3.6, run.results.attrs["look_ahead"])
+    centre = {"rate": quote["rate"], "kappa": parameters(model).kappa, "beta": model.beta}
+    for axes, (name, value) in zip(figure.subplots(1, 3), centre.items(), strict=True):
+        for side, colour, dashes in (("lower", BLUE, "-"), ("upper", ORANGE, "--")):
+            axes.plot(
+                100 * volatility,
+                worst[name].sel(side=side),
+                dashes,
+                color=colour,
+                label=f"{side} bound",
+            )
+        axes.axhline(value, color=GREY, linestyle=":", label="estimate")
+        axes.ticklabel_format(useOffset=False)
+        axes.set(xlabel="Volatility then (%)", ylabel=_label(name))
+    return finish(figure)
+
+
+def _label(name: str) -> str:
+    return f"{name} ({_UNITS[name]})" if name in _UNITS else name

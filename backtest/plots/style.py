@@ -1,0 +1,50 @@
+"""What all plots share: colours that colour-blind readers can tell apart, and the figure."""
+
+import io
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#555555"  # Okabe and Ito's
+
+
+class _Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it without pyplot."""
+        return png(self)
+
+
+def new_figure(title: str, height: float = 4, looks_ahead: object = False) -> Figure:
+    figure = _Picture(figsize=(10, height), layout="constrained")
+    figure.suptitle(
+        title + (" (looks ahead)" if looks_ahead else ""), x=0.01, ha="left", weight="bold"
+    )
+    return figure
+
+
+def finish(figure: Figure, *dated: Axes) -> Figure:
+    """Light frames, short date labels, and one legend below."""
+    entries: dict[str, Artist] = {}
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    for axes in dated:
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    if entries:
+        figure.legend(
+            list(entries.values()),
+            list(entries),
+            loc="outside lower center",
+            ncols=5,
+            frameon=False,
+        )
+    return figure
+
+
+def png(figure: Figure) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+    return buffer.getvalue()

@@ -1,0 +1,101 @@
+"""`report.html`. All text passes through the template's escaping."""
+
+import base64
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from importlib.resources import files
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from backtest import plots
+from backtest.analysis.accuracy import accuracy_notes
+from backtest.analysis.conditions import conditions_note
+from backtest.errors import InputError
+from backtest.plots.style import png
+from backtest.report.tables import BAND_NAMES, statistics_table, tests_table
+from backtest.report.verdict import verdict
+
+if TYPE_CHECKING:
+    from backtest.study.folder import Run
+
+_GROUPINGS = {
+    "year": "Year",
+    "maturity": "Days to expiry",
+    "moneyness": "Strike / spot",
+    "kind": "Kind",
+    "contract": "Contract",
+}
+_MOST_ROWS = 40  # of contracts, failures or files
+
+
+def page(run: "Run", manifest: dict[str, Any]) -> str:
+    results, coverage = run.results, run.coverage
+    dates, first = np.unique(results["date"].to_numpy().astype("datetime64[D]"), return_index=True)
+    done = int(results["price"][first].count())
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    template = environment.from_string(
+        files(__package__).joinpath("report.html").read_text("utf-8")
+    )
+    return template.render(
+        run=run,
+        manifest=manifest,
+        title=run.study["output"].get("title", "Backtest of Heston price bounds"),
+        dates=dates,
+        done=done,
+        verdict=verdict(coverage),
+        overall=statistics_table(coverage, "band", "", "Band"),
+        tests=tests_table(coverage),
+        groups={
+            title: {
+                name: statistics_table(coverage.sel(band=band), by, f"_by_{by}", title)
+                for band, name in BAND_NAMES.items()
+            }
+            for by, title in _GROUPINGS.items()
+            if done and coverage.sizes[by] <= _MOST_ROWS
+        },
+        pictures=_pictures(run) if done else {},
+        notes=[conditions_note(results), *accuracy_notes(results)],
+        study=_as_toml(run.study),
+        most=_MOST_ROWS,
+    )
+
+
+def _pictures(run: "Run") -> dict[str, tuple[str, str]]:
+    """Each plot that has something to show: its title, and its PNG in base 64."""
+    has_chains = run.results.sizes["quote"] > 4 * np.unique(run.results["date"]).size
+    wanted: list[tuple[Callable[[Run], Figure], object]] = [
+        (plots.band, True),
+        (plots.coverage_map, True),
+        (plots.smile, has_chains),
+        (plots.level_curve, run.results.attrs["further_levels"]),
+        *((plot, True) for plot in (plots.estimates, plots.index, plots.paths, plots.controls)),
+    ]
+    pictures = {}
+    for plot, applies in wanted:
+        with suppress(InputError):  # no paths, or no worst case for the last quote
+            if applies:
+                figure = plot(run)
+                pictures[plot.__name__] = (
+                    figure.get_suptitle(),
+                    base64.b64encode(png(figure)).decode(),
+                )
+    return pictures
+
+
+def _as_toml(study: dict[str, dict[str, Any]]) -> str:
+    def spelt(value: object) -> str:
+        if isinstance(value, dict):
+            return "{ " + ", ".join(f"{key} = {spelt(item)}" for key, item in value.items()) + " }"
+        return json.dumps(value, ensure_ascii=False)
+
+    sections = (
+        [f"[{name}]", *(f"{k} = {spelt(v)}" for k, v in keys.items())]
+        for name, keys in study.items()
+    )
+    return "\n\n".join(map("\n".join, sections))

@@ -1,0 +1,80 @@
+"""What a run's statistics say, in a few plain sentences."""
+
+import numpy as np
+import xarray as xr
+
+_FEWEST_IN_A_BUCKET = 30
+_UNEVEN = 0.2  # a gap in coverage between maturities that is worth a sentence
+_REJECTED = 0.05
+
+
+def verdict(coverage: xr.Dataset) -> list[str]:
+    bounds = coverage.sel(band="bounds")
+    if not bounds["quotes"]:
+        return ["No quote has been priced, so there is no verdict."]
+    parts = (
+        _coverage(bounds),
+        _width(bounds),
+        _maturities(bounds),
+        _yardstick(coverage),
+        _tests(bounds),
+    )
+    return [sentence for sentence in parts if sentence]
+
+
+def _coverage(bounds: xr.Dataset) -> str:
+    level, low, high = bounds.attrs["level"], bounds["coverage_low"], bounds["coverage_high"]
+    text = f"The bounds cover {bounds['coverage']:.1%} of {bounds['quotes']:,} quotes"
+    if np.isnan(low):
+        return (
+            f"{text}. There are too few dates to hold that against the level of {100 * level:.4g}%."
+        )
+    relation = "less than" if high < level else "more than" if low > level else "consistent with"
+    text += f" (95% interval: {low:.1%} to {high:.1%}). That is {relation} the level of "
+    text += f"{100 * level:.4g}%."
+    if bounds["coverage"] < 1:
+        text += f" {bounds['above']:.1%} lie above the band, and {bounds['below']:.1%} below."
+    return text
+
+
+def _width(bounds: xr.Dataset) -> str:
+    text = f"On average the band is {bounds['width_to_price']:.0%} of the price wide"
+    if not np.isnan(bounds["width_to_spread"]):
+        text += f", or {bounds['width_to_spread']:.1f} times the spread"
+    return text + (
+        ". So wide a band says little, whatever it covers."
+        if bounds["width_to_price"] > 0.5
+        else "."
+    )
+
+
+def _maturities(bounds: xr.Dataset) -> str | None:
+    shares = bounds["coverage_by_maturity"].where(
+        bounds["quotes_by_maturity"] >= _FEWEST_IN_A_BUCKET
+    )
+    if not shares.max() - shares.min() > _UNEVEN:
+        return None
+    worst, best = (shares.sel(maturity=pick("maturity")) for pick in (shares.idxmin, shares.idxmax))
+    return (
+        f"Coverage depends on the days to expiry: it is {worst:.0%} in the bucket "
+        f"'{worst['maturity'].item()}', and {best:.0%} in '{best['maturity'].item()}'."
+    )
+
+
+def _yardstick(coverage: xr.Dataset) -> str | None:
+    bounds, naive = coverage.sel(band="bounds"), coverage.sel(band="naive")
+    if not naive["quotes"]:
+        return None
+    better = "yardstick does" if naive["score"] < bounds["matched_score"] else "bounds do"
+    return (
+        f"A naive yardstick from the last implied volatility covers {naive['coverage']:.1%} of the "
+        f"{naive['quotes']:,} quotes that have one. Its interval score is {naive['score']:.0f}, "
+        f"against {bounds['matched_score']:.0f} for the bounds on the same quotes, so the "
+        f"{better} better."
+    )
+
+
+def _tests(bounds: xr.Dataset) -> str | None:
+    if (bounds["independence_p_by_kind"] < _REJECTED).any():
+        return "The misses come in clusters: Christoffersen's test rejects their independence."
+    return None

@@ -1,0 +1,128 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.signal import lfilter
+from scipy.stats import binom, norm
+
+from backtest import InputError
+from backtest.analysis.bootstrap import interval
+from backtest.analysis.comparison import compare_results
+from backtest.analysis.coverage import coverage_statistics
+from backtest.analysis.miss_tests import p_values
+from backtest.study.variables import VARIABLES
+
+
+def results_of(**columns):
+    """At level 0.9 and a spot of 100. What is not given is missing."""
+    table = pd.DataFrame(
+        {"spot": 100.0, "strike": 100.0, "maturity": 1.0, "kind": "call"} | columns
+    )
+    table = table.assign(date=pd.to_datetime(table["date"]), expiry=pd.Timestamp("2030-01-01"))
+    table = table.assign(morning=0.0, price=table["upper"]).reindex(columns=list(VARIABLES))
+    variables = {name: ("quote", column.to_numpy()) for name, column in table.items()}
+    return xr.Dataset(variables, attrs={"level": 0.9, "further_levels": [], "look_ahead": 0})
+
+
+FOUR = results_of(
+    date=["2020-06-01", "2020-06-01", "2021-06-01", "2021-06-02"],
+    kind=["call", "put", "call", "call"],
+    strike=[100, 85, 100, 100],
+    maturity=[30 / 365, 31 / 365, 1, 1],
+    lower=[4, 4, 4, np.nan],
+    upper=[6, 8, 7, np.nan],
+    bid=[5, 8.5, 3, 5],
+    ask=[5.9, 9.5, 3, 5],
+    upper_se=[0.06, 0.06, 0.06, np.nan],
+    lower_iv=[0.1, np.nan, 0.2, np.nan],
+    upper_iv=[0.2, 0.3, 0.4, np.nan],
+    naive_lower=[np.nan, 8, np.nan, 1],
+    naive_upper=[np.nan, 10, np.nan, 9],
+)
+
+
+def test_each_statistic_by_hand():
+    """One quote is covered, one above, one below, and one not priced."""
+    found = coverage_statistics(FOUR).sel(band="bounds")
+    expected = {
+        **{"quotes": 3, "coverage": 1 / 3, "above": 1 / 3, "below": 1 / 3, "uncertain": 1},
+        **{"miss_above": 150, "miss_below": 100, "width": 300, "width_price": 3, "width_iv": 0.2},
+        "width_to_price": 9 / (5.45 + 9 + 3),
+        "spread_to_price": 1.9 / (5.45 + 9),
+        "width_to_spread": 6 / 1.9,
+        "score": 100 * (9 + 20 * 1 + 20 * 1) / 3,
+        "matched_score": 100 * (4 + 20),
+    }
+    assert {name: found[name].item() for name in expected} == pytest.approx(expected)
+    naive = coverage_statistics(FOUR).sel(band="naive")
+    assert (naive["quotes"], naive["coverage"], naive["score"]) == (1, 1, 200)
+
+
+def test_each_grouping_by_hand():
+    found = coverage_statistics(FOUR).sel(band="bounds")
+    assert found["coverage_by_year"].to_series().to_dict() == {2020: 0.5, 2021: 0}
+    assert found["quotes_by_maturity"].values.tolist() == [1, 1, 0, 1, 0, 0]
+    assert found["quotes_by_moneyness"].values.tolist() == [0, 1, 0, 2, 0, 0, 0]
+    assert found["width_by_kind"].values.tolist() == [250, 400]
+    assert found["width_by_cell"].sel(maturity="to 91", moneyness="to 0.9") == 400
+    assert found["quotes_by_contract"].sel(contract="2030-01-01 100 call") == 2
+    assert found["coverage_by_maturity"].sel(maturity="beyond").isnull()
+
+
+@pytest.mark.parametrize("persistence", [0, 0.5, 0.9])
+def test_intervals_have_their_size_when_quotes_and_dates_move_together(persistence):
+    random, truths, hits = np.random.default_rng(0), (norm.cdf(1), 0), []
+    for _ in range(300):
+        shocks = random.standard_normal(600) * np.sqrt(1 - persistence**2)
+        common = lfilter([1], [1, -persistence], shocks)[100:, None]
+        errors = 0.8 * common + 0.6 * random.standard_normal((500, 20))
+        sums = [terms.sum(axis=1, keepdims=True) for terms in (errors < 1, errors)]
+        ends = [
+            interval(s, np.full((500, 1), 20), share)
+            for s, share in zip(sums, (True, False), strict=True)
+        ]
+        hits.append(
+            [low[0] < truth < high[0] for (low, high), truth in zip(ends, truths, strict=True)]
+        )
+    assert np.mean(hits, axis=0) == pytest.approx([0.95, 0.95], abs=0.035)
+
+
+def test_full_coverage_is_not_taken_for_certainty():
+    low, high = interval(np.ones((150, 1)), np.ones((150, 1)), is_share=True)[:, 0]
+    assert high == pytest.approx(1)
+    assert low < 0.05 ** (1 / 150)  # the limit if the dates were independent
+
+
+def test_kupiecs_p_value_by_hand():
+    """No miss in 100 has a ratio of 10.26. Of the other counts, those from 14 on have more."""
+    expected = binom.pmf(0, 100, 0.05) + binom.sf(13, 100, 0.05)
+    assert p_values(np.zeros(100, bool), 0.05)[0] == pytest.approx(expected)
+
+
+def test_the_tests_have_their_size_and_find_what_they_are_for():
+    random = np.random.default_rng(1)
+    found = np.array([p_values(random.random(250) < 0.05, 0.05) for _ in range(600)])
+    assert (found <= 0.05).mean(axis=0) == pytest.approx([0.05] * 3, abs=0.028)
+    kupiec, independence, both = p_values(np.arange(250) < 12, 0.05)
+    assert (kupiec > 0.5, independence, both) == (True, 0.001, 0.001)
+    kupiec, independence, _ = p_values(random.random(250) < 0.2, 0.05)
+    assert kupiec < 1e-6 < 0.05 < independence
+
+
+def test_the_tests_need_one_quote_a_date():
+    dates = pd.bdate_range("2020-01-01", periods=40).repeat(2)
+    found = coverage_statistics(
+        results_of(date=dates, kind=["call", "put"] * 40, lower=1, upper=2, bid=1, ask=1)
+    )
+    assert found["kupiec_p"].isnull().all()
+    assert found["kupiec_p_by_kind"].sel(band="bounds").notnull().all()
+
+
+def test_two_runs_are_compared_on_their_common_quotes():
+    other = FOUR.isel(quote=[1, 2, 3]).assign(upper=lambda r: r["upper"] + 2)
+    both = compare_results(FOUR, other).sel(band="bounds")
+    assert both["quotes"].values.tolist() == [2, 2]
+    assert both["coverage"].values.tolist() == [0, 0.5]
+    assert (both["width_difference"], both["score_difference"]) == (200, 200 - 1000)
+    with pytest.raises(InputError, match="no quote in common"):
+        compare_results(FOUR.isel(quote=[0]), other)

@@ -1,0 +1,104 @@
+import re
+import tomllib
+
+import numpy as np
+import pytest
+import xarray as xr
+from selenium.webdriver.common.by import By
+
+from backtest import InputError, open_run, plots, run
+from tests.markets import GIVEN, simulated_index, simulated_quotes, study_of, write_study
+
+HOSTILE = "<img src=x onerror=alert(1)> & {{ 7*7 }}"
+KEYS = f"""
+[select]
+contracts = "all"
+[uncertainty]
+levels = [0.5]
+[output]
+title = '{HOSTILE}'
+"""
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory, client):
+    folder, index = tmp_path_factory.mktemp("report") / HOSTILE, simulated_index()
+    folder.mkdir()
+    quotes = simulated_quotes(index, [700, 707], days=[91], moneyness=[0.9, 1, 1.1])
+    return run(write_study(folder, index, quotes, KEYS), folder, client)
+
+
+def test_the_page_opens_offline_and_keeps_users_text_as_text(finished, browser):
+    browser.get((finished.folder / "report.html").as_uri())
+    assert browser.title == browser.find_element(By.TAG_NAME, "h1").text == HOSTILE
+    assert (
+        f"{finished.coverage['coverage'][0]:.1%} of 12 quotes"
+        in browser.find_element(By.ID, "verdict").text
+    )
+    widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
+    assert widths == [1100] * len(plots.__all__)
+    assert browser.execute_script("return performance.getEntriesByType('resource')") == []
+    assert browser.get_log("browser") == []
+    assert tomllib.loads(browser.find_element(By.ID, "study").text) == finished.study
+    assert (finished.folder / "report.html").stat().st_size < 5e6
+
+
+def test_the_recorded_study_repeats_the_run(finished):
+    again = run(finished.study, finished.folder)
+    xr.testing.assert_identical(again.results, finished.results)
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_every_axis_has_a_label(finished, name):
+    panels = [
+        axes for axes in getattr(plots, name)(finished).axes if axes.get_label() != "<colorbar>"
+    ]
+    assert panels[0].get_ylabel()
+    assert panels[-1].get_xlabel()
+
+
+def test_plots_show_the_runs_numbers(finished):
+    first = finished.results.isel(quote=slice(6))
+    (price,) = plots.smile(finished, "2020-09-01").axes[0].lines
+    np.testing.assert_allclose(price.get_ydata(), 100 * first["price_iv"][:3])
+    shown = plots.coverage_map(finished).axes[0].images[0].get_array()
+    np.testing.assert_allclose(shown.filled(np.nan), 100 * finished.coverage["coverage_by_cell"][0])
+
+
+@pytest.mark.parametrize("engine", ["bsde", "pde"])
+def test_a_further_level_gives_what_a_run_at_that_level_does(
+    index, quotes, client, tmp_path, engine
+):
+    def at(**uncertainty):
+        study = study_of(index, quotes[:8], uncertainty=uncertainty, solver={"engine": engine})
+        return run(study, tmp_path / min(uncertainty), client)
+
+    both, alone = at(levels=[0.5, 0.95]), at(level=0.5)
+    assert both.coverage["level"].values.tolist() == [0.5, 0.95]
+    for name in ("lower", "formula_upper"):
+        np.testing.assert_array_equal(both.results[f"{name}_at_0.5"], alone.results[name])
+    np.testing.assert_allclose(
+        both.coverage["score_by_level"].sel(level=0.5)[:2], alone.coverage["score"][:2]
+    )
+
+
+def test_mid_only_partial_and_empty_runs_get_a_sensible_report(
+    index, quotes, client, tmp_path, command
+):
+    mids = quotes.assign(mid=quotes["bid"]).drop(columns=["bid", "ask"])
+    run(study_of(index, mids, **GIVEN), tmp_path, client)
+
+    def report():
+        assert command("report", tmp_path)[:2] == (0, f"{tmp_path / 'report.html'}\n")
+        words = re.sub(r'src="[^"]*"', "", (tmp_path / "report.html").read_text("utf-8"))
+        assert not re.search(r"\bnan\b", words)
+        return words
+
+    assert "pread" not in report()
+    assert "8 common quotes" in command("compare", tmp_path, tmp_path)[1]
+    (tmp_path / "paths.zarr/spot/c/3/0/0/0").unlink()
+    assert "Dates done: 3; failed: 0; left: 1" in report()
+    (tmp_path / "results.zarr/status/c/0").unlink()
+    assert "no verdict" in report()
+    with pytest.raises(InputError, match="nothing to plot"):
+        plots.band(open_run(tmp_path))

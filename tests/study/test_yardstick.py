@@ -1,0 +1,49 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from backtest.formula.black_scholes import prices
+from backtest.models.state import Chain
+from backtest.study.yardstick import with_naive_prices, with_naive_volatilities
+
+
+@pytest.fixture
+def market():
+    """Forty contracts whose log volatilities walk at random, by 2% a day."""
+    rows = pd.MultiIndex.from_product(
+        [pd.bdate_range("2020-01-06", periods=200), 80.0 + np.arange(40)]
+    )
+    quotes = rows.to_frame(index=False, name=["date", "strike"])
+    quotes = quotes.assign(
+        expiry=0,
+        morning=False,
+        kind="put",
+        maturity=2.0,
+        spot=100,
+        variance=0,
+        rate=0.01,
+        dividend=0,
+    )
+    quotes["iv"] = (
+        0.2 * np.exp(np.random.default_rng(0).normal(0, 0.02, (200, 40)).cumsum(axis=0)).ravel()
+    )
+    mid = prices(Chain.of(quotes), quotes["iv"].to_numpy())
+    return quotes.assign(bid=mid, ask=mid)
+
+
+def test_the_band_is_the_last_volatility_and_the_quantiles_of_its_changes(market):
+    found = with_naive_prices(with_naive_volatilities(market, 0.9))
+    assert found["naive_upper"][:200].isna().all()  # the first week has no past
+    steps = np.log(found["naive_upper_iv"] / found["iv"].shift(40))
+    assert steps[4000:].values == pytest.approx(0.02 * 1.645, rel=0.06)
+    covered = found["bid"].between(found["naive_lower"], found["naive_upper"])
+    assert covered[200:].mean() == pytest.approx(0.9, abs=0.015)
+
+
+def test_it_uses_no_price_of_its_own_date_and_none_older_than_a_week(market):
+    market = market.drop(range(4000, 4200, 40))  # one contract is not quoted for a week
+    before = with_naive_volatilities(market, 0.9)["naive_upper_iv"]
+    assert before.loc[4200:4240].isna().tolist() == [True] + [False] * 40
+    market.loc[6000:, ["bid", "ask"]] *= 2
+    after = with_naive_volatilities(market, 0.9)["naive_upper_iv"]
+    pd.testing.assert_series_equal(before.loc[:6039], after.loc[:6039])
