@@ -9,7 +9,7 @@ demo: .venv/has-core
 	$(BIN)/backtest demo
 
 test: .venv/has-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 5
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

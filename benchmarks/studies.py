@@ -5,7 +5,11 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.measure import Figure, Usage, baseline_seconds, market_data, usage
+import xarray as xr
+
+from backtest import open_run
+from backtest.study.reporting import write_report
+from benchmarks.measure import Figure, Usage, baseline_seconds, market_data, seconds, usage
 
 BACKTEST = (sys.executable, "-m", "backtest")
 CHAIN = """
@@ -32,11 +36,11 @@ corr = 0.621
 """
 
 
-def run_study(text: str, workers: int = 2) -> Usage:
-    with tempfile.TemporaryDirectory() as folder:
-        study = Path(folder) / "study.toml"
+def run_study(text: str, workers: int = 2, within: str | None = None) -> Usage:
+    with tempfile.TemporaryDirectory() as temporary:
+        study = Path(within or temporary) / "study.toml"
         study.write_text(text)
-        return usage(*BACKTEST, "run", study, "--out", folder, "--workers", workers)
+        return usage(*BACKTEST, "run", study, "--out", study.parent, "--workers", workers)
 
 
 def worker_memory() -> Iterator[Figure]:
@@ -48,12 +52,27 @@ def worker_memory() -> Iterator[Figure]:
 
 def chain() -> Iterator[Figure]:
     for what, more, most in (("given parameters", PAPERS_PARAMETERS, 3), ("walk-forward", "", 12)):
-        used, unit = run_study(CHAIN.format(market_data()) + more), baseline_seconds()
+        with tempfile.TemporaryDirectory() as folder:
+            used, unit = (
+                run_study(CHAIN.format(market_data()) + more, within=folder),
+                baseline_seconds(),
+            )
+            if more:
+                yield _report(folder)
         source = f"{used.seconds:.0f} s against {unit:.0f} s"
         yield Figure(
             f"756,268 quotes, {what}", used.seconds / unit, "R dates", source, at_most=most
         )
         yield Figure("Their peak memory", used.total_mb / 1e3, "GB", "all processes", at_most=3)
+
+
+def _report(folder: str) -> Figure:
+    loading = seconds(lambda: xr.open_zarr(f"{folder}/results.zarr", chunks=None).load(), 1)
+    time = seconds(lambda: write_report(open_run(folder)), 1)
+    source = f"{time / loading:.0f} times the {loading:.2f} s of loading the results"
+    return Figure(
+        "Statistics and report for 756,268 quotes", time, "s", source, at_most=max(20 * loading, 15)
+    )
 
 
 def reproduce() -> Iterator[Figure]:

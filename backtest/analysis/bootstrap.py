@@ -36,7 +36,9 @@ def interval(top: np.ndarray, bottom: np.ndarray, is_share: bool = False) -> Flo
     if not is_share:
         return value + np.outer([-1, 1], t * np.sqrt(variance))
     trials = np.where(variance > 1e-24, quotient(value * (1 - value), variance), blocks)
-    pull = t**2 / np.clip(trials, 1, bottom.sum(axis=0))
+    # A few misses cannot show how misses cluster, so they earn only a few trials a block.
+    rarer = np.minimum((top < bottom).sum(axis=0), (top > 0).sum(axis=0))
+    pull = t**2 / np.clip(trials, 1, np.minimum(bottom.sum(axis=0), blocks * (1 + rarer)))
     reach = np.sqrt(pull * (value * (1 - value) + pull / 4))
     return ((value + pull / 2 + np.outer([-1, 1], reach)) / (1 + pull)).clip(0, 1)
 

@@ -101,7 +101,11 @@ def export(
     from backtest.study import export
     from backtest.study.folder import open_run
 
-    export.export(open_run(folder), file)
+    export.export(opened := open_run(folder), file)
+    if missing := int(opened.results["price"].isnull().sum()):
+        print(
+            f"Warning: {missing:,} quotes are not priced. See the column status.", file=sys.stderr
+        )
 
 
 def job_script(study: StudyFile, overrides: Overrides = None) -> None:

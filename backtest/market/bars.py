@@ -11,6 +11,7 @@ from backtest.market.table import Table
 _SAMPLING_SECONDS = 300  # closer prices mostly add the noise of the spread
 _LEAST_SHARE_OF_BARS = 0.4  # of a usual day's; a half holiday has more
 _LONGEST_SESSION_HOURS = 9
+_LONGEST_WEEKEND = 4
 _STALE_OPENS = 0.2  # of a year's days
 
 
@@ -51,6 +52,8 @@ def intraday(bars: pd.DataFrame, form: IndexForm, reading: Reading) -> pd.DataFr
 
 def daily(bars: pd.DataFrame, table: Table, form: IndexForm, reading: Reading) -> pd.DataFrame:
     """Parkinson's (1980) estimator, which needs no open, or Garman and Klass's (1980)."""
+    if (gap := bars["date"].diff().dt.days.median()) > _LONGEST_WEEKEND:
+        raise InputError(f"{table.name} has a bar about every {gap:.0f} days. Give daily bars.")
     odd = (bars["high"] < bars["low"]) | ~bars["close"].between(
         0.999 * bars["low"], 1.001 * bars["high"]
     )

@@ -13,7 +13,22 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from backtest.market.table import Table
 
-_MISSING = ("", ".", "-", "--", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "nd")
+_MISSING = (
+    "",
+    ".",
+    "-",
+    "--",
+    "na",
+    "n/a",
+    "#n/a",
+    "#n/a n/a",
+    "nan",
+    "nat",
+    "null",
+    "none",
+    "<na>",
+    "nd",
+)
 NUMBER = r"[-+$€£ ]*[.,]?\d.*"
 _SPACES = "'’ "  # noqa: RUF001
 

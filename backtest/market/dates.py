@@ -25,14 +25,17 @@ _CLEAR = (
     "%d%b%y",
 )
 _COUNTS = {5: ("D", "1899-12-30"), 9: ("s", "unix"), 10: ("s", "unix"), 13: ("ms", "unix")}
+_COUNTS |= {16: ("us", "unix"), 19: ("ns", "unix")}
 
 
 def find_date(table: Table) -> str | None:
     """By its name, or else a saved DataFrame's index that holds dates."""
     if found := table.find("date"):
         return found
+    # Among quotes, a bare time is as likely that of the last trade.
+    loose = ("index",) if table.form.role == "quotes" else ("index", "price", "time", "t")
     for column in table.cells:
-        if column.startswith(("#", "index_level")) or column in ("index", "price", "time"):
+        if column.startswith(("#", "index_level")) or column in loose:
             written = cells.words(table, column)
             written = written.mask(
                 written.str.fullmatch(r"[\d.]{1,7}").astype(bool), "a row number"
@@ -72,14 +75,27 @@ def dates(table: Table, column: str, dayfirst: bool | None) -> pd.Series:
 
 def seconds(table: Table, column: str) -> pd.Series:
     """The time of day; 0 where none is written."""
-    return cells.converted(table, column, _seconds, "")
+    if column == "ms_of_day":
+        return cells.numbers(table, column) / 1000
+    if column != table.used.get("time"):
+        return cells.converted(table, column, _seconds, "")
+    return cells.converted(table, column, lambda words: _seconds(_with_colons(words)), "")
 
 
 def title_date(titles: str) -> pd.Timestamp | None:
-    """The day of a snapshot, as in `Jan 24 2011 @ 14:03 ET`."""
-    spelt = r"[a-z]{3,9}\.? \d{1,2},? \d{4}|\d{1,2} [a-z]{3,9} \d{4}|\d{4}-\d\d-\d\d"
-    found = _parse(pd.Series(re.findall(spelt, titles.lower()), dtype=object), None).dropna()
-    return found.iloc[-1] if found.size else None
+    """The day of a snapshot: the only date there, or the only one with a time of day."""
+    day = r"([a-z]{3,9}\.? \d{1,2},? \d{4}|\d{1,2} [a-z]{3,9} \d{4}|\d+[-/.]\d+[-/.]\d+)"
+    for pattern in (day, day + r"[, @]+\d{1,2}:\d\d [ap]?m? ?[ecp][sd]?t"):
+        written = pd.Series(re.findall(pattern, titles.lower()), dtype=object)
+        if (found := pd.concat([_parse(written, order) for order in (False, True)])).nunique() == 1:
+            return found.dropna().iloc[0]
+    return None
+
+
+def _with_colons(words: pd.Series) -> pd.Series:
+    """For times such as 935 and 153500."""
+    words = words.str.replace(r"^(\d{1,2})(\d\d)(\.0)?$", r"\1:\2", regex=True)
+    return words.str.replace(r"^(\d{1,2})(\d\d)(\d\d)(\.0)?$", r"\1:\2:\3", regex=True)
 
 
 def _days(words: pd.Series) -> pd.Series:

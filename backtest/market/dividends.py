@@ -6,10 +6,13 @@ from backtest.market import cells, dates
 from backtest.market.forms import DividendsForm
 from backtest.market.parts import Part, open_parts, whole
 from backtest.market.reading import Reading
-from backtest.market.series import dated, fractions, known_next_month, of_one_underlying
+from backtest.market.series import dated, known_next_month, of_one_underlying
 from backtest.market.sources import Source
 from backtest.market.symbols import Underlying
+from backtest.market.table import Table
+from backtest.market.units import fractions
 
+_LEAST_YIELD = 0.005
 _SHILLER = (("sp500", "dividend"), ("s_p_500", "dividend"), ("p", "d"))  # price and dividend
 
 
@@ -18,19 +21,32 @@ def read_dividends(source: Source, form: DividendsForm) -> Reading:
     for part in open_parts(source, form):
         head = part.head
         _ = dates.find_date(head) or head.lacks("date")
-        if pair := next((pair for pair in _SHILLER if set(pair) <= set(head.cells)), None):
-            frames.append(_shiller(part, *pair, reading))
-            continue
-        head.find("underlying")
-        column = head.need("dividend", "yield", "rate")
-        table = of_one_underlying(whole(part, ["date", "underlying"]), underlying, reading)
-        reading.found(
-            "OptionMetrics dividend yields" if "secid" in head.cells else "plain table", table
+        pair = next((pair for pair in _SHILLER if _is_price_and_cash(head, *pair)), None)
+        frames.append(
+            _shiller(part, *pair, reading) if pair else _yields(part, underlying, reading)
         )
-        frames.append(dated(table, {"dividend": fractions(table, column, reading)}, reading))
     underlying.confirm()
     reading.table = reading.settle(frames, head.name, ["date"])
     return reading
+
+
+def _yields(part: Part, underlying: Underlying, reading: Reading) -> pd.DataFrame:
+    head = part.head
+    head.find("underlying")
+    column = head.need("dividend", "yield", "rate")
+    table = of_one_underlying(whole(part, ["date", "underlying"]), underlying, reading)
+    reading.found("OptionMetrics yields" if "secid" in head.cells else "plain table", table)
+    frame = dated(table, {"dividend": fractions(table, column, reading)}, reading)
+    if "expiration" in head.cells:
+        reading.note("Each date has the median of its expirations' yields.")
+        return frame.groupby("date", as_index=False).median()
+    return frame
+
+
+def _is_price_and_cash(head: Table, price: str, paid: str) -> bool:
+    if price not in head.cells or paid not in head.cells or "dividend" in head.form.columns:
+        return False
+    return bool((cells.numbers(head, paid, "%") / cells.numbers(head, price)).max() > _LEAST_YIELD)
 
 
 def _shiller(part: Part, price_column: str, paid_column: str, reading: Reading) -> pd.DataFrame:

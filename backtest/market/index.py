@@ -17,6 +17,7 @@ from backtest.models.state import TRADING_DAYS
 # A median day's variance: at 0.5%, 50% and 100% volatility a year.
 _LEAST_RV, _HIGH_RV, _MOST_RV = 1e-7, 0.25 / TRADING_DAYS, 1 / TRADING_DAYS
 _VALUES: tuple[str, ...] = ("open", "high", "low", "close", "rv")
+_WILDEST_DAY = 0.5  # as a log return
 _OXFORD_MAN = "Oxford-Man realized library"
 
 
@@ -50,6 +51,10 @@ def read_index(source: Source, form: IndexForm) -> Reading:
     reading.note(_overnight_note(form, layout))
     if days["rv"].isna().all():
         raise InputError(f"{table.name} gives no realised variance. Check its columns.")
+    if (leaps := np.log(days["close"]).diff().abs() > _WILDEST_DAY).any():
+        reading.warn(
+            f"The index's close leaps on {days['date'][leaps].iloc[0]:%Y-%m-%d}. Check it."
+        )
     reading.table = days[["date", "close", "rv"]]
     return reading
 

@@ -11,10 +11,11 @@ def _sided(side: str, *names: str) -> str:
 
 # For each meaning, in order of preference, and without spaces or punctuation.
 _NAMES = {
-    "date": "date quotedate tradedate datadate asofdate asof dateid observationdate pricedate "
-    "pricingdate businessdate valuationdate snapshotdate tradingdate tradingday tradeday tdate "
-    "quotedatetime quotetime datetime timestamp datum day dt",
-    "time": "time quotetime bartime",
+    "date": "date quotedate biddate tradedate datadate asofdate asof dateid observationdate "
+    "pricedate pricingdate businessdate valuationdate snapshotdate tradingdate tradingday "
+    "tradeday tdate quotedatetime quotetime datetime timestamp datum day dt "
+    "dates effectivedate timeperiod tsevent tsrecv",
+    "time": "time quotetime bartime msofday",
     "expiry": "expiry exdate expiration expirationdate expirydate expiredate expirdate expdate "
     "maturitydate expires exp maturity",
     "kind": "kind cpflag callput putcall callorput putorcall callputflag putcallflag right cp "
@@ -35,7 +36,8 @@ _NAMES = {
     "dividend": "dividend dividendyield divyield dividendrate divrate q",
     "underlying": "underlyingsymbol underlyingticker underlying ticker secid actsymbol symbol",
     "root": "root rootsymbol tradingclass",
-    "morning": "morning amsettlement amsetflag amsettled settlementtype settlement settle",
+    "morning": "morning amsettlement amsetflag amsettled settlementtype settlement settle "
+    "expirytod",
     "style": "exercisestyle style exercisetype exercise",
     "open": "open pxopen o",
     "high": "high pxhigh h",
@@ -44,12 +46,12 @@ _NAMES = {
     "rv": "rv rv5 realizedvariance realisedvariance realizedvar realisedvar variance var",
     "volatility": "realizedvolatility realisedvolatility realizedvol realisedvol volatility",
     "days": "days daystomaturity",
-    "maturity": "maturity years",
-    "yield": "yield value",
+    "maturity": "maturity years tenor term",
+    "yield": "yield value obsvalue",
 }
 _DECORATION = (
     r"(?:option|opt|contract|best|closing|close|eod|daily|annual|annuali[sz]ed)*",
-    r"(?:price|px|eod|close|last|level|value|usd|eur|pct|percent)*",
+    r"(?:price|px|eod|close|last|level|value|usd|eur|00|bps?|pct|percent)*",
 )
 
 

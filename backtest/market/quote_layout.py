@@ -11,9 +11,9 @@ from backtest.market import cells, dates, symbols
 from backtest.market.forms import QuotesForm
 from backtest.market.parts import Part, prefetched
 from backtest.market.reading import Reading
-from backtest.market.series import fractions
 from backtest.market.symbols import Underlying
 from backtest.market.table import Table
+from backtest.market.units import fractions
 
 _KINDS = dict.fromkeys(("c", "call", "calls", "ce"), 0.0) | dict.fromkeys(
     ("p", "put", "puts", "pe"), 1.0
@@ -22,6 +22,7 @@ _MORNING = dict.fromkeys(("1", "am", "a.m.", "true", "y", "yes", "open"), 1.0)
 _MORNING |= dict.fromkeys(("0", "pm", "p.m.", "false", "n", "no", "close"), 0.0)
 _AMERICAN = dict.fromkeys(("a", "american"), 1.0) | dict.fromkeys(("e", "european", "?"), 0.0)
 _WORDS = ("date", "time", "expiry", "kind", "contract", "underlying", "root", "morning", "style")
+_DATE, _NAME = r"\d{8}|.*\w[-/. ]\w+[-/., ].*", r"\D+\d?"
 _VENDORS = {
     "OptionMetrics": {"cp_flag", "strike_price"},
     "CBOE DataShop": {"underlying_symbol", "quote_date", "root"},
@@ -29,7 +30,7 @@ _VENDORS = {
     "OptionsDX": {"c_bid", "quote_unixtime"},
     "DeltaNeutral": {"underlying_last", "optionroot"},
 }
-_MOST_PRICE_PER_MILLE_STRIKE = 0.003
+_MOST_PRICE_PER_MILLE_STRIKE, _MOST_STRIKE = 0.003, 500_000
 
 
 class QuoteLayout:
@@ -43,6 +44,7 @@ class QuoteLayout:
         self.snapshot = None
         if not dates.find_date(head):
             self.snapshot = dates.title_date(head.titles) or head.lacks("date")
+            reading.note(f"The date, {self.snapshot:%Y-%m-%d}, is from above the header.")
         self._sides = self._find_prices(head)
         self._find_terms(head)
         self._find_extras(head)
@@ -58,24 +60,18 @@ class QuoteLayout:
                 (_KINDS[k], head.need(f"{k}_bid"), head.need(f"{k}_ask")) for k in ("call", "put")
             ]
         if "mid" in self._form.columns or not (head.find("bid") or head.find("ask")):
-            mid = head.find("mid") or head.lacks("bid")
+            has_spread = any(column.startswith(("bid", "ask")) for column in head.cells)
+            mid = head.need("bid" if has_spread and "mid" not in self._form.columns else "mid")
             self._reading.note("There is only a mid, which stands for both bid and ask.")
             return [(None, mid, mid)]
         return [(None, head.need("bid"), head.need("ask"))]
 
     def _find_terms(self, head: Table) -> None:
-        def holds(pattern: str | dict[str, float]) -> Callable[[str], bool]:
-            codes = (
-                pattern
-                if isinstance(pattern, str)
-                else f"({'|'.join(map(re.escape, pattern))})(.0)?"
-            )
-            return partial(cells.mostly, head, codes)
+        def holds(codes: dict[str, float]) -> Callable[[str], bool]:
+            return partial(cells.mostly, head, f"({'|'.join(map(re.escape, codes))})(.0)?")
 
-        # `maturity` may be a date, or a number of years or days.
-        head.find(
-            "expiry", where=lambda c: c != "maturity" or holds(r"\d{8}|.*\w[-/. ]\w+[-/., ].*")(c)
-        )
+        is_date, is_name = (partial(cells.mostly, head, pattern) for pattern in (_DATE, _NAME))
+        head.find("expiry", where=lambda c: c != "maturity" or is_date(c))  # it may be in years
         head.find("strike")
         if len(self._sides) == 1:
             head.find("kind", where=holds(_KINDS))
@@ -83,9 +79,9 @@ class QuoteLayout:
         self._missing = [meaning for meaning in terms if meaning not in head.used]
 
         head.find("morning", where=holds(_MORNING))
-        head.find("root", where=holds(r"\D+\d?"))
+        head.find("root", where=is_name)
         head.find("style", where=holds(_AMERICAN))
-        head.find("underlying", where=lambda c: c == "secid" or holds(r"\D+\d?")(c))
+        head.find("underlying", where=lambda c: c == "secid" or is_name(c))
         # Symbols are slow to read, so they are left alone if other columns say it all.
         settled = {"morning", "root"} & set(head.used) and "underlying" in head.used
         if (self._missing or not settled) and not head.find("contract"):
@@ -94,6 +90,13 @@ class QuoteLayout:
                 head.use("contract", column)
         if self._missing and "contract" not in head.used:
             head.lacks(self._missing[0])
+        # One column of names may serve as both the root and the underlying.
+        if "contract" not in head.used and (
+            name := head.used.get("root") or head.used.get("underlying")
+        ):
+            head.used.setdefault("underlying", name)
+            if symbols.is_evening_root(cells.words(head, name)).any():
+                head.used["root"] = name
 
     def _find_extras(self, head: Table) -> None:
         numeric = partial(cells.mostly, head, cells.NUMBER)
@@ -109,7 +112,7 @@ class QuoteLayout:
     def options(self, underlying: Underlying) -> Iterator[pd.DataFrame]:
         """Batches with `date expiry put strike bid ask`, and any further columns that are known."""
         head, used = self._part.head, self._part.head.used
-        words = [column for meaning, column in used.items() if meaning in (*_WORDS, "non-standard")]
+        words = {column for meaning, column in used.items() if meaning in (*_WORDS, "non-standard")}
         numbers = [column for column in used.values() if column not in words]
         for batch in prefetched(self._part.batches(numbers, words)):
             table = head.holding(batch)
@@ -132,11 +135,8 @@ class QuoteLayout:
             table = table.holding(table.cells.assign(**{"#root": named["root"]}))
             used = {"root": "#root", "underlying": "#root"} | used
         if days := {meaning: used[meaning] for meaning in ("date", "expiry") if meaning in used}:
-            self.dayfirst = (
-                self.dayfirst
-                if self._settled_order(table)
-                else dates.day_first(table, *days.values(), earlier=self.dayfirst)
-            )
+            if not self._settled_order(table):
+                self.dayfirst = dates.day_first(table, *days.values(), earlier=self.dayfirst)
             terms |= {
                 name: dates.dates(table, column, self.dayfirst) for name, column in days.items()
             }
@@ -149,12 +149,8 @@ class QuoteLayout:
         if "underlying" in used:
             terms["other"] = underlying.others(table, used["underlying"])
         if "morning" in used:
-            terms["morning"] = (
-                cells.coded(
-                    table, used["morning"], _MORNING, "which is neither AM nor PM. Mend the cell."
-                )
-                == 1
-            )
+            problem = "which is neither AM nor PM. Mend the cell."
+            terms["morning"] = cells.coded(table, used["morning"], _MORNING, problem) == 1
         elif "root" in used and underlying.name in symbols.MORNING_INDICES:
             evening = cells.converted(table, used["root"], symbols.is_evening_root, "")
             terms["morning_if_monthly"] = evening == 0
@@ -176,41 +172,32 @@ class QuoteLayout:
         for name in {"rate", "dividend"} & set(used):  # a large dividend may be in cash, so ask
             extras[name] = fractions(table, used[name], self._reading, percent_from=np.inf)
         if "style" in used:
-            extras["american"] = (
-                cells.coded(
-                    table,
-                    used["style"],
-                    _AMERICAN,
-                    "which is neither American nor European. Mend the cell.",
-                )
-                == 1
-            )
+            problem = "which is neither American nor European. Mend the cell."
+            extras["american"] = cells.coded(table, used["style"], _AMERICAN, problem) == 1
         if "non-standard" in used:
-            extras["adjusted"] = (
-                cells.converted(
-                    table, used["non-standard"], lambda w: 1.0 * ~w.isin(("0", "0.0")), ""
-                )
-                == 1
-            )
+            extras["adjusted"] = cells.converted(table, used["non-standard"], _is_flagged, "") == 1
         if self._clock:
             extras["second"] = dates.seconds(table, self._clock)
         return extras
 
     def _strike_divisor(self, options: pd.DataFrame) -> float:
-        """OptionMetrics writes strikes times 1,000, unless a user has undone that."""
+        """Some vendors write strikes times 1,000, and some users have undone that."""
         if self._divisor is None:
-            strike = options["strike"][:100_000].median()
-            if "spot" in options and options["spot"].notna().any():
-                per_mille = 200 < strike / options["spot"][:100_000].median() < 5000
+            first = options[:100_000]
+            strike = first["strike"].median()
+            if "spot" in first and first["spot"].notna().any():
+                per_mille = 200 < strike / first["spot"].median() < 5000
             else:
-                per_mille = (
-                    self.vendor == "OptionMetrics"
-                    and options["ask"].max() < _MOST_PRICE_PER_MILLE_STRIKE * strike
-                )
+                cheap = first["ask"].max() < _MOST_PRICE_PER_MILLE_STRIKE * strike
+                per_mille = cheap and (self.vendor == "OptionMetrics" or strike > _MOST_STRIKE)
             self._divisor = 1000 if per_mille else 1
         if self._divisor != 1:
             self._reading.note(f"Strikes are divided by {self._divisor:,g}.")
         return self._divisor
+
+
+def _is_flagged(words: pd.Series) -> pd.Series:
+    return (~words.isin(("0", "0.0"))).astype(float)
 
 
 def _title_spot(titles: str) -> float | None:

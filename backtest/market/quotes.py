@@ -22,6 +22,7 @@ from backtest.market.symbols import AMERICAN, EUROPEAN, Underlying
 
 CONTRACT = ["expiry", "morning", "kind", "strike"]
 _NEEDED = ("date", "expiry", "put", "strike", "bid", "ask")
+_UNSET = 1e12  # some feeds write the largest double for no price
 _OPTIONAL = ("spot", "rate", "dividend")
 
 Columns = dict[str, NDArray[Any]]
@@ -98,7 +99,7 @@ def _faults(batch: Columns) -> dict[str, NDArray[np.bool_]]:
     date, expiry, put, strike, bid, ask = (batch[name] for name in _NEEDED)
     no_date, no_price, never = (
         np.isnat(date),
-        np.isnan(bid) | np.isnan(ask),
+        ~(np.maximum(bid, ask) < _UNSET),
         np.zeros(date.size, bool),
     )
     return {

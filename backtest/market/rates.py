@@ -8,11 +8,14 @@ import pandas as pd
 from backtest.errors import MAX_RATE, InputError
 from backtest.market import cells, dates
 from backtest.market.forms import RatesForm
+from backtest.market.names import normalise
 from backtest.market.par_yields import zero_curves
 from backtest.market.parts import Part, open_parts, whole
 from backtest.market.reading import Reading, drop
-from backtest.market.series import dated, fractions, known_next_month
+from backtest.market.series import dated, known_next_month
 from backtest.market.sources import Source
+from backtest.market.table import Table
+from backtest.market.units import fractions
 
 _TENOR = re.compile(
     r"(?:bc_|d?gs)?(\d+(?:_\d)?)_?(w|wk|weeks?|m|mo|months?|y|yr|years?|(?<=gs\d)|(?<=gs\d\d))"
@@ -21,6 +24,7 @@ _PER_YEAR = {"w": 52, "m": 12, "y": 1, "": 1}
 _BILL_DAYS = {"dtb4wk": 28, "dtb3": 91, "dtb6": 182, "dtb1yr": 364, "tb3ms": 91, "tb6ms": 182}
 _OVERNIGHT = ("dff", "effr", "sofr", "obfr", "fedfunds")
 _MONTHLY = re.compile(r"gs\d.*|tb\dms|fedfunds")
+_LONGEST_YEARS = 60
 _CURVE_IN_PERCENT = 0.2  # a whole curve has not been below 0.2%, nor above 20%
 
 
@@ -31,7 +35,7 @@ def read_rates(source: Source, form: RatesForm) -> Reading:
         _ = dates.find_date(head) or head.lacks("date")
         tenors = {} if "rate" in form.columns else _tenors(list(head.cells))
         frame = _par_yields(part, tenors, reading) if tenors else _zero_rates(part, reading)
-        if any(map(_MONTHLY.fullmatch, head.used.values())):
+        if _is_monthly(frame, head):
             frame = known_next_month(frame, reading)
         frames.append(frame)
     reading.table = reading.settle(frames, head.name, ["date", "maturity"])
@@ -75,18 +79,22 @@ def _zero_rates(part: Part, reading: Reading) -> pd.DataFrame:
     series = [c for c in head.cells if c in _BILL_DAYS or c in _OVERNIGHT]
     if "observation_date" in head.cells and head.cells.shape[1] == 2:
         series = [head.cells.columns[1]]
-    is_fred = not head.find("rate", "yield") and len(series) == 1
-    column = head.use("rate", series[0]) if is_fred else head.need("rate", "yield")
-    table = whole(part, ["date"])
+    if "mkt_rf" in head.cells:
+        raise InputError(f"{head.name} holds returns for each period. Give yearly rates.")
+    if not head.find("rate", "yield") and len(series) == 1:
+        layout, percent_from, column = "FRED series", -1.0, head.use("rate", series[0])
+    elif "days" in head.used:
+        layout, percent_from, column = (
+            "OptionMetrics zero curve",
+            _CURVE_IN_PERCENT,
+            head.need("rate", "yield"),
+        )
+    else:
+        layout, percent_from, column = "plain table", MAX_RATE, head.need("rate", "yield")
+    table = whole(part, ["date", "maturity"])
+    reading.found(layout, table)
 
-    is_curve = "days" in table.used
-    reading.found(
-        "FRED series" if is_fred else "OptionMetrics zero curve" if is_curve else "plain table",
-        table,
-    )
-    rate = fractions(
-        table, column, reading, -1 if is_fred else _CURVE_IN_PERCENT if is_curve else MAX_RATE
-    )
+    rate = fractions(table, column, reading, percent_from, is_curve="days" in table.used)
     if days := _BILL_DAYS.get(column):
         reading.note("A bill's discount rate becomes a continuous rate.")
         rate = -np.log1p(-rate * days / 360) * 365 / days
@@ -95,9 +103,27 @@ def _zero_rates(part: Part, reading: Reading) -> pd.DataFrame:
         rate = 365 * np.log1p(rate / 360)
     else:
         reading.note("It is taken as a continuous zero rate.")
-
     frame = dated(table, {"rate": rate}, reading)
-    frame.insert(
-        1, "maturity", cells.numbers(table, term) / (365 if is_curve else 1) if term else 1.0
-    )
+    frame.insert(1, "maturity", _years(table, term) if term else 1.0)
     return drop(frame, ~(frame["maturity"] >= 0), "no maturity", reading.dropped)
+
+
+def _years(table: Table, column: str) -> pd.Series:
+    def spelt(words: pd.Series) -> pd.Series:
+        return words.map(lambda word: next(iter(_tenors([normalise(word)])), np.nan)).astype(float)
+
+    if "days" in table.used:
+        return cells.numbers(table, column) / 365
+    if cells.mostly(table, r".*[a-z]", column):
+        return cells.converted(table, column, spelt, "which is no tenor such as 3M. Mend the cell.")
+    if (bad := (years := cells.numbers(table, column)) > _LONGEST_YEARS).any():
+        table.refuse(column, bad, "which is not in years. For days, set rates.columns.days.")
+    return years
+
+
+def _is_monthly(frame: pd.DataFrame, head: Table) -> bool:
+    """FRED dates a month's average on its first day."""
+    names = head.used.values()
+    is_fred = "observation_date" in names or any(name.startswith("dgs") for name in names)
+    firsts = frame["date"].nunique() > 1 and (frame["date"].dt.day == 1).all()
+    return any(map(_MONTHLY.fullmatch, names)) or bool(is_fred and firsts)

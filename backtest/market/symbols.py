@@ -65,7 +65,7 @@ class Underlying:
 
 def plain_name(symbol: str) -> str:
     """^SPX, $SPX.X and SPXW all name one index."""
-    name = re.sub(r"^(i:|\W+|_)|(\.x|\.0|\.| index)$", "", symbol.lower())
+    name = re.sub(r"^(i:|\W+|_)|(\.x|\.0|\.|( us)? (index|equity))$", "", symbol.lower())
     return _ALIASES.get(name, name)
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
+from backtest.errors import InputError
 from backtest.plots.style import BLUE, GREEN, GREY, ORANGE, finish, new_figure
 
 if TYPE_CHECKING:
@@ -20,8 +21,13 @@ _STYLES = {
 def coverage_map(run: "Run") -> Figure:
     """The bounds' coverage by maturity and moneyness, with each cell's number of quotes."""
     found = run.coverage.sel(band="bounds")
+    if not found["quotes"]:
+        raise InputError("The run has priced no quote yet, so there is nothing to plot.")
+    found = found.isel({by: found[f"quotes_by_{by}"] > 0 for by in ("maturity", "moneyness")})
     shares, counts = 100 * found["coverage_by_cell"].to_numpy(), found["quotes_by_cell"].to_numpy()
-    figure = new_figure("Share of quotes within the bounds", 4.4, found.attrs["look_ahead"])
+    figure = new_figure(
+        "Share of quotes within the bounds", 1.6 + 0.5 * len(shares), found.attrs["look_ahead"]
+    )
     axes = figure.subplots()
     image = axes.imshow(shares, cmap="cividis", vmin=0, vmax=100, origin="lower", aspect="auto")
     for row, column in np.argwhere(counts):

@@ -159,6 +159,8 @@ def _read(path: Path) -> dict[str, Any]:
 def _explain(key: str, error: ErrorDetails) -> str:
     if error["type"] == "value_error":
         return f"{key}: {error['ctx']['error']}".removeprefix(": ")
+    if error["type"].startswith("date"):
+        return f"{key} is {error['input']!r}, which is not a date. Write YYYY-MM-DD."
     if key == "select.days":
         return f"{key} is wrong. Give two whole numbers, as in days = [30, 365]."
     if error["type"] == "missing":

@@ -83,7 +83,7 @@ def _with_index(
     spot = quotes["spot"].fillna(last_known(closes, quotes["date"], stale_days))
     if not 0.05 < (ratio := (quotes["strike"] / spot).median()) < 20:
         raise InputError(
-            f"The median strike is {ratio:.3g} times the spot. Check that the index is the "
+            f"The median strike is {ratio:.4g} times the spot. Check that the index is the "
             "options' underlying, or set quotes.strike_divisor."
         )
     quotes = quotes.assign(

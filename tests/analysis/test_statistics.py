@@ -123,6 +123,8 @@ def test_two_runs_are_compared_on_their_common_quotes():
     both = compare_results(FOUR, other).sel(band="bounds")
     assert both["quotes"].values.tolist() == [2, 2]
     assert both["coverage"].values.tolist() == [0, 0.5]
-    assert (both["width_difference"], both["score_difference"]) == (200, 200 - 1000)
+    assert [both[f"{name}_difference"].item() for name in ("width", "score")] == pytest.approx(
+        [200, -800]
+    )
     with pytest.raises(InputError, match="no quote in common"):
         compare_results(FOUR.isel(quote=[0]), other)

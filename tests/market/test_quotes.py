@@ -111,6 +111,8 @@ def test_a_weekends_snapshot_is_fridays(reading):
     [
         ("am_settlement", "0 1"),
         ("Settlement", "PM AM"),
+        ("symbol", "SPXW SPX"),
+        ("root", "SPXW SPX"),
         ("symbol", "SPXW210618P00001000 SPX210618P00001000"),
     ],
 )
@@ -158,3 +160,20 @@ def test_real_files_are_accounted_for_and_keep_to_put_call_parity(reading, spx, 
     first = found.table[found.table["expiry"] == found.table["expiry"].min()]
     mids = first.pivot_table("ask", "strike", "kind", observed=True).dropna()
     assert (mids.index + mids["call"] - mids["put"]).median() == pytest.approx(spot, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "As of 2021-03-01 (last close 2021-02-26)\nexpiry,kind,strike,mid\n2021-06-18,c,1,1",
+            "'date'",
+        ),
+        ("expiry,kind,strike,mid,Time\n2021-06-18,c,1,1,02/26/21", "'date'"),
+        ("date,expiry,kind,strike,price,bid_1,ask_1\n2021-03-01,2021-06-18,c,1,9,1,2", "'bid'"),
+        (f"{HEADER},ticker\n2021-03-01,2021-06-18,c,1,1,2,SPY US Equity", "American"),
+    ],
+)
+def test_a_lookalike_is_not_misread(reading, text, message):
+    with pytest.raises(InputError, match=message):
+        reading("quotes", text)

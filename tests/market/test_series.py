@@ -118,6 +118,11 @@ def test_the_zero_curve_prices_each_par_bond_at_par(reading):
         ),
         ("rates", "DATE,FEDFUNDS\n2021-03-01,0.07", "2021-04-01", 0.0007 * 365 / 360),
         ("rates", "date,rate\n2021-03-15,0.031", "2021-03-15", 0.031),
+        ("rates", "observation_date,TB4WK\n2021-03-01,2\n2021-04-01,3", "2021-04-01", 0.02),
+        ("rates", "date,rate (bp)\n2021-03-15,8", "2021-03-15", 0.0008),
+        ("rates", "date,tenor,rate\n2021-03-15,1Y,3\n2021-03-15,1M,0.04", "2021-03-15", 0.0004),
+        ("dividends", "date,sp500,dividend\n2021-03-15,4000,0.015", "2021-03-15", 0.015),
+        ("dividends", "date,expiration,rate\n2021-03-15,1,1\n2021-03-15,2,2", "2021-03-15", 0.015),
         ("rates", "date,rate\n2021-03-15,3.1", "2021-03-15", 0.031),
         ("rates", "date,rate\n2021-03-15,0.031%", "2021-03-15", 0.00031),
         ("rates", "Date,Rate (%)\n2021-03-15,0.031", "2021-03-15", 0.00031),
@@ -145,3 +150,25 @@ def test_a_rate_that_may_be_in_percent_is_not_guessed(reading, values):
     )
     with pytest.raises(InputError, match=r"rates\.percent"):
         reading("rates", table)
+
+
+@pytest.mark.parametrize(
+    ("role", "text", "message"),
+    [
+        ("index", "date,high,low,close\n2021-03-01,3,1,2\n2021-03-08,3,1,2", "Give daily bars"),
+        ("rates", "date,maturity,rate\n2021-03-15,360,3", "not in years"),
+        ("rates", "date,days,rate\n2021-03-15,30,0.0712", "rates.percent"),
+        ("rates", "date,rate\n2021-03-15,5.3\n2021-03-16,0.053\n2021-03-17,5.3", "line 3"),
+        ("rates", ",Mkt-RF,RF\n20210315,0.5,0.022", "Give yearly rates"),
+        ("rates", pd.DataFrame({"date": ["2021-03-15"], "Rate (%)": [0.0532]}), "rates.percent"),
+        ("dividends", "Date,Dividend\n2021-03-15,$1.583", "amount of money"),
+    ],
+)
+def test_a_lookalike_is_not_misread(reading, role, text, message):
+    with pytest.raises(InputError, match=message):
+        reading(role, text)
+
+
+def test_times_without_colons(reading):
+    found = reading("index", "<DATE>,<TIME>,<CLOSE>\n20210315,153500,101\n20210315,93500,100")
+    assert found.table["rv"][0] == pytest.approx(np.log(1.01) ** 2)

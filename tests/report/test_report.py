@@ -62,7 +62,8 @@ def test_plots_show_the_runs_numbers(finished):
     (price,) = plots.smile(finished, "2020-09-01").axes[0].lines
     np.testing.assert_allclose(price.get_ydata(), 100 * first["price_iv"][:3])
     shown = plots.coverage_map(finished).axes[0].images[0].get_array()
-    np.testing.assert_allclose(shown.filled(np.nan), 100 * finished.coverage["coverage_by_cell"][0])
+    shares = 100 * finished.coverage["coverage_by_cell"][0].to_series().dropna()
+    np.testing.assert_allclose(shown.compressed(), shares)
 
 
 @pytest.mark.parametrize("engine", ["bsde", "pde"])
