@@ -57,9 +57,11 @@ def chain() -> Iterator[Figure]:
                 run_study(CHAIN.format(market_data()) + more, within=folder),
                 baseline_seconds(),
             )
+            found = open_run(folder).coverage.sel(band="bounds")
             if more:
                 yield _report(folder)
         source = f"{used.seconds:.0f} s against {unit:.0f} s"
+        source += "; covers {coverage:.1%}, width {width:.0f}, score {score:.0f}".format_map(found)
         yield Figure(
             f"756,268 quotes, {what}", used.seconds / unit, "R dates", source, at_most=most
         )

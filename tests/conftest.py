@@ -5,6 +5,7 @@ import signal
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -26,6 +27,13 @@ def client():
         yield client
 
 
+@pytest.fixture(scope="session", autouse=True)
+def no_reports():
+    """A report takes longer than most runs here. Its own tests, and every subprocess, write one."""
+    with mock.patch("backtest.study.run.write_report"):
+        yield
+
+
 @pytest.fixture(scope="session")
 def spx():
     """The folder of real S&P 500 files."""
@@ -41,8 +49,7 @@ def index():
 
 @pytest.fixture
 def quotes(index):
-    """Eight quotes on each of four dates, in three weeks."""
-    return markets.simulated_quotes(index, [700, 701, 707, 714])
+    return markets.four_dates(index)
 
 
 @pytest.fixture

@@ -43,6 +43,11 @@ def simulated_quotes(index, rows, models=None, days=(91, 364), moneyness=(0.9, 1
     return table.assign(bid=mid - 0.25, ask=mid + 0.25)
 
 
+def four_dates(index):
+    """Eight quotes on each, in three weeks."""
+    return simulated_quotes(index, [700, 701, 707, 714])
+
+
 def study_of(index, quotes, **sections):
     data = {"index": index, "quotes": quotes, "rates": RATE, "dividends": DIVIDEND}
     return sections | {"data": data | sections.get("data", {})}

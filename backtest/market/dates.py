@@ -45,6 +45,10 @@ def find_date(table: Table) -> str | None:
     return None
 
 
+def need_date(table: Table) -> str:
+    return find_date(table) or table.lacks("date")
+
+
 def day_first(table: Table, *columns: str, earlier: bool | None = None) -> bool | None:
     """As the key says, or these columns, or an earlier file. None if it cannot matter."""
     if table.form.dayfirst is not None:

@@ -20,7 +20,7 @@ def read_dividends(source: Source, form: DividendsForm) -> Reading:
     reading, underlying, frames = Reading(), Underlying(form), []
     for part in open_parts(source, form):
         head = part.head
-        _ = dates.find_date(head) or head.lacks("date")
+        dates.need_date(head)
         pair = next((pair for pair in _SHILLER if _is_price_and_cash(head, *pair)), None)
         frames.append(
             _shiller(part, *pair, reading) if pair else _yields(part, underlying, reading)

@@ -61,21 +61,19 @@ def read_index(source: Source, form: IndexForm) -> Reading:
 
 def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
     """Returns the layout."""
-    _ = dates.find_date(head) or head.lacks("date")
+    dates.need_date(head)
     prefixes = {plain_name(c[:-11]): c[:-10] for c in head.cells if c.endswith("_closeprice")}
     if prefixes:
         underlying.choose(head, set(prefixes))
         underlying.confirm()
-        own = {"close": "closeprice", "rv": "rv"} | (
-            {"open": "openprice"} if form.overnight else {}
-        )
-        for meaning, ending in own.items():
-            column = prefixes[underlying.name or ""] + ending
-            _ = (
-                head.use(meaning, column)
-                if column in head.cells and meaning not in form.columns
-                else head.need(meaning)
+        for meaning in ["close", "rv"] + ["open"] * form.overnight:
+            column = prefixes[underlying.name or ""] + (
+                meaning if meaning == "rv" else f"{meaning}price"
             )
+            if column in head.cells and meaning not in form.columns:
+                head.use(meaning, column)
+            else:
+                head.need(meaning)
         return f"{_OXFORD_MAN} 0.2"
 
     head.find("underlying")

@@ -32,7 +32,7 @@ def read_rates(source: Source, form: RatesForm) -> Reading:
     reading, frames = Reading(), []
     for part in open_parts(source, form):
         head = part.head
-        _ = dates.find_date(head) or head.lacks("date")
+        dates.need_date(head)
         tenors = {} if "rate" in form.columns else _tenors(list(head.cells))
         frame = _par_yields(part, tenors, reading) if tenors else _zero_rates(part, reading)
         if _is_monthly(frame, head):

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from backtest.study.folder import Run
 
 _SMILES = 4
+_RESOLVED = 2e-6  # of the spot; the volatilities of a narrower band are numerical noise
 _MOST_DATES = 800  # beyond this, the dates are thinned out
 
 
@@ -84,6 +85,7 @@ def _draw(axes: Axes, x: pd.Series, quotes: pd.DataFrame) -> None:
             100 * quotes[f"{prefix}lower_iv"].fillna(0),
             100 * quotes[f"{prefix}upper_iv"],
         )
+        upper = upper.where(quotes["upper"] - quotes["lower"] > _RESOLVED * quotes["spot"])
         if len(quotes) > 2:
             axes.fill_between(x, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
         else:

@@ -64,7 +64,7 @@ def estimates(run: "Run") -> Figure:
         axes.plot(kappa, beta, color=colour, linestyle=dashes, label=f"{row['date']:%Y-%m-%d}")
         axes.plot(row["kappa"], row["beta"], "+", color=colour)
     axes.set(xlabel=_label("kappa"), ylabel=_label("beta"), xlim=(0, None), ylim=(0, None))
-    return finish(figure, *(panels[name] for name in Parameters._fields))
+    return finish(figure, *(panels[name] for name in Parameters._fields), ticks=4)
 
 
 def paths(run: "Run", date: Day = None) -> Figure:

@@ -24,7 +24,7 @@ def new_figure(title: str, height: float = 4, looks_ahead: object = False) -> Fi
     return figure
 
 
-def finish(figure: Figure, *dated: Axes) -> Figure:
+def finish(figure: Figure, *dated: Axes, ticks: int = 8) -> Figure:
     """Light frames, short date labels, and one legend below."""
     entries: dict[str, Artist] = {}
     for axes in figure.axes:
@@ -32,7 +32,7 @@ def finish(figure: Figure, *dated: Axes) -> Figure:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     for axes in dated:
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=ticks))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     if entries:
         figure.legend(

@@ -58,21 +58,11 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
     with reaching(out), _left_if_unused(out), locked(out) as lock:
         results = _results_so_far(out, plan, manifest, layout)
         to_do = set(results.with_status(Status.PENDING))
-        _say(
-            f"{len(results):,} quotes on {len(results.dates):,} dates; {len(to_do):,} dates to do."
-        )
-        for role, reading in plan.readings.items():
-            _say(" ".join([f"{role.title()}: {', '.join(reading.layouts)}.", *reading.notes]))
-        for warning in manifest["warnings"]:
-            _say(f"Warning: {warning}")
-        if reused:
-            _say(f"The paths of {len(reused):,} dates and expiries are read, and not simulated.")
+        _announce(plan, len(to_do), len(reused))
         chunks = len(layout.data_vars) * sum(f"{date:%Y-%m-%d}" in to_do for date, _ in stored)
         _check_disk(out, chunks * chunk_bytes(layout))
 
-        if not to_do:
-            _publish(out, manifest, layout, results)
-        else:
+        if to_do:
             with study.cluster.checked_workers(client, lock.probe if stored else None) as workers:
                 if page := page_link(workers.client):
                     _say(f"This run:  {page}")
@@ -80,18 +70,30 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
                 for stale in (COVERAGE, REPORT):
                     (out / stale).remove()
                 jobs = date_jobs(study, plan.quotes, to_do, stored, reused)
-                quotes = sum(len(results.columns["date"][results.dates[date]]) for date in to_do)
-                jobs = _after_warm_up(
-                    workers, jobs, quotes if quotes > _WHOLE_CHAIN * len(to_do) else 0
-                )
                 with reaching(out, RunStopped):
-                    collect(workers, jobs, results, lock, manifest)
+                    collect(
+                        workers, _after_warm_up(workers, jobs, results), results, lock, manifest
+                    )
+        else:
+            _publish(out, manifest, layout, results)  # it may mend a file
+
         del results, plan  # the run is read back, so that it shows what is on disk
         finished = open_run(out.address)
         with reaching(out, RunStopped):
             publish(finished.coverage, out / COVERAGE)
         write_report(finished)
     return finished
+
+
+def _announce(plan: Plan, to_do: int, reused: int) -> None:
+    dates = plan.quotes["date"]
+    _say(f"{dates.size:,} quotes on {dates.nunique():,} dates; {to_do:,} dates to do.")
+    for role, reading in plan.readings.items():
+        _say(" ".join([f"{role.title()}: {', '.join(reading.layouts)}.", *reading.notes]))
+    for warning in plan.warnings:
+        _say(f"Warning: {warning}")
+    if reused:
+        _say(f"The paths of {reused:,} dates and expiries are read, and not simulated.")
 
 
 def _say(message: str) -> None:
@@ -146,15 +148,16 @@ def _publish(out: Location, manifest: dict[str, Any], layout: xr.Dataset, result
     results.publish(out / RESULTS)
 
 
-def _after_warm_up(workers: Workers, jobs: Iterator[Job], chain_quotes: int) -> Iterator[Job]:
+def _after_warm_up(workers: Workers, jobs: Iterator[Job], results: Results) -> Iterator[Job]:
     """Let one worker compile the kernels for all, and say how long a simulated chain will take."""
-    first = next(jobs)
-    trial = Job("compile", first.name, warm_up, (first.argument, chain_quotes > 0))
+    first, quotes = next(jobs), int((results.columns["status"] == Status.PENDING).sum())
+    is_chain = quotes > _WHOLE_CHAIN * len(results.with_status(Status.PENDING))
+    trial = Job("compile", first.name, warm_up, (first.argument, is_chain))
     (outcome,) = itertools.chain.from_iterable(fan_out(workers, [trial]))
     if outcome.result:  # an error here will come again, under its date
-        wait = timedelta(seconds=round(chain_quotes * outcome.result / max(workers.slots(), 1)))
+        wait = timedelta(seconds=round(quotes * outcome.result / max(workers.slots(), 1)))
         _say(
-            f"The bsde engine simulates each of the {chain_quotes:,} quotes: this will take about "
+            f"The bsde engine simulates each of the {quotes:,} quotes: this will take about "
             f'{wait}. For whole chains, solver.engine = "pde" is far faster.'
         )
     return itertools.chain([first], jobs)

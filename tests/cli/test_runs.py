@@ -31,6 +31,7 @@ def test_one_worker_and_two_give_identical_results(run, study, tmp_path):
     assert one.returncode == run()[0] == 0
     assert "Dashboard: http://127.0.0.1:" in one.stderr
     assert "2020" in one.stdout
+    assert (tmp_path / "one/report.html").exists()
     first, second = open_run(tmp_path / "one"), open_run(tmp_path / "out")
     xr.testing.assert_identical(first.results, second.results)
     xr.testing.assert_identical(first.paths, second.paths)
@@ -61,7 +62,7 @@ def test_a_failed_date_is_recorded_and_the_others_finish(run, index, quotes, tmp
     assert "maturity" in finished.failures["2020-09-25"]
     assert finished.results["status"].values.tolist() == [1] * 6 + [2] * 2
     assert finished.results["covered"][6:].isnull().all()
-    assert finished.coverage["quotes"].values.tolist() == [6, 6]
+    assert finished.coverage["quotes"].values.tolist() == [6, 6, 0]
 
 
 GIVEN = "model.kappa=2 model.theta=0.04 model.sigma=0.5"

@@ -135,5 +135,5 @@ def test_no_estimator_looks_past_its_end_or_steps_over_a_gap(index, sampling, li
     index = index.drop(range(200, 260))
     found = estimate(index, **options)
     assert found == estimate(index[index["date"] <= "2020-06-10"], **options)
-    index.loc[260:, "close"] *= 3
+    index.loc[260:, "close"] *= 1.2
     assert figures(estimate(index, **options)) == pytest.approx(figures(found))

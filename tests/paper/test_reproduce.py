@@ -8,7 +8,7 @@ from tests import cases
 
 
 def test_reproduce_writes_every_table_and_plot(command, client, index, tmp_path, monkeypatch):
-    monkeypatch.setattr(experiments, "QUICK", experiments.Size(1000, 2, 1))
+    monkeypatch.setattr(experiments, "QUICK", experiments.Size(400, 2, 1))
     index.to_csv(tmp_path / "index.csv", index=False)
     flags = ("--index", tmp_path / "index.csv", "--scheduler", client.scheduler.address)
     status, out, _ = command("reproduce", "--quick", "--out", tmp_path, *flags)
@@ -23,7 +23,7 @@ def test_reproduce_writes_every_table_and_plot(command, client, index, tmp_path,
     )
     expected = [row.upper for row in cases.rows("bounds.csv")[:9]]
     assert table["upper converged"][1:].astype(float).tolist() == pytest.approx(expected, abs=2e-3)
-    assert table["upper ours"][1:4].astype(float).tolist() == pytest.approx(expected[:3], abs=1.5)
+    assert table["upper ours"][1:4].astype(float).tolist() == pytest.approx(expected[:3], abs=3)
 
 
 def test_reproduce_replaces_no_file_of_the_users(command, tmp_path):

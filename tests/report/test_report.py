@@ -7,6 +7,7 @@ import xarray as xr
 from selenium.webdriver.common.by import By
 
 from backtest import InputError, open_run, plots, run
+from backtest.study.reporting import write_report
 from tests.markets import GIVEN, simulated_index, simulated_quotes, study_of, write_study
 
 HOSTILE = "<img src=x onerror=alert(1)> & {{ 7*7 }}"
@@ -29,7 +30,7 @@ def finished(tmp_path_factory, client):
 
 
 def test_the_page_opens_offline_and_keeps_users_text_as_text(finished, browser):
-    browser.get((finished.folder / "report.html").as_uri())
+    browser.get(write_report(finished).address.as_uri())
     assert browser.title == browser.find_element(By.TAG_NAME, "h1").text == HOSTILE
     assert (
         f"{finished.coverage['coverage'][0]:.1%} of 12 quotes"

@@ -21,11 +21,12 @@ def test_the_preset_has_the_papers_settings_and_yields_to_keys(index, quotes):
 
 
 def test_the_preset_runs(index, quotes, client, tmp_path):
-    study = study_of(index, quotes[:8], preset="paper", solver={"paths": 20_000, "cross_check": 2})
+    sections = {"solver": {"paths": 20_000, "cross_check": 2}, "uncertainty": GIVEN["uncertainty"]}
+    study = study_of(index, quotes[:8], preset="paper", **sections)
     finished = run(study, tmp_path, client)
     found = finished.results
     assert found["kappa"][0] == estimate(index, end="2020-09-04", sampling="paper").model.kappa
-    assert (abs(found["upper"] - found["check_upper"]) < 0.2 * found["check_upper"]).all()
+    assert (abs(found["upper"] - found["check_upper"]) < 0.1 * found["check_upper"]).all()
     assert (found["dividend"] == 0).all()
     assert set(finished.paths) == {"spot", "variance", "w1", "w2"}
     assert "not converged" in finished.warnings[0]

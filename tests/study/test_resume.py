@@ -12,7 +12,7 @@ import xarray as xr
 from backtest import InputError, RunStopped, open_run, run
 from backtest.study.location import Location
 from backtest.study.lock import locked
-from tests.markets import study_of
+from tests.markets import four_dates, simulated_index, study_of
 
 
 def assert_same_run(found, expected):
@@ -22,9 +22,10 @@ def assert_same_run(found, expected):
         xr.testing.assert_identical(*stored)
 
 
-@pytest.fixture
-def whole(index, quotes, client, tmp_path):
-    return run(study_of(index, quotes), tmp_path / "whole", client)
+@pytest.fixture(scope="module")
+def whole(client, tmp_path_factory):
+    index = simulated_index()
+    return run(study_of(index, four_dates(index)), tmp_path_factory.mktemp("whole"), client)
 
 
 @pytest.fixture

@@ -44,7 +44,7 @@ def test_the_folder_opens_with_plain_xarray(index, quotes, client, tmp_path):
     results = xr.open_zarr(tmp_path / "results.zarr")
     np.testing.assert_array_equal(results["upper"], finished.results["upper"])
     assert all("description" in results[name].attrs for name in results.variables)
-    assert xr.open_zarr(tmp_path / "coverage.zarr")["quotes"].values.tolist() == [8, 8]
+    assert xr.open_zarr(tmp_path / "coverage.zarr")["quotes"].values.tolist() == [8, 8, 0]
 
     paths = xr.open_zarr(tmp_path / "paths.zarr")
     assert list(paths["date"].values) == list(np.unique(results["date"])[::2])
@@ -105,7 +105,7 @@ def test_a_market_is_covered_if_its_parameters_keep_to_the_ellipsoid(
     ]
     quotes = simulated_quotes(index, range(600, 680, 10), models, days=[364])
     found = run(study_of(index, quotes, **GIVEN), tmp_path, client).coverage
-    assert found["coverage"].values.tolist() == [coverage, coverage]
+    assert found["coverage"][:2].values.tolist() == [coverage, coverage]
 
 
 def test_the_cross_check_prices_a_sample_with_the_other_engine(
