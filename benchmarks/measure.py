@@ -36,7 +36,8 @@ class Figure:
             target, met = f"at least {self.at_least:g}", self.value >= self.at_least
         else:
             target, met = f"at most {self.at_most:g}", self.value <= self.at_most
-        cells = (self.what, f"{self.value:.3g} {self.unit}", target, "yes" if met else "NO")
+        value = format(self.value, ".3g" if self.value < 100 else ",.0f")
+        cells = (self.what, f"{value} {self.unit}".strip(), target, "yes" if met else "NO")
         return f"| {' | '.join(cells)} | {self.source} |"
 
 

@@ -37,7 +37,9 @@ def price_one_date(repeats: int, **sections: object) -> tuple[float, np.ndarray]
         "dividends": 0,
     }
     errors = {name: value for name, value in vars(ERRORS).items() if value}
-    study = load_study({"data": data, "model": vars(MODEL), "uncertainty": errors} | sections)
+    study = load_study(
+        {"data": data, "model": parameters(MODEL)._asdict(), "uncertainty": errors} | sections
+    )
     quotes = make_plan(study).quotes
     with tempfile.TemporaryDirectory() as folder:
         layout, store = path_layout(study, quotes), Location.of(folder)

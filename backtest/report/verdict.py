@@ -33,7 +33,8 @@ def _coverage(bounds: xr.Dataset) -> str:
     text += f" (95% interval: {low:.1%} to {high:.1%}). That is {relation} the level of "
     text += f"{100 * level:.4g}%."
     if bounds["coverage"] < 1:
-        text += f" {bounds['above']:.1%} lie above the band, and {bounds['below']:.1%} below."
+        text += f" The ask is above the band for {bounds['above']:.1%}, "
+        text += f"and the bid below it for {bounds['below']:.1%}."
     return text
 
 
