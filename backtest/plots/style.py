@@ -6,6 +6,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#555555"  # Okabe and Ito's
 
@@ -17,7 +18,7 @@ class _Picture(Figure):
 
 
 def new_figure(title: str, height: float = 4, looks_ahead: object = False) -> Figure:
-    figure = _Picture(figsize=(10, height), layout="constrained")
+    figure = _Picture(figsize=(10, height), layout=ConstrainedLayoutEngine(w_pad=0.12))
     figure.suptitle(
         title + (" (looks ahead)" if looks_ahead else ""), x=0.01, ha="left", weight="bold"
     )
