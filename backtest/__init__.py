@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from backtest import plots
     from backtest.errors import BacktestWarning, InputError, RunStopped
     from backtest.estimation.fit import Estimate
-    from backtest.models.heston import Heston
+    from backtest.models.heston import Bates, Heston
     from backtest.models.payoffs import Call, Custom, Digital, Portfolio, Put
     from backtest.models.uncertainty import Uncertainty
     from backtest.pricing import Bounds, bounds
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BacktestWarning",
+    "Bates",
     "Bounds",
     "Call",
     "Custom",

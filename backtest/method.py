@@ -7,9 +7,13 @@ from typing import Literal
 from backtest.arrays import Record
 from backtest.bsde import engine as bsde
 from backtest.errors import InputError, choice, whole
+from backtest.models.bound import Bound
 from backtest.models.heston import Parameters
+from backtest.models.legs import Legs
 from backtest.models.state import State
+from backtest.models.todays_variance import over_variances
 from backtest.models.uncertainty import Ellipsoid
+from backtest.pde import engine as pde
 from backtest.schemes import engine as paper
 from backtest.schemes import milstein
 from backtest.schemes.scheme import Scheme
@@ -59,6 +63,21 @@ class Method:
     @property
     def recorded(self) -> tuple[str, ...]:
         return milstein.RECORDED if self.scheme else ("spot", "variance")
+
+    def bounds(
+        self,
+        model: Parameters,
+        ellipsoid: Ellipsoid,
+        legs: Legs,
+        state: State,
+        seed: tuple[int, ...],
+    ) -> list[Bound]:
+        def bounds_at(start: State) -> list[Bound]:
+            if self.engine == "pde":
+                return pde.bounds(model, ellipsoid.controls, legs, start)
+            return self.simulation(model, ellipsoid.controls, start, seed).bounds(legs)
+
+        return over_variances(bounds_at, state, ellipsoid.variance, legs.convexity)
 
     def simulation(
         self,

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -16,7 +16,7 @@ from backtest.formula.heston import value_legs
 from backtest.formula.interval import chain_intervals, legs_optima
 from backtest.method import Method
 from backtest.models.bound import Bound
-from backtest.models.heston import Heston, Parameters, mean_variance, parameters
+from backtest.models.heston import Heston, Parameters, log_price_sd, parameters
 from backtest.models.legs import Legs
 from backtest.models.payoffs import Call, Payoff, Put, as_legs
 from backtest.models.state import Chain, State
@@ -49,18 +49,16 @@ class Bounds:
     _worst_case: WorstCase = field(repr=False, compare=False)
 
     def worst_case(self, *, time: ArrayLike, spot: ArrayLike, variance: ArrayLike) -> xr.Dataset:
-        """The rate, kappa and beta that attain each bound, on a grid of future times and states.
+        """The parameters that attain each bound, on a grid of future times and states.
 
         `time` is in years from today, before the maturity.
         """
         axes = {"time": time, "spot": spot, "variance": variance}
         coords = {name: np.atleast_1d(np.asarray(axis, dtype=float)) for name, axis in axes.items()}
         values = self._worst_case.on(*coords.values())
+        names = ["rate", "kappa", "beta"] + ["intensity"] * self._worst_case.model.has_jumps
         return xr.Dataset(
-            {
-                name: (("side", *axes), v)
-                for name, v in zip(("rate", "kappa", "beta"), values, strict=True)
-            },
+            {name: (("side", *axes), v) for name, v in zip(names, values, strict=False)},
             coords={"side": ["lower", "upper"], **coords},
         )
 
@@ -103,10 +101,7 @@ def bounds(
     legs = as_legs(payoff, state.forward, _widest_sd(centre, ellipsoid, state))
 
     price = float(value_legs(centre, legs, state).price)
-    if engine == "pde":
-        lower, upper = pde.bounds(centre, ellipsoid, legs, state)
-    else:
-        lower, upper = method.simulation(centre, ellipsoid, state, (seed,)).bounds(legs)
+    lower, upper = method.bounds(centre, ellipsoid, legs, state, (seed,))
 
     volatilities = np.full(3, np.nan)
     if isinstance(payoff, Call | Put):
@@ -145,8 +140,8 @@ def bounds(
 def _widest_sd(model: Parameters, ellipsoid: Ellipsoid, state: State) -> float:
     """Roughly the most that the log price can spread under parameters in the set."""
     kappa, beta = max(model.kappa - ellipsoid.kappa, 0), model.beta + ellipsoid.beta
-    variance = mean_variance(model._replace(kappa=kappa, beta=beta), state)
-    return math.sqrt((variance + 1e-8) * state.maturity)
+    wild = model._replace(kappa=kappa, beta=beta, intensity=model.intensity + ellipsoid.intensity)
+    return log_price_sd(wild, replace(state, variance=state.variance + ellipsoid.variance))
 
 
 def _warn_if_rough(

@@ -10,7 +10,8 @@ import QuantLib as ql
 
 from backtest import Call, bounds
 from backtest.formula.heston import chain_prices
-from backtest.models.heston import parameters
+from backtest.models.heston import DIFFUSION, parameters
+from backtest.study.inputs import read_inputs
 from backtest.study.jobs import date_jobs
 from backtest.study.loading import load_study
 from backtest.study.location import Location
@@ -38,9 +39,14 @@ def price_one_date(repeats: int, **sections: object) -> tuple[float, np.ndarray]
     }
     errors = {name: value for name, value in vars(ERRORS).items() if value}
     study = load_study(
-        {"data": data, "model": parameters(MODEL)._asdict(), "uncertainty": errors} | sections
+        {
+            "data": data,
+            "model": {name: getattr(MODEL, name) for name in DIFFUSION},
+            "uncertainty": errors,
+        }
+        | sections
     )
-    quotes = make_plan(study).quotes
+    quotes = make_plan(read_inputs(study)).quotes
     with tempfile.TemporaryDirectory() as folder:
         layout, store = path_layout(study, quotes), Location.of(folder)
         publish_layout(layout, store, {})

@@ -1,12 +1,13 @@
 """Reference rows, the paper's two parameter sets, and seeded random cases."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from backtest import Call, Heston, Portfolio, Put, Uncertainty
-from backtest.models.heston import parameters
+from backtest import Bates, Call, Heston, Portfolio, Put, Uncertainty
+from backtest.models.heston import JUMPS, parameters
 from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid
 
@@ -29,11 +30,14 @@ def rows(name):
 
 
 def model_of(row):
-    return Heston(kappa=row.kappa, theta=row.theta, sigma=row.sigma, rho=row.rho)
+    model = Heston(kappa=row.kappa, theta=row.theta, sigma=row.sigma, rho=row.rho)
+    if not getattr(row, "intensity", 0):
+        return model
+    return Bates(**vars(model), **{name: getattr(row, name) for name in JUMPS})
 
 
 def uncertainty_of(row):
-    names = ("sd_rate", "sd_kappa", "sd_beta", "corr", "level")
+    names = ("sd_rate", "sd_kappa", "sd_beta", "corr", "sd_intensity", "level")
     return Uncertainty(**{name: getattr(row, name) for name in names})
 
 
@@ -82,3 +86,14 @@ def random_case(seed):
     strike = 100 * np.exp(uniform(-1.5, 1.5) * np.sqrt((variance + model.theta) / 2 * maturity))
     state = dict(zip(STATE, (100, variance, maturity, *uniform(0, [0.06, 0.03])), strict=True))
     return model, errors, (Put if seed % 2 else Call)(strike=strike), state
+
+
+def random_bates(seed):
+    """`random_case` with jumps, from rare crashes to a dozen small ones a year."""
+    model, errors, payoff, state = random_case(seed)
+    uniform = np.random.default_rng([seed, 1]).uniform
+    intensity = np.exp(uniform(np.log(0.1), np.log(12)))
+    size, angle = min(uniform(0.05, 0.2) / np.sqrt(intensity), 0.3), uniform(-1.4, 0.4)
+    jumps = {"jump_mean": size * np.sin(angle), "jump_sd": size * np.cos(angle)}
+    errors = replace(errors, sd_intensity=intensity * uniform(0.05, 0.5))
+    return Bates(**vars(model), intensity=intensity, **jumps), errors, payoff, state

@@ -6,7 +6,7 @@ import xarray as xr
 
 from backtest.analysis.bootstrap import interval
 from backtest.analysis.coverage import coverage_statistics
-from backtest.analysis.ratios import BANDS, STATISTICS, band_ratios, quotient
+from backtest.analysis.ratios import STATISTICS, band_ratios, bands_in, quotient
 from backtest.errors import InputError
 
 RUNS = ("first", "second")
@@ -17,8 +17,12 @@ def compare_results(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
     """The statistics along `run`, and paired differences with their intervals."""
     pair = _common(first, second)
     statistics = [coverage_statistics(results).drop_dims("level") for results in pair]
+    bands = max((bands_in(results) for results in pair), key=len)
     both = xr.concat(
-        statistics, pd.Index(RUNS, object, name="run"), join="outer", combine_attrs="drop_conflicts"
+        [found.reindex(band=np.array(bands, object)) for found in statistics],
+        pd.Index(RUNS, object, name="run"),
+        join="outer",
+        combine_attrs="drop_conflicts",
     )
     for name in ("level", "look_ahead"):
         both.attrs.pop(name, None)
@@ -26,7 +30,7 @@ def compare_results(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
 
     day = np.unique(pair[0]["date"], return_inverse=True)[1]
     for name in ("coverage", "width", "score"):
-        rows = [_difference(pair, band, name, day) for band in BANDS]
+        rows = [_difference(pair, band, name, day) for band in bands]
         attrs = {
             "units": STATISTICS[name][0],
             "description": f"The second's {name} less the first's",
@@ -55,6 +59,8 @@ def _common(first: xr.Dataset, second: xr.Dataset) -> list[xr.Dataset]:
 
 
 def _difference(pair: list[xr.Dataset], band: str, name: str, day: np.ndarray) -> np.ndarray:
+    if not all(band in bands_in(results) for results in pair):
+        return np.full(3, np.nan)
     first, second = (
         next(r for r in band_ratios(results, band) if r.name == name) for results in pair
     )

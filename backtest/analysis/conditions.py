@@ -1,11 +1,12 @@
 """How often a run's parameters meet the conditions that the paper names."""
 
-import numpy as np
 import xarray as xr
+
+from backtest.analysis.groups import by_date
 
 
 def conditions_note(results: xr.Dataset) -> str:
-    dates = results.isel(quote=np.unique(results["date"], return_index=True)[1])
+    dates = by_date(results)
     feller, cut = int(dates["feller"].sum()), int(dates["cut"].sum())
     novikov = int((dates["novikov_kappa"] * dates["novikov_beta"]).sum())
     return (

@@ -10,7 +10,14 @@ import xarray as xr
 from backtest.analysis.bootstrap import interval
 from backtest.analysis.groups import Grouping, groupings
 from backtest.analysis.miss_tests import TESTS, p_values
-from backtest.analysis.ratios import AT_EVERY_LEVEL, BANDS, STATISTICS, Ratio, band_ratios, quotient
+from backtest.analysis.ratios import (
+    AT_EVERY_LEVEL,
+    STATISTICS,
+    Ratio,
+    band_ratios,
+    bands_in,
+    quotient,
+)
 from backtest.arrays import Floats, Ints
 
 _WITH_INTERVALS = ("coverage", "width", "score")
@@ -22,7 +29,7 @@ def coverage_statistics(results: xr.Dataset) -> xr.Dataset:
     """Each statistic along `band`: overall, and under names such as `score_by_year`."""
     groups, day = groupings(results), np.unique(results["date"], return_inverse=True)[1]
     by_band: dict[tuple[str, str, str], list[Floats]] = defaultdict(list)
-    for band in BANDS:
+    for band in bands_in(results):
         for ratio in band_ratios(results, band):
             for ending, grouping in groups.items():
                 for part, values in summarise(
@@ -45,7 +52,7 @@ def coverage_statistics(results: xr.Dataset) -> xr.Dataset:
     }
     axes = {name: axis for grouping in groups.values() for name, axis in grouping.axes.items()}
     statistics = xr.Dataset(
-        variables, {"band": np.array(list(BANDS), object), **axes}, results.attrs
+        variables, {"band": np.array(bands_in(results), object), **axes}, results.attrs
     )
     return statistics.assign(_by_level(results, groups[""]))
 
@@ -78,12 +85,12 @@ def _tests(coverage: Ratio, grouping: Grouping, day: Ints, rate: float) -> Float
 
 
 def _by_level(results: xr.Dataset, overall: Grouping) -> dict[str, xr.DataArray]:
-    """The naive band exists at the main level alone."""
-    main = results.attrs["level"]
+    """The naive and the adapted band exist at the main level alone."""
+    main, bands = results.attrs["level"], bands_in(results)
     levels = sorted([main, *results.attrs["further_levels"]])
-    found: dict[str, Floats] = defaultdict(lambda: np.full((len(BANDS), len(levels)), np.nan))
-    for (row, band), (column, level) in itertools.product(enumerate(BANDS), enumerate(levels)):
-        if level == main or band != "naive":
+    found: dict[str, Floats] = defaultdict(lambda: np.full((len(bands), len(levels)), np.nan))
+    for (row, band), (column, level) in itertools.product(enumerate(bands), enumerate(levels)):
+        if level == main or band in ("bounds", "formula"):
             ratios = band_ratios(results, band, None if level == main else level)
             for ratio in itertools.islice(ratios, AT_EVERY_LEVEL):
                 found[ratio.name][row, column] = summarise(ratio, overall, None)[""]

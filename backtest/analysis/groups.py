@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from backtest.arrays import Ints
 from backtest.models.state import DAYS_PER_YEAR
 
-_DAYS = (30, 91, 182, 365, 730)
+MATURITY_DAYS = (30, 91, 182, 365, 730)
 _STRIKES = (0.8, 0.9, 0.97, 1.03, 1.1, 1.2)
 
 
@@ -22,10 +23,20 @@ class Grouping(NamedTuple):
         return tuple(axis.size for axis in self.axes.values())
 
 
+def first_rows(dates: ArrayLike) -> Ints:
+    """Where each date starts."""
+    return np.unique(np.asarray(dates), return_index=True)[1]
+
+
+def by_date(results: xr.Dataset) -> xr.Dataset:
+    """Each date's first quote, for what all its quotes share."""
+    return results.isel(quote=first_rows(results["date"]))
+
+
 def groupings(results: xr.Dataset) -> dict[str, Grouping]:
     """By the ending that their statistics' names get."""
     days = np.round(results["maturity"].to_numpy() * DAYS_PER_YEAR)
-    maturity = _buckets("maturity", "Days to expiry", days, _DAYS)
+    maturity = _buckets("maturity", "Days to expiry", days, MATURITY_DAYS)
     moneyness = _buckets(
         "moneyness", "Strike over spot", (results["strike"] / results["spot"]).to_numpy(), _STRIKES
     )

@@ -12,7 +12,8 @@ import xarray as xr
 
 from backtest.arrays import Floats
 
-BANDS = {"bounds": "", "formula": "formula_", "naive": "naive_"}  # and their variables' prefixes
+# The bands, and their variables' prefixes.
+_BANDS = {"bounds": "", "formula": "formula_", "naive": "naive_", "adapted": "adapted_"}
 AT_EVERY_LEVEL = 4  # the first statistics that `band_ratios` yields
 _POINTS = "basis points of the spot"
 STATISTICS = {
@@ -43,13 +44,17 @@ class Ratio(NamedTuple):
     bottom: Floats | None
 
 
+def bands_in(results: xr.Dataset) -> list[str]:
+    return [band for band, prefix in _BANDS.items() if f"{prefix}lower" in results]
+
+
 def band_ratios(results: xr.Dataset, band: str, level: float | None = None) -> Iterator[Ratio]:
     """A quote that is not priced adds nothing. At a further `level` there are fewer statistics."""
 
     def column(name: str) -> Floats:
         return results[name].to_numpy()
 
-    prefix, ending = BANDS[band], "" if level is None else f"_at_{level:g}"
+    prefix, ending = _BANDS[band], "" if level is None else f"_at_{level:g}"
     lower, upper = column(f"{prefix}lower{ending}"), column(f"{prefix}upper{ending}")
     known = ~np.isnan(upper + column("price"))
 

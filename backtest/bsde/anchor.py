@@ -1,9 +1,9 @@
-"""The constant parameters whose Heston price a bound is measured from.
+"""The constant parameters whose price a bound is measured from.
 
 Any choice gives the same bound. One that is close to the worst case leaves little to simulate.
 """
 
-from backtest.models.control_kernels import best_shift
+from backtest.models.control_kernels import control
 from backtest.models.heston import Parameters, mean_variance
 from backtest.models.moment_kernels import loadings
 from backtest.models.state import State
@@ -18,15 +18,18 @@ def anchor(direction: float, model: Parameters, ellipsoid: Ellipsoid, state: Sta
     there.
     """
     fixed = model
+    per_jump = model.jump_square / loadings(model.kappa, state.maturity / 2)[0]  # in units of u_v
     for _ in range(3):
         level = mean_variance(fixed, state) + 1e-12
         if direction < 0:
             level += model.sigma**2 * loadings(fixed.kappa, state.maturity)[0] / 4
-        _, kappa, beta = best_shift(0.0, -direction * level, direction, ellipsoid)
+        _, kappa, beta, intensity = control(direction, 0.0, 1.0, per_jump, level, ellipsoid)
         if direction < 0:
-            _, _, at_zero = best_shift(0.0, 0.0, direction, ellipsoid)
+            at_zero = control(direction, 0.0, 1.0, per_jump, 0.0, ellipsoid)[2]
             kappa, beta = kappa + (at_zero - beta) / level, at_zero
         fixed = model._replace(
-            kappa=max(model.kappa + kappa, 0.0), beta=max(model.beta + beta, 0.0)
+            kappa=max(model.kappa + kappa, 0.0),
+            beta=max(model.beta + beta, 0.0),
+            intensity=max(model.intensity + intensity, 0.0),
         )
     return fixed

@@ -39,7 +39,7 @@ class Policy:
         return self.basis.gradient(tau, before + place % 1 * (after - before), x, v)
 
     def shift(self, at: Gradient, v: Floats) -> Floats:
-        return controls(self.side, at.rate, at.v, v, self.ellipsoid)
+        return controls(self.side, at.rate, at.v, at.jump, v, self.ellipsoid)
 
     def steer(self, tau: float, x: Floats, v: Floats) -> Floats:
         """The shift for forward paths. It leaves out the rate, which hardly moves them."""
@@ -52,7 +52,10 @@ class Policy:
         anchor = self.basis.anchor
         kappa, beta = self.model.kappa - anchor.kappa, self.model.beta - anchor.beta
         drift = beta + shift[2] - (kappa + shift[1]) * v
-        return np.asarray(shift[0] * at.anchor_rate + drift * at.anchor_v)
+        gain = shift[0] * at.anchor_rate + drift * at.anchor_v
+        if anchor.has_jumps:
+            gain += (self.model.intensity - anchor.intensity + shift[3]) * at.jump
+        return gain
 
 
 def fit_policy(

@@ -1,6 +1,6 @@
-"""A bound as Heston's price at fixed *anchor* parameters, plus a correction.
+"""A bound as the model's price at fixed *anchor* parameters, plus a correction.
 
-The correction is the time left times a linear combination of Heston Greeks around each strike. They
+The correction is the time left times a linear combination of its Greeks around each strike. They
 have the right tails, so a fit stays sensible where few paths have been.
 """
 
@@ -20,18 +20,22 @@ _NOT_WANTED = np.empty((0, 0))
 
 
 class Gradient(NamedTuple):
-    """u_x - u and u_v, of the bound and of the anchor's price; and the correction's hedge."""
+    """u_x - u and u_v, of the bound and of the anchor's price; and the correction's hedge.
+
+    The anchor's jump term stands for the bound's, since the control needs it only roughly.
+    """
 
     rate: Floats
     v: Floats
     anchor_rate: Floats
     anchor_v: Floats
+    jump: Floats
     hedge_x: Floats
     hedge_v: Floats
 
     def correction_gain(self, shift: Floats, v: Floats) -> Floats:
         """d.n(correction): how fast the shift d moves the correction."""
-        rate, kappa, beta = shift
+        rate, kappa, beta, _ = shift
         return np.asarray(
             rate * (self.rate - self.anchor_rate) + (beta - kappa * v) * (self.v - self.anchor_v)
         )
@@ -65,7 +69,7 @@ class Basis:
     ) -> Gradient:
         """The gradient for the coefficients `fit`. Fills `functions[function, point]` if given."""
         slices = [table.at(tau) for table in self.tables]
-        rate, vega = anchor_exposure(*slices[0], self.legs, x, v)
+        rate, vega, jump = anchor_exposure(*slices[0], self.legs, x, v)
         rate -= self.cash
 
         if functions.size:
@@ -84,4 +88,4 @@ class Basis:
         u_v = vega + c_v
         if sign := self.convexity:  # the sign of u_v is known, and noise must not flip it
             u_v = sign * np.maximum(sign * u_v, 0.1 * np.abs(vega))
-        return Gradient(rate + c_x - c - tau * fit[-1], u_v, rate, vega, c_x, c_v)
+        return Gradient(rate + c_x - c - tau * fit[-1], u_v, rate, vega, jump, c_x, c_v)

@@ -13,26 +13,32 @@ from backtest.jit import inlined, kernel
 
 # Per group of strikes: Q, and the vega A times 1, y, y^2, y^3, s, s y, s^2.
 PER_GROUP = 8
+_ROWS = 8  # of `_look_up`, without the jumps
 
 
 @kernel
 def _look_up(
     greeks: Floats, scales: Scales, strike: float, x: Floats, v: Floats, out: Floats
 ) -> None:
-    """Fill the rows of `out` with Q, Q_x, A, A_x, A_v, then z, s and 1 / scale."""
+    """Fill the rows of `out` with Q, Q_x, A, A_x, A_v, then z, s, 1 / scale, and maybe J, J_x."""
     q, q_x, a, a_x, a_v = out[0], out[1], out[2], out[3], out[4]
     z, s, per_x = out[5], out[6], out[7]
     top_s, top_y = greeks.shape[0] - 1, greeks.shape[1] - 1
-    row, column = a_x, a_v  # borrowed until the second loop has read them
+    row, column = a_x, a_v  # borrowed until the last loop has read them
     for i in range(x.size):
         w = scales.b * v[i] + scales.drift
         per_x[i] = 1 / math.sqrt(w + scales.floor)
-        z[i] = (x[i] - strike - w / 2) * per_x[i]
+        z[i] = (x[i] - strike - scales.offset - w / 2) * per_x[i]
     for i in range(x.size):
         s[i] = v[i] / (v[i] + scales.pivot)
         root = math.sqrt(v[i] / scales.pivot)
         row[i] = min(root / (root + 1) / TOP_S, 1.0) * top_s
         column[i] = (z[i] / (2 + abs(z[i])) + 1) * (top_y / 2)
+    for i in range(x.size if len(out) > _ROWS else 0):
+        j, k = min(max(int(row[i]), 0), top_s - 1), min(max(int(column[i]), 0), top_y - 1)
+        up, right, per_reach = row[i] - j, column[i] - k, per_x[i] / (1 + scales.jump * per_x[i])
+        out[8, i] = _bilinear(greeks, j, k, up, right, 5) * scales.jump**2 * per_reach
+        out[9, i] = _bilinear(greeks, j, k, up, right, 6) * (scales.jump * per_reach) ** 2
     for i in range(x.size):
         j, k = min(max(int(row[i]), 0), top_s - 1), min(max(int(column[i]), 0), top_y - 1)
         up, right, unit = row[i] - j, column[i] - k, scales.b * per_x[i]
@@ -53,8 +59,8 @@ def _bilinear(greeks: Floats, j: int, k: int, up: float, right: float, n: int) -
 
 @kernel
 def anchor_exposure(greeks: Floats, scales: Scales, legs: Floats, x: Floats, v: Floats) -> Floats:
-    """Rows of u_x - u and u_v of the anchor's price."""
-    out, found = np.zeros((2, x.size)), np.empty((8, x.size))
+    """Rows of u_x - u, u_v and the jump term of the anchor's price."""
+    out, found = np.zeros((3, x.size)), np.empty((_ROWS + 2 * (scales.jump > 0), x.size))
     q, q_x, a, a_x = found[0], found[1], found[2], found[3]
     for leg in range(legs.shape[0]):
         calls, digitals = legs[leg, 1], legs[leg, 2]
@@ -62,6 +68,8 @@ def anchor_exposure(greeks: Floats, scales: Scales, legs: Floats, x: Floats, v: 
         for i in range(x.size):  # a digital is the Q of a call
             out[0, i] += calls * q[i] + digitals * (q_x[i] - q[i])
             out[1, i] += calls * a[i] + digitals * (a_x[i] - a[i])
+        for i in range(x.size if scales.jump else 0):
+            out[2, i] += calls * found[8, i] + digitals * (found[9, i] - found[8, i])
     return out
 
 
@@ -77,7 +85,7 @@ def correction(
     functions: Floats,
 ) -> Floats:
     """Rows of the fit and its x- and v-derivative. Adds the basis to `functions`, if any."""
-    out, found = np.zeros((3, x.size)), np.empty((8, x.size))
+    out, found = np.zeros((3, x.size)), np.empty((_ROWS, x.size))
     for leg in range(legs.shape[0]):
         _look_up(greeks, scales, legs[leg, 0], x, v, found)
         size, first = abs(legs[leg, 1]) + abs(legs[leg, 2]), groups[leg] * PER_GROUP

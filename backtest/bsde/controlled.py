@@ -14,7 +14,7 @@ import numpy as np
 
 from backtest.arrays import Floats
 from backtest.bsde.backward import Policy
-from backtest.bsde.forward_kernels import step
+from backtest.bsde.forward import draws, move
 from backtest.models.heston import mean_variance
 from backtest.models.moment_kernels import loadings
 from backtest.models.state import State
@@ -32,7 +32,7 @@ def step_count(policy: Policy, state: State, least: int) -> int:
         level = np.clip(1.5 * e.beta / e.kappa, level / 10, level)
     lingers_near_zero = policy.side * policy.basis.convexity < 0  # where the scheme is roughest
     noise = (4 if lingers_near_zero else 2) * anchor.sigma**2 / (level + 1e-12)
-    pace = max(4 * (policy.model.kappa + e.kappa), noise)
+    pace = max(4 * (policy.model.kappa + e.kappa), noise, 2 * anchor.intensity)
     return max(least, min(math.ceil(pace * state.maturity), _MAX_STEPS))
 
 
@@ -74,8 +74,8 @@ class PolicyValue:
         shift = policy.shift(at, v)
         total, hedges = h / 2 * policy.gain(shift, at, v), np.zeros((_PERIODS, 2, x.size))
         for k in range(1, steps + 1):
-            z = np.tile(self._random.standard_normal((2, paths)), starts.shape[1])
-            x, v, x_noise, v_noise = step(x, v, shift, z, h, policy.model)
+            z = np.tile(draws(policy.model, self._random, paths), starts.shape[1])
+            x, v, x_noise, v_noise = move(policy.model, x, v, shift, z, h)
             hedge = hedges[(k - 1) * _PERIODS // steps]
             hedge[0] += discount * at.hedge_x * x_noise
             hedge[1] += discount * at.hedge_v * v_noise

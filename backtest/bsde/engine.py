@@ -1,6 +1,5 @@
 """Both bounds of a payoff, with standard errors, from one set of forward paths."""
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -15,8 +14,8 @@ from backtest.bsde.forward import Paths, simulate
 from backtest.bsde.iteration import improve
 from backtest.bsde.table import GreekTable
 from backtest.formula.heston import value_legs
-from backtest.models.bound import Bound
-from backtest.models.heston import Parameters, mean_variance
+from backtest.models.bound import Bound, Slopes
+from backtest.models.heston import Parameters, log_price_sd
 from backtest.models.legs import Legs
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES, Ellipsoid
@@ -93,8 +92,7 @@ class Simulation:
         # Single precision, so that a strike gives the same stream however its file rounded it.
         terms = np.array([*legs.strikes[:4], legs.cash], np.float32)
         option = (int(side > 0), *terms.view(np.uint32))
-        sd = math.sqrt((mean_variance(self.model, state) + 1e-8) * state.maturity)
-        legs = legs.per(state.forward).merged(sd)
+        legs = legs.per(state.forward).merged(log_price_sd(self.model, state))
 
         basis = Basis.for_payoff([self._table(side * legs.convexity)], legs)
         fit = partial(fit_policy, side, self.model, self.ellipsoid, basis)
@@ -126,8 +124,6 @@ class Simulation:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
 
 
-def _exposure(
-    policy: Policy, state: State, tau: float, forward: Floats, v: Floats
-) -> tuple[Floats, Floats]:
+def _exposure(policy: Policy, state: State, tau: float, forward: Floats, v: Floats) -> Slopes:
     at = policy.gradient(tau, np.log(forward / state.forward), v)
-    return at.rate, at.v
+    return at.rate, at.v, at.jump

@@ -47,5 +47,7 @@ def _steer(policy: Policy, tau: float, x: Floats, v: Floats) -> Floats:
     shift = policy.steer(tau, x, v)
     turn = np.linspace(-1, 1, int(_EXPLORERS * x.size))
     push = np.sign(turn) * np.sign(tau / policy.maturity - np.abs(turn))
-    shift[:, : turn.size] = controls(1.0, 0 * push, push, v[: turn.size], policy.ellipsoid)
+    shift[:3, : turn.size] = controls(
+        1.0, 0 * push, push, 0 * push, v[: turn.size], policy.ellipsoid
+    )[:3]
     return shift

@@ -11,6 +11,9 @@ from backtest.cli.printing import AsJson, print_json
 
 def estimate(
     file: Annotated[Path, typer.Argument(help="The index: realised variances, or bars.")],
+    model: Annotated[
+        Literal["heston", "bates"], typer.Option(help="Bates's has jumps.")
+    ] = "heston",
     end: Annotated[
         str | None, typer.Option(metavar="DATE", help="Use what was known at this day's close.")
     ] = None,
@@ -29,13 +32,14 @@ def estimate(
     keys: FormKeys = None,
     as_json: AsJson = False,
 ) -> None:
-    """Estimate Heston's parameters and their errors from an index file."""
+    """Estimate a model's parameters and their errors from an index file."""
     from backtest.study import estimates
     from backtest.study.loading import load_form
 
     form = load_form("index", overrides=keys or ()).model_dump(exclude_defaults=True)
     found = estimates.estimate(
         file,
+        model=model,
         end=end,
         window=window,
         sampling=sampling,
@@ -46,9 +50,15 @@ def estimate(
     if not as_json:
         print(found)
         return
-    parts = (
-        (found.model, estimates.PARAMETERS),
+    parts: list[tuple[object, tuple[str, ...]]] = [
+        (found.model, ("kappa", "theta", "beta", "sigma", "rho")),
         (found.uncertainty, ("sd_kappa", "sd_beta", "corr")),
         (found, ("sd_sigma", "observations", "start", "end", "on_boundary", "measure")),
-    )
+    ]
+    if model == "bates":
+        parts += [
+            (found.model, ("intensity", "jump_mean", "jump_sd")),
+            (found.uncertainty, ("sd_intensity",)),
+            (found, ("sd_jump_mean", "sd_jump_sd")),
+        ]
     print_json({name: getattr(part, name) for part, names in parts for name in names})

@@ -19,9 +19,6 @@ def _option(text: str, **more: Any) -> Any:
     return typer.Option(help=text, **more)
 
 
-_NO_JUMPS = _option("Must be 0: the model has no jumps.", hidden=True)
-
-
 def price(
     *,
     payoff: Annotated[
@@ -46,21 +43,40 @@ def price(
     corr: Annotated[float, _option("Correlation of the errors of kappa and beta.")] = 0.0,
     level: Annotated[float | None, _option("Confidence level.  [default: 0.95]")] = None,
     chi: Annotated[float | None, _option("The squared radius, in place of --level.")] = None,
-    intensity: Annotated[float, _NO_JUMPS] = 0.0,
-    jump_mean: Annotated[float, _NO_JUMPS] = 0.0,
-    jump_sd: Annotated[float, _NO_JUMPS] = 0.0,
-    sd_intensity: Annotated[float, _NO_JUMPS] = 0.0,
+    intensity: Annotated[float, _option("Jumps a year, for Bates's model.")] = 0.0,
+    jump_mean: Annotated[float, _option("Mean of a jump's log: -0.1 for about -10%.")] = 0.0,
+    jump_sd: Annotated[float, _option("Standard deviation of a jump's log.")] = 0.0,
+    sd_intensity: Annotated[float, _option("Standard error of the intensity.")] = 0.0,
+    sd_jump_mean: Annotated[float, _option("Standard error of --jump-mean; bsde only.")] = 0.0,
+    sd_jump_sd: Annotated[float, _option("Standard error of --jump-sd; bsde only.")] = 0.0,
+    sd_variance: Annotated[float, _option("Standard error of today's variance.")] = 0.0,
     engine: Annotated[Literal["bsde", "pde"], _option("Simulation, or a grid.")] = "bsde",
     seed: Annotated[int, _option("Of the simulation.")] = 0,
     as_json: AsJson = False,
 ) -> None:
     """Bound the price of one option."""
-    if intensity or jump_mean or jump_sd or sd_intensity:
-        raise InputError("The model has no jumps. Leave out --intensity and the other jump flags.")
+    model = backtest.Heston(
+        kappa=kappa, theta=theta, beta=beta, sigma=sigma, rho=rho, lambda_=lambda_
+    )
+    if intensity or sd_intensity or jump_mean or jump_sd:
+        if not (jump_mean or jump_sd):
+            raise InputError("The jumps have no size. Give --jump-mean or --jump-sd.")
+        model = backtest.Bates(
+            **vars(model), intensity=intensity, jump_mean=jump_mean, jump_sd=jump_sd
+        )
     band = backtest.bounds(
-        backtest.Heston(kappa=kappa, theta=theta, beta=beta, sigma=sigma, rho=rho, lambda_=lambda_),
+        model,
         backtest.Uncertainty(
-            sd_rate=sd_rate, sd_kappa=sd_kappa, sd_beta=sd_beta, corr=corr, level=level, chi=chi
+            sd_rate=sd_rate,
+            sd_kappa=sd_kappa,
+            sd_beta=sd_beta,
+            corr=corr,
+            sd_intensity=sd_intensity,
+            sd_jump_mean=sd_jump_mean,
+            sd_jump_sd=sd_jump_sd,
+            sd_variance=sd_variance,
+            level=level,
+            chi=chi,
         ),
         _named(payoff, strike),
         spot=spot,

@@ -7,22 +7,25 @@ import xarray as xr
 
 from backtest.analysis.accuracy import accuracy_notes
 from backtest.analysis.conditions import conditions_note
+from backtest.analysis.groups import by_date
 from backtest.report.verdict import verdict
 from backtest.study.folder import Run
 from backtest.study.lock import Holder
 from backtest.study.variables import Status
 
 _FAILURES_SHOWN = 10
+_TITLES = {"bounds": "bounds", "formula": "formula-optimal interval", "adapted": "adapted band"}
 _HEADER = f"{'covered':>9}{'width':>8}{'/price':>8}{'score':>8}"
 
 
 def summary(run: Run) -> str:
-    coverage = run.coverage
+    second = "adapted" if run.results.attrs["adapt"] else "formula"
+    coverage, titles = run.coverage.sel(band=["bounds", second]), ("bounds", _TITLES[second])
     lines = [
         f"Coverage at level {coverage.attrs['level']:.4g}. Width and interval score (lower is "
         "better) are in basis points of the spot.",
         "",
-        f"{'':<21}{'bounds':^33}  {'formula-optimal interval':^33}".rstrip(),
+        f"{'':<21}{titles[0]:^33}  {titles[1]:^33}".rstrip(),
         f"{'':<12}{'quotes':>9}{_HEADER}  {_HEADER}",
         _row("all", coverage, ""),
         *(_row(str(year), coverage.sel(year=year), "_by_year") for year in coverage["year"].values),
@@ -41,7 +44,7 @@ def summary(run: Run) -> str:
         [
             *lines,
             "",
-            *textwrap.wrap(" ".join(verdict(coverage)), 100),
+            *textwrap.wrap(" ".join(verdict(run.coverage)), 100),
             "",
             *notes,
             f"The results and report.html are in {run.folder}.",
@@ -50,15 +53,18 @@ def summary(run: Run) -> str:
 
 
 def comparison_text(both: xr.Dataset) -> str:
-    lines = [f"On {both['quotes'][0, 0]:,} common quotes. Width and score are in basis points."]
-    for band, title in (("bounds", "bounds"), ("formula", "formula-optimal")):
-        found = both.sel(band=band)
+    lines = [f"On {both['quotes'][0, 0]:,.0f} common quotes. Width and score are in basis points."]
+    for band in (band for band in _TITLES if band in both["band"]):
+        found, title = both.sel(band=band), _TITLES[band].removesuffix(" interval")
         lines += ["", f"{title:<16}{'first':>9}{'second':>9}{'change':>9}  95% interval"]
         for name, form in (("coverage", ".1%"), ("width", ".0f"), ("score", ".0f")):
             change, low, high = (
                 found[f"{name}_difference{end}"].item() for end in ("", "_low", "_high")
             )
-            cells = "".join(f"{value:>9{form}}" for value in (*found[name].values, change))
+            cells = "".join(
+                f"{value:>9{form}}".replace("nan%", "   -").replace("nan", "  -")
+                for value in (*found[name].values, change)
+            )
             lines.append(
                 f"{name:<16}{cells}  " + ("" if np.isnan(low) else f"{low:{form}} to {high:{form}}")
             )
@@ -69,8 +75,7 @@ def comparison_text(both: xr.Dataset) -> str:
 
 
 def status_text(run: Run, holder: Holder | None) -> str:
-    first_rows = np.unique(run.results["date"], return_index=True)[1]
-    counts = np.bincount(run.results["status"][first_rows], minlength=len(Status))
+    counts = np.bincount(by_date(run.results)["status"], minlength=len(Status))
     done, failed, left = counts[[Status.DONE, Status.FAILED, Status.PENDING]]
     if holder:
         state = f"It is running, as {holder}."
@@ -94,7 +99,5 @@ def _row(label: str, group: xr.Dataset, suffix: str) -> str:
         group[name + suffix].values
         for name in ("quotes", "coverage", "width", "width_to_price", "score")
     )
-    bands = [f"{c:>9.1%}{w:>8.0f}{p:>8.0%}{s:>8.0f}" for c, w, p, s in zip(*columns, strict=True)][
-        :2
-    ]
+    bands = [f"{c:>9.1%}{w:>8.0f}{p:>8.0%}{s:>8.0f}" for c, w, p, s in zip(*columns, strict=True)]
     return f"{label:<12}{quotes[0]:>9,}" + ("  ".join(bands) if quotes[0] else "")

@@ -1,1 +1,1 @@
-"""Parameters and their errors from daily realised variance."""
+"""Parameters and their errors: from daily realised variance, or from earlier option quotes."""

@@ -1,17 +1,19 @@
-"""An estimate of Heston's parameters from a sampled variance and the index's closes."""
+"""An estimate of the parameters from a sampled variance and the index's closes."""
 
 import datetime as dt
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
+from backtest.estimation.jumps import Jumps
 from backtest.estimation.likelihood import Errors, Likelihood, Moments
-from backtest.models.heston import Heston
+from backtest.models.heston import JUMPS, Bates, Heston
 from backtest.models.uncertainty import Uncertainty
 
 MIN_WEEKS = 52
+LIMITS = "kappa = 0, beta = 0, |rho| = 0.99, or jumps too small to tell from the diffusion"
 _MAX_RHO = 0.99
 
 
@@ -19,13 +21,16 @@ _MAX_RHO = 0.99
 class Estimate:
     """Fitted parameters with their errors, and the dates of the first and last observation.
 
-    `on_boundary` says that the fit was held at kappa = 0, beta = 0 or |rho| = 0.99. `measure`
-    says how the variance was measured.
+    `on_boundary` says that the fit was held at a limit, such as kappa = 0. `measure`
+    says how the variance was measured. The errors of sigma and of the jumps' sizes are not part of
+    `uncertainty`.
     """
 
     model: Heston
     uncertainty: Uncertainty
     sd_sigma: float
+    sd_jump_mean: float = 0.0
+    sd_jump_sd: float = 0.0
     observations: int
     start: dt.date
     end: dt.date
@@ -34,18 +39,25 @@ class Estimate:
 
     def __str__(self) -> str:
         m, u = self.model, self.uncertainty
+        rows = {
+            "kappa": (m.kappa, u.sd_kappa),
+            "beta": (m.beta, u.sd_beta),
+            "theta": (m.theta,),
+            "sigma": (m.sigma, self.sd_sigma),
+            "rho": (m.rho,),
+        }
+        if isinstance(m, Bates):
+            rows["intensity"] = (m.intensity, u.sd_intensity)
+            rows["jump_mean"] = (m.jump_mean, self.sd_jump_mean)
+            rows["jump_sd"] = (m.jump_sd, self.sd_jump_sd)
         lines = [
             f"{self.observations} observations, from {self.start} to {self.end}",
-            f"{'':<6}{'estimate':>10}{'std. error':>12}",
-            f"{'kappa':<6}{m.kappa:>10.4f}{u.sd_kappa:>12.4f}",
-            f"{'beta':<6}{m.beta:>10.4f}{u.sd_beta:>12.4f}",
-            f"{'theta':<6}{m.theta:>10.4f}",
-            f"{'sigma':<6}{m.sigma:>10.4f}{self.sd_sigma:>12.4f}",
-            f"{'rho':<6}{m.rho:>10.4f}",
+            f"{'':<10}{'estimate':>12}{'std. error':>12}",
+            *(f"{name:<10}" + "".join(f"{v:>12.4f}" for v in row) for name, row in rows.items()),
             f"The errors of kappa and beta have the correlation {u.corr:.3f}.",
         ]
         if self.on_boundary:
-            lines.append("The fit was held at kappa = 0, beta = 0 or |rho| = 0.99.")
+            lines.append(f"The fit was held at a limit: {LIMITS}.")
         return "\n".join([*lines, self.measure]).rstrip()
 
 
@@ -79,4 +91,16 @@ def fit(series: pd.DataFrame, moments: Moments, errors: Errors) -> Estimate:
         start=series.index[0].date(),
         end=series.index[-1].date(),
         on_boundary=bool(kappa == 0 or beta == 0 or abs(rho) > _MAX_RHO),
+    )
+
+
+def with_jumps(found: Estimate, jumps: Jumps) -> Estimate:
+    sd_intensity, sd_jump_mean, sd_jump_sd = jumps.errors.tolist()
+    return replace(
+        found,
+        model=Bates(**vars(found.model), **dict(zip(JUMPS, jumps.values.tolist(), strict=True))),
+        uncertainty=replace(found.uncertainty, sd_intensity=sd_intensity),
+        sd_jump_mean=sd_jump_mean,
+        sd_jump_sd=sd_jump_sd,
+        on_boundary=found.on_boundary or jumps.on_boundary,
     )

@@ -25,6 +25,17 @@ def current_variance(index: pd.DataFrame) -> pd.Series:
     return TRADING_DAYS * recent.dropna().mean(axis=1)
 
 
+def current_variance_error(index: pd.DataFrame) -> pd.Series:
+    """The relative standard error of `current_variance`, from the year up to each date.
+
+    The five days before an instant and the five after it miss its variance alike, and
+    independently. So the square of their gap is twice that of the error.
+    """
+    gaps = np.log(current_variance(index)).diff(RECENT_DAYS)
+    recent = (gaps**2).shift(range(TRADING_DAYS))
+    return np.sqrt(recent.mean(axis=1)[recent.count(axis=1) >= 4 * RECENT_DAYS] / 2)
+
+
 def sampled(index: pd.DataFrame, sampling: Sampling) -> pd.DataFrame:
     days = index.set_index("date").assign(variance=lambda days: TRADING_DAYS * days.pop("rv"))
     return {"weekly": _weekly, "daily": _daily, "paper": _overlapping_weeks}[sampling](days)

@@ -19,6 +19,11 @@ def prices(chain: Chain, volatility: Floats) -> Floats:
     return _intrinsic(chain) + _ceiling(chain) * np.where(volatility == 0, 0, share)
 
 
+def vegas(chain: Chain, volatility: Floats) -> Floats:
+    root = np.sqrt(chain.maturity)
+    return _ceiling(chain) * root * _density(np.abs(chain.moneyness), volatility * root)
+
+
 def implied_volatilities(chain: Chain, price: Floats) -> Floats:
     """NaN where the price is not strictly between its no-arbitrage limits.
 
@@ -38,8 +43,7 @@ def implied_volatilities(chain: Chain, price: Floats) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         for _ in range(_NEWTON_STEPS):
             value = _time_value(x, sd)
-            vega = np.exp(-((sd / 2 - x / sd) ** 2) / 2) / np.sqrt(2 * np.pi)
-            sd -= np.log(value / target) * value / vega
+            sd -= np.log(value / target) * value / _density(x, sd)
     return sd / np.sqrt(chain.maturity)
 
 
@@ -47,6 +51,11 @@ def _time_value(distance: Floats, sd: Floats) -> Floats:
     """As a share of its ceiling, at `distance` = |log(F / K)|."""
     d1 = sd / 2 - distance / sd
     return np.asarray(ndtr(d1) - np.exp(distance) * ndtr(d1 - sd))
+
+
+def _density(distance: Floats, sd: Floats) -> Floats:
+    """The derivative of `_time_value` in `sd`."""
+    return np.exp(-((sd / 2 - distance / sd) ** 2) / 2) / np.sqrt(2 * np.pi)
 
 
 def _intrinsic(chain: Chain) -> Floats:

@@ -1,4 +1,4 @@
-"""Heston's formula, for a chain of calls and puts and for any one payoff."""
+"""Heston's formula, with Bates's jumps if any: for a chain of calls and puts, or any one payoff."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.formula.kernels import ALL_ROWS, D_VARIANCE, LESS_DX, VALUE, capped_means, invert
+from backtest.formula.kernels import (
+    ALL_ROWS,
+    D_INTENSITY,
+    D_VARIANCE,
+    LESS_DX,
+    VALUE,
+    capped_means,
+    invert,
+)
+from backtest.models.bound import Slopes
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 from backtest.models.state import Chain, State
@@ -23,14 +32,15 @@ class Valuation(NamedTuple):
     d_kappa: Floats
     d_beta: Floats
     d_variance: Floats
+    d_intensity: Floats
 
 
-def chain_prices(model: Parameters, chain: Chain) -> Floats:
-    return _chain_price(chain, _capped_means(model, chain, rows=1)[0])
+def chain_prices(model: Parameters, chain: Chain, tolerance: float = _TOLERANCE) -> Floats:
+    return _chain_price(chain, _capped_means(model, chain, tolerance, rows=1)[0])
 
 
 def value_chain(model: Parameters, chain: Chain) -> Valuation:
-    capped, exercised, *slopes = _capped_means(model, chain, ALL_ROWS)
+    capped, exercised, *slopes = _capped_means(model, chain, _TOLERANCE, ALL_ROWS)
     unit, price = chain.strike * chain.discount, _chain_price(chain, capped)
     bond = unit * (exercised - chain.put)  # what the hedge borrows: S dP/dS - P
     return Valuation(
@@ -45,12 +55,10 @@ def value_legs(model: Parameters, legs: Legs, state: State) -> Valuation:
     return Valuation(price, (price - less_dx) / state.spot, -state.maturity * less_dx, *slopes)
 
 
-def exposure(
-    model: Parameters, legs: Legs, tau: float, x: Floats, v: Floats
-) -> tuple[Floats, Floats]:
-    """(u_x - u, u_v) of the undiscounted price u, at log forwards x and variances v."""
+def exposure(model: Parameters, legs: Legs, tau: float, x: Floats, v: Floats) -> Slopes:
+    """Of the undiscounted price u, at log forwards x and variances v."""
     rows = np.array([_invert_legs(model, legs, tau, *point) for point in zip(x, v, strict=True)])
-    return -rows[:, LESS_DX], rows[:, D_VARIANCE]
+    return -rows[:, LESS_DX], rows[:, D_VARIANCE], rows[:, D_INTENSITY] / tau
 
 
 def prices_on_grid(model: Parameters, legs: Legs, tau: float, x: Floats, v: Floats) -> Floats:
@@ -71,11 +79,11 @@ def _invert_legs(model: Parameters, legs: Legs, tau: float, x: Floats | float, v
     return rows
 
 
-def _capped_means(model: Parameters, chain: Chain, rows: int) -> Floats:
+def _capped_means(model: Parameters, chain: Chain, tolerance: float, rows: int) -> Floats:
     order = np.lexsort((chain.maturity, chain.variance))
     result = np.empty((rows, len(chain)))
     x, tau, v = chain.moneyness[order], chain.maturity[order], chain.variance[order]
-    result[:, order] = capped_means(x, tau, v, model, _TOLERANCE, rows)
+    result[:, order] = capped_means(x, tau, v, model, tolerance, rows)
     return result
 
 

@@ -1,4 +1,4 @@
-"""The formula-optimal interval: Heston's price at its best and worst constant parameters."""
+"""The formula-optimal interval: the model's price at its best and worst constant parameters."""
 
 import itertools
 from dataclasses import replace
@@ -13,14 +13,17 @@ from backtest.formula.interval_kernels import extremes
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 from backtest.models.state import Chain, State
-from backtest.models.uncertainty import SIDES, Ellipsoid
+from backtest.models.uncertainty import FURTHER, SIDES, Ellipsoid
+
+_ALWAYS = ("rate", "kappa", "beta")
+_BUMP = 1e-5
 
 
 def chain_intervals(
     model: Parameters, ellipsoid: Ellipsoid, chain: Chain, price: Floats
 ) -> tuple[Floats, Floats]:
     """Both ends for each call and put. `price` is at the centre, which belongs to the set."""
-    if ellipsoid.is_point:
+    if ellipsoid == ellipsoid.centre:
         return price, price
     options = (chain.moneyness, chain.maturity, chain.variance, chain.put)
     unit = chain.strike * chain.discount
@@ -30,40 +33,50 @@ def chain_intervals(
 
 class Optimum(NamedTuple):
     price: float
-    shift: tuple[float, ...]  # of (r, kappa, beta)
+    shift: tuple[float, ...]  # of r, kappa, beta, and whatever else is uncertain
 
 
 def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> list[Optimum]:
     """Both ends for any payoff.
 
     Its price need not be monotone in the parameters, so an end may lie inside the set and there
-    may be several local ones. SLSQP starts from the best few points of a grid over the unit ball.
+    may be several local ones. SLSQP starts from the best few of many points in the unit ball.
     """
-    e = ellipsoid
-    across = e.beta * np.sqrt(1 - e.corr**2)
-    to_shift = np.array([[e.rate, 0, 0], [0, e.kappa, 0], [0, e.beta * e.corr, across]])
-    floors = np.array([e.kappa_floor, e.beta_floor])
+    centre = model._asdict() | {"rate": state.rate, "variance": state.variance}
+    names = [*_ALWAYS, *(name for name in FURTHER if getattr(ellipsoid, name))]
+    to_shift = np.diag([getattr(ellipsoid, name) for name in names])
+    to_shift[2, 1:3] = ellipsoid.beta * np.array([ellipsoid.corr, np.sqrt(1 - ellipsoid.corr**2)])
+    floored = [n for n, name in enumerate(names) if name not in ("rate", "jump_mean")]
+    floors = np.array([getattr(ellipsoid, f"{names[n]}_floor", -centre[names[n]]) for n in floored])
+    to_floors = to_shift[floored]
 
     def inside(point: Floats) -> Floats:
         """The point, drawn towards the centre until it is in the set."""
         point = point / max(float(np.linalg.norm(point)), 1)
-        shift = to_shift[1:] @ point
+        shift = to_floors @ point
         below = shift < floors - 1e-12
         return point * np.min(floors[below] / shift[below], initial=1)
 
     def price(point: Floats) -> tuple[float, Floats]:
-        rate, kappa, beta = to_shift @ point
-        shifted = model._replace(kappa=max(model.kappa + kappa, 0), beta=max(model.beta + beta, 0))
-        shifted = Parameters(*map(float, shifted))
-        at = value_legs(shifted, legs, replace(state, rate=state.rate + rate))
-        return float(at.price), np.array([at.d_rate, at.d_kappa, at.d_beta]) @ to_shift
+        values = np.array([centre[name] for name in names]) + to_shift @ point
+        values[floored] = values[floored].clip(min=0)
+        value, slopes = _price(
+            centre | dict(zip(names, values.tolist(), strict=True)), legs, state, names
+        )
+        return value, slopes @ to_shift
 
-    grid = [inside(np.array(p)) for p in itertools.product((-1, -0.4, 0, 0.4, 1), repeat=3)]
+    if len(names) == len(_ALWAYS):
+        points = np.array(list(itertools.product((-1, -0.4, 0, 0.4, 1), repeat=len(names))))
+    else:
+        points = np.random.default_rng(0).uniform(-1, 1, (40 * len(names), len(names)))
+        points[::2] /= np.sqrt(len(names))
+        points[0] = 0
+    grid = [inside(point) for point in points]
     prices = np.array([price(point)[0] for point in grid])
     spread = np.ptp(prices)
     constraints = [
         {"type": "ineq", "fun": lambda p: 1 - p @ p, "jac": lambda p: -2 * p},
-        {"type": "ineq", "fun": lambda p: to_shift[1:] @ p - floors, "jac": lambda p: to_shift[1:]},
+        {"type": "ineq", "fun": lambda p: to_floors @ p - floors, "jac": lambda p: to_floors},
     ]
 
     def end(side: float) -> Optimum:
@@ -82,3 +95,20 @@ def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: Stat
         return Optimum(price(point)[0], tuple((to_shift @ point).tolist()))
 
     return [end(side) for side in SIDES]
+
+
+def _price(
+    values: dict[str, float], legs: Legs, state: State, names: list[str]
+) -> tuple[float, Floats]:
+    """And its derivatives in `names`; by differences for the sizes of the jumps."""
+    model = Parameters(*(values[name] for name in Parameters._fields))
+    state = replace(state, rate=values["rate"], variance=values["variance"])
+    at = value_legs(model, legs, state)
+
+    def slope(name: str) -> Floats:
+        if f"d_{name}" in at._fields:
+            return getattr(at, f"d_{name}")
+        down, up = (model._replace(**{name: values[name] + h}) for h in (-_BUMP, _BUMP))
+        return (value_legs(up, legs, state).price - value_legs(down, legs, state).price) / _BUMP / 2
+
+    return float(at.price), np.array([slope(name) for name in names])

@@ -1,4 +1,4 @@
-"""Heston's characteristic function, and its inversion by adaptive Filon quadrature.
+"""Bates's characteristic function, and its inversion by adaptive Filon quadrature.
 
 With X the log of the final price over the forward, Lewis (2001) gives
 
@@ -7,7 +7,8 @@ With X the log of the final price over the forward, Lewis (2001) gives
 The same expression for Black-Scholes is subtracted, which removes the poles at u = +-i/2. What is
 left beside e^(iux) is expanded in Legendre polynomials on panels, and each polynomial is integrated
 exactly: int P_n(t) e^(iwt) dt = 2 i^n j_n(w). So the panels do not depend on the strike, and a
-one-day option far from the money is no harder than any other.
+one-day option far from the money is no harder than any other. The drift that compensates the jumps
+only turns the phase, so it is counted with x.
 """
 
 import cmath
@@ -21,12 +22,13 @@ from backtest.models.heston import Parameters
 from backtest.models.moment_kernels import loadings
 
 # Rows of the result of `invert`: the value, the value less its x-derivative, and the derivatives
-# in kappa, beta and today's variance.
-VALUE, LESS_DX, D_KAPPA, D_BETA, D_VARIANCE = range(5)
-ALL_ROWS = 5
+# in kappa, beta, today's variance and the intensity.
+VALUE, LESS_DX, D_KAPPA, D_BETA, D_VARIANCE, D_INTENSITY = range(6)
+ALL_ROWS = 6
 
 _ORDER = 16
 _MAX_PANELS = 2000
+_NO_VARIANCE = 1e-24
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
 _TO_LEGENDRE = np.ascontiguousarray(
     np.polynomial.legendre.legvander(_NODES, _ORDER - 1)
@@ -64,16 +66,22 @@ def _log1p_ratio(z: complex) -> complex:
     return complex(math.log1p(2 * z.real + size) / 2, math.atan2(z.imag, 1 + z.real)) * _over(z)
 
 
+@inlined
+def _jump(s: complex, model: Parameters) -> complex:
+    """E e^(s xi) - 1."""
+    return _expm1(s * (model.jump_mean + s * (model.jump_sd**2 / 2)))
+
+
 @kernel
 def exponent(
     s: complex, tau: float, v: float, model: Parameters
 ) -> tuple[complex, complex, complex]:
     """(C, D, G) with log E e^(sX) = s (s - 1) (beta C + v D), and G = d(beta C + v D)/d kappa.
 
-    This is the form without branch jumps (Albrecher et al., 2007), arranged so that nothing is
-    divided by sigma or kappa.
+    It leaves out the jumps. This is the form with a continuous logarithm (Albrecher et al., 2007),
+    arranged so that nothing is divided by sigma or kappa.
     """
-    kappa, beta, sigma, rho = model
+    kappa, beta, sigma, rho = model.kappa, model.beta, model.sigma, model.rho
     if sigma * tau < 1e-7:
         kappa = max(kappa, 1e-7 / tau)  # with neither, d below is 0
     a = s * (1 - s)
@@ -94,12 +102,15 @@ def exponent(
 
 @kernel
 def characteristic(u: Floats, tau: float, v: float, model: Parameters) -> Complexes:
-    """Two rows: E e^(iuX), and the `D` of `exponent`."""
-    out = np.empty((2, u.size), np.complex128)
+    """Rows of E e^(iuX), the `D` of `exponent`, and what an intensity of 1 adds to it a year."""
+    out, gain = np.zeros((3, u.size), np.complex128), _jump(complex(1, 0), model).real
     for j in range(u.size):
         s = complex(0, u[j])
         c, d, _ = exponent(s, tau, v, model)
-        out[0, j], out[1, j] = cmath.exp(s * (s - 1) * (model.beta * c + v * d)), d
+        if model.jump_mean or model.jump_sd:
+            out[2, j] = (_jump(s, model) - s * gain) * _over(s * (s - 1))
+        total = model.beta * c + v * d + model.intensity * tau * out[2, j]
+        out[0, j], out[1, j] = cmath.exp(s * (s - 1) * total), d
     return out
 
 
@@ -139,21 +150,27 @@ def _expand(
     Returns a bound on the integral beyond the panel.
     """
     series[:] = 0
-    rest = 0.0
+    rest, count, gain = 0.0, model.intensity * tau, _jump(complex(1, 0), model).real
     for node in range(_ORDER):
         u = low + width * (1 + _NODES[node]) / 2
         s, a = complex(0.5, u), u * u + 0.25
         c, d, g = exponent(s, tau, v, model)
-        heston, normal = cmath.exp(-a * (model.beta * c + v * d)), math.exp(-a * w / 2)
+        bates, normal = cmath.exp(-a * (model.beta * c + v * d)), complex(math.exp(-a * w / 2), 0)
+        rest = (abs(bates.real) + abs(bates.imag) + normal.real) / (1.0 if digital else u)
+        per_jump = 0j
+        if model.jump_mean or model.jump_sd:
+            jump = _jump(s, model)
+            bates *= cmath.exp(count * (jump - gain / 2))
+            normal *= cmath.exp(complex(0, u * count * gain))
+            per_jump = (s * gain - jump) * (tau / a)
         leg = 1 - s if digital else complex(1, 0)
-        excess, slope = (heston - normal) * leg * (1 / a), -heston * leg
-        integrands = (excess, excess * (1 - s), slope * g, slope * c, slope * d)
+        excess, slope = (bates - normal) * leg * (1 / a), -bates * leg
+        integrands = (excess, excess * (1 - s), slope * g, slope * c, slope * d, slope * per_jump)
         for row in range(series.shape[0]):
             value = integrands[row]
             for n in range(_ORDER):
                 series[row, 0, n] += _TO_LEGENDRE[node, n] * value.real
                 series[row, 1, n] += _TO_LEGENDRE[node, n] * value.imag
-        rest = (abs(heston.real) + abs(heston.imag) + normal) / (1.0 if digital else u)
     return rest
 
 
@@ -166,12 +183,13 @@ def invert(
     The result has the first `rows` of the rows named above, and a column for each x.
     """
     b, big_b = loadings(model.kappa, tau)
-    w = max(b * v + big_b * model.beta, 1e-24)
-    sd = math.sqrt(w)
+    count, square = model.intensity * tau, model.jump_mean**2 + model.jump_sd**2
+    w = max(b * v + big_b * model.beta + count * square, _NO_VARIANCE)
+    sd, drift = math.sqrt(w), count * _jump(complex(1, 0), model).real
     out = np.zeros((rows, x.size))
     series, bessel = np.empty((rows, 2, _ORDER)), np.empty(_ORDER)
 
-    low, width, converged = 0.0, 1.5 / sd, b * v + big_b * model.beta <= 1e-24
+    low, width, converged = 0.0, 1.5 / math.sqrt(w + square), w == _NO_VARIANCE
     for _ in range(0 if converged else _MAX_PANELS):
         rest = _expand(low, width, tau, v, model, w, digital, series)
         error = 0.0
@@ -181,8 +199,8 @@ def invert(
             width /= 2
             continue
         for i in range(x.size):
-            _spherical_bessel(x[i] * width / 2, bessel)
-            phase = x[i] * (low + width / 2)
+            _spherical_bessel((x[i] - drift) * width / 2, bessel)
+            phase = (x[i] - drift) * (low + width / 2)
             cos, sin = math.cos(phase), math.sin(phase)
             for row in range(rows):
                 f, real, imag = series[row], 0.0, 0.0

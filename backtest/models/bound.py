@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from backtest.arrays import Floats
 
-# (time left, forward prices, variances) -> (u_x - u, u_v), up to a positive factor. These two
-# decide the worst-case parameters.
-Exposure = Callable[[float, Floats, Floats], tuple[Floats, Floats]]
+# (time left, forward prices, variances) -> (u_x - u, u_v, the jump term), up to a positive factor.
+# These three decide the worst-case parameters.
+Slopes = tuple[Floats, Floats, Floats]
+Exposure = Callable[[float, Floats, Floats], Slopes]
 
 
 class Bound(NamedTuple):

@@ -14,7 +14,7 @@ def conditions(model: Parameters, ellipsoid: Ellipsoid) -> dict[str, bool]:
 
     The second is derived under Feller's condition, so it fails where that does.
     """
-    kappa, beta, sigma, rho = model
+    kappa, beta, sigma, rho = model[:4]
     room, margin = (1 - rho**2) / 2, beta - sigma**2 / 2
     reach = np.array([sigma * ellipsoid.rate, ellipsoid.beta])
     largest = np.linalg.eigvalsh(np.outer(reach, reach) * [[1, -rho], [-rho, 1]])[-1]

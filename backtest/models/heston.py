@@ -1,16 +1,26 @@
-"""Heston's (1993) model. Under the pricing measure,
+"""Heston's (1993) model, and Bates's (1996), which adds jumps. Under the pricing measure,
 
-dS = (r - q) S dt + sqrt(V) S (rho dW1 + sqrt(1 - rho^2) dW2)
-dV = (beta - (kappa + sigma lambda) V) dt + sigma sqrt(V) dW1,    beta = kappa theta
+    dS = (r - q) S dt + sqrt(V) S (rho dW1 + sqrt(1 - rho^2) dW2) + S (dJ - E dJ)
+    dV = (beta - (kappa + sigma lambda) V) dt + sigma sqrt(V) dW1,    beta = kappa theta
+
+where J jumps at the rate `intensity`, by e^xi - 1 for a normal xi.
 """
 
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from backtest.arrays import Floats
 from backtest.errors import InputError, number
 from backtest.models.moment_kernels import loadings
 from backtest.models.state import State
+
+DIFFUSION = ("kappa", "beta", "sigma", "rho")
+JUMPS = ("intensity", "jump_mean", "jump_sd")
+MAX_INTENSITY = 100
+_LARGEST_JUMP = 1.5
 
 
 class Parameters(NamedTuple):
@@ -20,6 +30,24 @@ class Parameters(NamedTuple):
     beta: float
     sigma: float
     rho: float
+    intensity: float = 0.0
+    jump_mean: float = 0.0
+    jump_sd: float = 0.0
+
+    @property
+    def has_jumps(self) -> bool:
+        """They may have the intensity 0, which a control can raise."""
+        return self.jump_square > 0
+
+    @property
+    def jump_square(self) -> float:
+        """E xi^2."""
+        return self.jump_mean**2 + self.jump_sd**2
+
+    @property
+    def jump_return(self) -> float:
+        """E e^xi - 1."""
+        return math.expm1(self.jump_mean + self.jump_sd**2 / 2)
 
 
 @dataclass(frozen=True, kw_only=True, init=False)
@@ -75,12 +103,62 @@ class Heston:
         return math.inf if self.beta > 0 else math.nan
 
 
+@dataclass(frozen=True, kw_only=True, init=False)
+class Bates(Heston):
+    """Heston's model with `intensity` jumps a year. A jump's log has `jump_mean` and `jump_sd`."""
+
+    intensity: float
+    jump_mean: float
+    jump_sd: float
+
+    def __init__(
+        self,
+        *,
+        kappa: float,
+        theta: float | None = None,
+        beta: float | None = None,
+        sigma: float,
+        rho: float,
+        intensity: float,
+        jump_mean: float,
+        jump_sd: float,
+        lambda_: float = 0.0,
+    ) -> None:
+        super().__init__(kappa=kappa, theta=theta, beta=beta, sigma=sigma, rho=rho, lambda_=lambda_)
+        object.__setattr__(self, "intensity", number("intensity", intensity, at_least=0))
+        object.__setattr__(self, "jump_mean", number("jump_mean", jump_mean))
+        object.__setattr__(self, "jump_sd", number("jump_sd", jump_sd, at_least=0))
+        if max(abs(jump_mean), jump_sd) > _LARGEST_JUMP:
+            raise InputError(
+                f"jump_mean is {jump_mean:g} and jump_sd is {jump_sd:g}, which looks like percent. "
+                "Give those of the log jump: -0.1 for a fall of about 10%."
+            )
+        if intensity > MAX_INTENSITY:
+            raise InputError(
+                f"intensity is {intensity:g}. Give jumps a year, up to {MAX_INTENSITY}."
+            )
+
+
 def parameters(model: Heston) -> Parameters:
     kappa = max(model.kappa + model.sigma * model.lambda_, 0.0)
-    return Parameters(kappa, model.beta, model.sigma, model.rho)
+    jumps = (getattr(model, name, 0.0) for name in JUMPS)
+    return Parameters(kappa, model.beta, model.sigma, model.rho, *jumps)
 
 
 def mean_variance(model: Parameters, state: State) -> float:
-    """The expected variance, averaged over the option's life."""
+    """The expected V, averaged over the option's life."""
     b, big_b = loadings(model.kappa, state.maturity)
     return (b * state.variance + big_b * model.beta) / state.maturity
+
+
+def mean_variances(kappa: Floats, beta: Floats, variance: Floats, time: Floats | float) -> Floats:
+    """`mean_variance` for arrays, to six digits."""
+    y = np.maximum(kappa * time, 1e-6)
+    kept = -np.expm1(-y) / y
+    return kept * variance + beta * time * (1 - kept) / y
+
+
+def log_price_sd(model: Parameters, state: State) -> float:
+    """About the standard deviation of the log price at the maturity, and never 0."""
+    variance = mean_variance(model, state) + model.intensity * model.jump_square
+    return math.sqrt((variance + 1e-8) * state.maturity)

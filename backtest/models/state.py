@@ -70,7 +70,7 @@ class Chain:
         numbers = {f.name: quotes[f.name].to_numpy(float) for f in fields(cls) if f.name != "put"}
         return cls(put=(quotes["kind"] == "put").to_numpy(), **numbers)
 
-    def take(self, rows: "Ints | slice") -> "Chain":
+    def take(self, rows: "Ints | Bools | slice") -> "Chain":
         return Chain(**{name: column[rows].copy() for name, column in vars(self).items()})
 
     def __len__(self) -> int:

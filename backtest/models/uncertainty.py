@@ -1,6 +1,6 @@
-"""The confidence ellipsoid in which the rate and the variance drift may move.
+"""The confidence ellipsoid in which the rate, the variance drift and the jumps may move.
 
-    U = {(r, kappa, beta) : d' Sigma^-1 d <= chi,  kappa >= 0,  beta >= 0}
+    U = {(r, kappa, beta, ...) : d' Sigma^-1 d <= chi,  kappa >= 0,  beta >= 0,  ...}
 
 where d is the shift from the estimate (Cohen and Tegnér, 2018, section 2.2, with the floors added).
 The pricing measure's kappa + sigma lambda is held at 0 or above too.
@@ -13,36 +13,22 @@ from typing import NamedTuple
 from scipy.special import chdtr, chdtri
 
 from backtest.errors import InputError, number
-from backtest.models.heston import Heston, parameters
+from backtest.models.heston import JUMPS, Bates, Heston, parameters
 
 DEFAULT_LEVEL = 0.95
-DEGREES_OF_FREEDOM = 3  # a standard error of zero does not lower it
+LEAST_DEGREES = 3  # a standard error of zero does not lower it
 LOWER, UPPER = SIDES = (-1.0, 1.0)
+FURTHER = (*JUMPS, "variance")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Uncertainty:
-    """Standard errors of the rate, kappa and beta, and the size of their ellipsoid.
+class Size:
+    """Of an ellipsoid: a confidence `level` (0.95 if omitted), or the squared radius `chi`."""
 
-    `corr` is the correlation of kappa and beta; the rate is uncorrelated with both. The size is a
-    confidence `level` (0.95 if omitted) or, in its place, the squared radius `chi`.
-    """
-
-    sd_rate: float = 0.0
-    sd_kappa: float = 0.0
-    sd_beta: float = 0.0
-    corr: float = 0.0
     level: float | None = None
     chi: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("sd_rate", "sd_kappa", "sd_beta"):
-            number(name, getattr(self, name), at_least=0)
-        if abs(number("corr", self.corr)) > 1:
-            raise InputError(
-                f"corr is {self.corr:g}, so the covariance of kappa and beta is not positive "
-                "semi-definite. Give a correlation from -1 to 1."
-            )
         if self.level is not None and self.chi is not None:
             raise InputError("Both level and chi set the size of the ellipsoid. Give one of them.")
         if self.level is not None and not 0 < number("level", self.level) < 1:
@@ -51,16 +37,51 @@ class Uncertainty:
             number("chi", self.chi, at_least=0)
 
 
-def squared_radius(uncertainty: Uncertainty) -> float:
-    if uncertainty.chi is not None:
-        return uncertainty.chi
-    return float(chdtri(DEGREES_OF_FREEDOM, 1 - (uncertainty.level or DEFAULT_LEVEL)))
+def squared_radius(size: Size, degrees: int) -> float:
+    if size.chi is not None:
+        return size.chi
+    return float(chdtri(degrees, 1 - (size.level or DEFAULT_LEVEL)))
 
 
-def confidence_level(uncertainty: Uncertainty) -> float:
-    if uncertainty.chi is None:
-        return uncertainty.level or DEFAULT_LEVEL
-    return float(chdtr(DEGREES_OF_FREEDOM, uncertainty.chi))
+def confidence_level(size: Size, degrees: int) -> float:
+    if size.chi is None:
+        return size.level or DEFAULT_LEVEL
+    return float(chdtr(degrees, size.chi))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uncertainty(Size):
+    """Standard errors of the parameters, and the size of their ellipsoid.
+
+    `corr` is the correlation of kappa and beta; all other errors are uncorrelated. `sd_variance` is
+    the error of today's variance. The size is a confidence `level` (0.95 if omitted) or, in its
+    place, the squared radius `chi`. That has three degrees of freedom, and one more for each error
+    above 0 beyond those of the rate, kappa and beta.
+    """
+
+    sd_rate: float = 0.0
+    sd_kappa: float = 0.0
+    sd_beta: float = 0.0
+    corr: float = 0.0
+    sd_intensity: float = 0.0
+    sd_jump_mean: float = 0.0
+    sd_jump_sd: float = 0.0
+    sd_variance: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("rate", "kappa", "beta", *FURTHER):
+            number(f"sd_{name}", getattr(self, f"sd_{name}"), at_least=0)
+        if abs(number("corr", self.corr)) > 1:
+            raise InputError(
+                f"corr is {self.corr:g}, so the covariance of kappa and beta is not positive "
+                "semi-definite. Give a correlation from -1 to 1."
+            )
+        super().__post_init__()
+
+
+def further_errors(uncertainty: Uncertainty) -> dict[str, float]:
+    """Those that add a degree of freedom, by their parameters' names."""
+    return {name: sd for name in FURTHER if (sd := getattr(uncertainty, f"sd_{name}"))}
 
 
 class Ellipsoid(NamedTuple):
@@ -72,23 +93,44 @@ class Ellipsoid(NamedTuple):
     corr: float
     kappa_floor: float
     beta_floor: float
+    intensity_floor: float
+    intensity: float
+    jump_mean: float
+    jump_sd: float
+    variance: float
 
     @classmethod
     def around(cls, model: Heston, uncertainty: Uncertainty) -> "Ellipsoid":
-        radius = math.sqrt(squared_radius(uncertainty))
+        further, centre = further_errors(uncertainty), parameters(model)
+        if not isinstance(model, Bates) and (jumps := further.keys() & JUMPS):
+            raise InputError(
+                f"sd_{min(jumps)} is given, but Heston's model has no jumps. Use Bates's model."
+            )
+        radius = math.sqrt(squared_radius(uncertainty, LEAST_DEGREES + len(further)))
         return cls(
             rate=radius * uncertainty.sd_rate,
             kappa=radius * uncertainty.sd_kappa,
             beta=radius * uncertainty.sd_beta,
             corr=float(uncertainty.corr),
-            kappa_floor=-min(model.kappa, parameters(model).kappa),
+            kappa_floor=-min(model.kappa, centre.kappa),
             beta_floor=-model.beta,
+            intensity_floor=-centre.intensity,
+            **{name: radius * further.get(name, 0.0) for name in FURTHER},
         )
 
     @property
-    def is_point(self) -> bool:
-        return self.rate == self.kappa == self.beta == 0
+    def controls(self) -> "Ellipsoid":
+        """Without today's variance, which is chosen once, before any control acts."""
+        return self._replace(variance=0.0)
+
+    @property
+    def centre(self) -> "Ellipsoid":
+        return self._replace(**dict.fromkeys(("rate", "kappa", "beta", *FURTHER), 0.0))
 
     @property
     def is_cut(self) -> bool:
-        return -self.kappa < self.kappa_floor or -self.beta < self.beta_floor
+        return (
+            -self.kappa < self.kappa_floor
+            or -self.beta < self.beta_floor
+            or -self.intensity < self.intensity_floor
+        )

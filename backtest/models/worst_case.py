@@ -23,7 +23,7 @@ class WorstCase(NamedTuple):
     exposures: tuple[Exposure, Exposure]
 
     def on(self, time: Floats, spot: Floats, variance: Floats) -> Floats:
-        """[(rate, kappa, beta), side, time, spot, variance]. NaN where the engine cannot tell."""
+        """[(rate, kappa, beta, intensity), side, time, spot, variance]. NaN if too flat to tell."""
         state = self.state
         if not ((time >= 0) & (time < state.maturity)).all():
             raise InputError(f"Give times from 0 to just below the maturity, {state.maturity:g}.")
@@ -33,14 +33,13 @@ class WorstCase(NamedTuple):
             raise InputError("Give finite spots above 0 and finite variances of at least 0.")
 
         spots, v = (axis.ravel() for axis in np.meshgrid(spot, variance, indexing="ij"))
-        out = np.empty((3, len(SIDES), time.size, v.size))
+        out = np.empty((4, len(SIDES), time.size, v.size))
         for k, tau in enumerate(state.maturity - time):
             forward = spots * np.exp((state.rate - state.dividend) * tau)
             for n, side in enumerate(SIDES):
-                n_rate, u_v = self.exposures[n](tau, forward, v)
-                known = np.hypot(n_rate, u_v) > _FLAT
-                out[:, n, k] = np.where(
-                    known, controls(side, n_rate, u_v, v, self.ellipsoid), np.nan
-                )
-        centre = np.array([state.rate, self.model.kappa, self.model.beta]).reshape(3, 1, 1, 1)
+                slopes = self.exposures[n](tau, forward, v)
+                known = np.linalg.norm(slopes, axis=0) > _FLAT
+                out[:, n, k] = np.where(known, controls(side, *slopes, v, self.ellipsoid), np.nan)
+        model = self.model
+        centre = np.reshape([state.rate, model.kappa, model.beta, model.intensity], (4, 1, 1, 1))
         return (centre + out).reshape(*out.shape[:3], spot.size, variance.size)

@@ -120,7 +120,7 @@ def controls(paths: int) -> Floats:
         slopes = exposure(step.tau, spot * math.exp(state.rate * step.tau), v)
         shifts = (
             solution.driver.shift(step.v, solution.y, solution.slopes),
-            best_shifts(LOWER, *slopes, v, ELLIPSOID),
+            best_shifts(LOWER, *slopes, v, ELLIPSOID)[:3],
         )
         quantiles.append([np.nanquantile(shift, QUANTILES, axis=1) for shift in shifts])
     return np.swapaxes(quantiles[::-1], 0, 1) + np.array([state.rate, CENTRE.kappa, CENTRE.beta])

@@ -3,18 +3,26 @@
 In x = log(F / K), per discounted strike, the equation holds neither rate nor dividend nor strike.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from backtest.arrays import Bools, Floats
-from backtest.formula.heston import Valuation
+from backtest.formula.heston import Valuation, value_chain
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 from backtest.models.state import Chain
+from backtest.models.todays_variance import over_variances, variance_ends
 from backtest.models.uncertainty import Ellipsoid
-from backtest.pde.engine import V_MARGIN, X_MARGIN, acceptable_error, add_premium, bounds
+from backtest.pde.engine import (
+    V_MARGIN,
+    X_MARGIN,
+    acceptable_error,
+    add_premium,
+    bounds,
+    highest_intensity,
+)
 from backtest.pde.grid import Grid
 from backtest.pde.surface import DEFAULT_LEVEL, Surface, solve
 
@@ -47,23 +55,29 @@ class ChainSolution:
             v_scale=0.003,
             tau_max=longest,
             tau_scale=4 / 365,
+            intensity=highest_intensity(model, ellipsoid),
         )
         surfaces = solve(model, ellipsoid, [Legs.vanilla(1.0, put) for put in puts], grid, level)
         return cls(model, ellipsoid, longest, dict(zip(puts, surfaces, strict=True)))
 
-    def bounds(self, chain: Chain, price: Valuation) -> Floats:
-        """[side, (value, error, d_spot, d_variance), option].
+    def bounds(self, chain: Chain, price: Valuation, variance_reach: float = 0.0) -> Floats:
+        """[side, (value, error, d_spot, d_variance), option]. Each side takes its worst variance.
 
         An option whose error is too large is read from a finer solve, and one that is off the
         shared grid gets a grid of its own.
         """
-        out = self._read(chain, price)
+        ends = [replace(chain, variance=v) for v in variance_ends(chain.variance, variance_reach)]
+        prices = [value_chain(self.model, end) if variance_reach else price for end in ends]
+        out = self._read(ends, prices)
         rough = out[:, 1].max(axis=0) > acceptable_error(out[1, 0] - out[0, 0], chain.spot)
         if rough.any():
-            out[..., rough] = self._finer._read(chain, price)[..., rough]
-        for i in np.flatnonzero(~self._serves(chain)):
+            out[..., rough] = self._finer._read(ends, prices)[..., rough]
+        for i in np.flatnonzero(~self._serves(ends[1])):
             legs = Legs.vanilla(chain.strike[i], chain.put[i])
-            out[..., i] = [b[:4] for b in bounds(self.model, self.ellipsoid, legs, chain.state(i))]
+            solve_at = partial(bounds, self.model, self.ellipsoid, legs)
+            out[..., i] = [
+                b[:4] for b in over_variances(solve_at, chain.state(i), variance_reach, 1)
+            ]
         return out
 
     @cached_property
@@ -76,11 +90,13 @@ class ChainSolution:
         inside = (np.abs(chain.moneyness) <= _MAX_X) & (chain.variance <= _MAX_V)
         return inside & (chain.maturity <= self.longest) & np.isin(chain.put, list(self.surfaces))
 
-    def _read(self, chain: Chain, price: Valuation) -> Floats:
-        premiums, served = np.full((2, 4, len(chain)), np.nan), self._serves(chain)
-        points = np.array([chain.moneyness, chain.variance, chain.maturity])
-        for put, surfaces in self.surfaces.items():
-            rows = served & (chain.put == put)
-            premiums[..., rows] = [surface.at(*points[:, rows].copy()) for surface in surfaces]
-        unit = chain.strike * chain.discount
-        return np.array([add_premium(price, unit * premium, chain.spot) for premium in premiums])
+    def _read(self, ends: list[Chain], prices: list[Valuation]) -> Floats:
+        out = np.empty((2, 4, len(ends[0])))
+        for side, (chain, price) in enumerate(zip(ends, prices, strict=True)):
+            premium, served = np.full((4, len(chain)), np.nan), self._serves(chain)
+            points = np.array([chain.moneyness, chain.variance, chain.maturity])
+            for put, surfaces in self.surfaces.items():
+                rows = served & (chain.put == put)
+                premium[:, rows] = surfaces[side].at(*points[:, rows].copy())
+            out[side] = add_premium(price, chain.strike * chain.discount * premium, chain.spot)
+        return out

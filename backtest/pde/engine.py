@@ -7,7 +7,7 @@ import numpy as np
 
 from backtest.arrays import Floats
 from backtest.formula.heston import Valuation, exposure, value_legs
-from backtest.models.bound import Bound
+from backtest.models.bound import Bound, Slopes
 from backtest.models.heston import Parameters, mean_variance
 from backtest.models.legs import Legs
 from backtest.models.state import State
@@ -30,7 +30,7 @@ def acceptable_error(width: Floats | float, spot: Floats | float) -> Floats:
 def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> list[Bound]:
     """The lower and the upper bound. The grid is refined once if its error is too large."""
     per_forward, unit = legs.per(state.forward), state.forward * state.discount
-    grid = _grid_for(model, per_forward, state)
+    grid = _grid_for(model, ellipsoid, per_forward, state)
     today = np.array([[0.0], [state.variance], [state.maturity]])
     for level in range(DEFAULT_LEVEL, DEFAULT_LEVEL + 2):
         (surfaces,) = solve(model, ellipsoid, [per_forward], grid, level)
@@ -38,18 +38,18 @@ def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) ->
         if premiums[:, 3].max() <= acceptable_error(np.ptp(premiums[:, 0]), state.spot):
             break
 
-    def exposure_of(
-        surface: Surface, tau: float, forward: Floats, v: Floats
-    ) -> tuple[Floats, Floats]:
-        x = np.log(forward / state.forward)
-        premium, d_x, d_v, error = surface.at(x, v, np.full(x.size, tau))
-        n_rate, u_v = exposure(model, per_forward, tau, x, v)
+    def exposure_of(surface: Surface, tau: float, forward: Floats, v: Floats) -> Slopes:
+        x, taus = np.log(forward / state.forward), np.full(v.size, tau)
+        premium, d_x, d_v, error = surface.at(x, v, taus)
+        n_rate, u_v, n_jump = exposure(model, per_forward, tau, x, v)
+        if model.has_jumps:
+            n_jump = n_jump + _jump_term(model, surface, x, v, taus)
         on_grid = (grid.x_range[0] <= x) & (x <= grid.x_range[1]) & (v <= grid.v_max)
         n_rate, u_v = n_rate + d_x - premium, u_v + d_v
         if sign := legs.convexity:
-            u_v = sign * np.maximum(sign * u_v, 0)
-        known = on_grid & (np.hypot(n_rate, u_v) > _RESOLVED * error)
-        return np.where(known, n_rate, np.nan), np.where(known, u_v, np.nan)
+            u_v, n_jump = sign * np.maximum(sign * np.array([u_v, n_jump]), 0)
+        known = on_grid & (np.linalg.norm([n_rate, u_v, n_jump], axis=0) > _RESOLVED * error)
+        return np.where(known, n_rate, np.nan), u_v, n_jump
 
     price, sides = value_legs(model, legs, state), []
     for premium, surface in zip(premiums, surfaces, strict=True):
@@ -63,7 +63,19 @@ def add_premium(price: Valuation, premium: Floats, spot: Floats | float) -> list
     return [price.price + value, error, price.d_spot + d_x / spot, price.d_variance + d_v]
 
 
-def _grid_for(model: Parameters, legs: Legs, state: State) -> Grid:
+def highest_intensity(model: Parameters, ellipsoid: Ellipsoid) -> float:
+    return (model.intensity + ellipsoid.intensity) * model.has_jumps
+
+
+def _jump_term(model: Parameters, surface: Surface, x: Floats, v: Floats, tau: Floats) -> Floats:
+    """E u(x + xi) - u - (E e^xi - 1) u_x of the premium."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+    premium, d_x, *_ = surface.at(x, v, tau)
+    after = [surface.at(x + model.jump_mean + model.jump_sd * z, v, tau)[0] for z in nodes]
+    return np.average(after, axis=0, weights=weights) - premium - model.jump_return * d_x
+
+
+def _grid_for(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> Grid:
     level = mean_variance(model, state) + 1e-6
     sd, centres = math.sqrt(level * state.maturity), np.log(legs.strikes)
     x_range = (min(centres[0], 0) - X_MARGIN, max(centres[-1], 0) + X_MARGIN)
@@ -80,4 +92,5 @@ def _grid_for(model: Parameters, legs: Legs, state: State) -> Grid:
         v_scale=0.1 * level,
         tau_max=state.maturity,
         tau_scale=state.maturity / 30,
+        intensity=highest_intensity(model, ellipsoid),
     )

@@ -35,6 +35,7 @@ class Grid:
     v_scale: float
     tau_max: float
     tau_scale: float
+    intensity: float  # the highest; explicit jumps need steps shorter than the wait for one
 
     def nodes(self, level: int) -> Nodes:
         """The grid with its steps halved `level` times."""
@@ -48,7 +49,8 @@ class Grid:
             return np.arcsinh(v / self.v_scale)
 
         def stretch_tau(tau: Floats) -> Floats:  # steps grow like sqrt(tau), first and last
-            return np.arcsinh(np.sqrt(tau / self.tau_scale)) + 1.5 * np.sqrt(tau)
+            rough = np.arcsinh(np.sqrt(tau / self.tau_scale)) + 1.5 * np.sqrt(tau)
+            return rough + _TAU_STEP * self.intensity * tau
 
         return Nodes(
             _axis(stretch_x, *self.x_range, _X_STEP, level),

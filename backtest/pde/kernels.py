@@ -1,13 +1,16 @@
 """The control equation, stepped by the modified Craig-Sneyd scheme (in 't Hout and Foulon, 2010).
 
     u_tau = A0 u + A1 u + A2 u
-    A0 = rho sigma v S d_Sv
-    A1 = v/2 S^2 d_SS + dr (S d_S - 1)
+    A0 = rho sigma v S d_Sv + l (E u(S e^xi) - (1 + k) u)
+    A1 = v/2 S^2 d_SS + (dr - l k) (S d_S - 1)
     A2 = sigma^2 v/2 d_vv + (beta + dbeta - (kappa + dkappa) v) d_v
 
-Differences are taken in S = e^x, so they are exact where the payoff is linear. The shifts (dr,
-dkappa, dbeta) are the best for the solution at the start of a step. They are at an optimum, so
-holding them over the step costs only in second order, and it lets them be treated implicitly.
+where l is the shifted intensity and k = E e^xi - 1. The jumps are explicit, with the mixed term
+(in 't Hout and Toivanen, 2018).
+
+Differences are taken in S = e^x, so they are exact where the payoff is linear. The shifts are the
+best for the solution at the start of a step. They are at an optimum, so holding them over the step
+costs only in second order, and it lets them be treated implicitly.
 
 Where the drift of v outruns its diffusion, central differences let the control feed on their
 wiggles and blow up. There they give way to upwind differences, also of second order. At v = 0 that
@@ -16,11 +19,13 @@ is the whole equation, so no boundary condition is needed, whether or not Feller
 Arrays are indexed [v, x], and stencils [offset, node].
 """
 
+import math
+
 import numpy as np
 
 from backtest.arrays import Floats
 from backtest.jit import inlined, kernel
-from backtest.models.control_kernels import control
+from backtest.models.control_kernels import control, drift_control
 from backtest.models.heston import Parameters
 from backtest.models.uncertainty import Ellipsoid
 from backtest.pde.differences import Differences
@@ -51,29 +56,54 @@ def _slopes(u: Floats, first_x: Floats, out: Floats) -> None:
             result[i + 1] = below[i + 1] * (line[i] - here) + above[i + 1] * (line[i + 2] - here)
 
 
+@inlined
+def _signed(value: float, sign: int) -> float:
+    """Rounding must not flip a sign that is known."""
+    return sign * abs(value) if sign else value
+
+
+@kernel
+def _add_product(scale: float, a: Floats, b: Floats, out: Floats) -> None:
+    for j in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            out[j, i] += scale * a[j, i] * b[j, i]
+
+
 @kernel
 def _choose(
     side: float,
     convexity: int,
     u: Floats,
     u_x: Floats,
+    jumped: Floats,
     d: Differences,
     model: Parameters,
     ellipsoid: Ellipsoid,
     rate: Floats,
     drift: Floats,
+    intensity: Floats,
 ) -> None:
-    """Fill in the worst-case shift of the rate, and the central and upwind parts of v's drift."""
-    rows = d.v.size
+    """Fill in the worst case: dr - l k, the central and upwind parts of v's drift, and l."""
+    rows, k = d.v.size, math.expm1(model.jump_mean + model.jump_sd**2 / 2)
     for j in range(rows):
         v, below, above = d.v[j], d.first_v[0, j], d.first_v[2, j]
         under, line, over = u[_clamp(j - 1, rows)], u[j], u[_clamp(j + 1, rows)]
         slope, rates, central, upwind = u_x[j], rate[j], drift[0, j], drift[1, j]
+        u_v = upwind  # borrowed until the last loop
         for i in range(line.size):
-            u_v = below * (under[i] - line[i]) + above * (over[i] - line[i])
-            u_v = convexity * abs(u_v) if convexity else u_v  # rounding must not flip a known sign
-            dr, dkappa, dbeta = control(side, slope[i] - line[i], u_v, v, ellipsoid)
-            rates[i], central[i] = dr, model.beta + dbeta - (model.kappa + dkappa) * v
+            u_v[i] = _signed(below * (under[i] - line[i]) + above * (over[i] - line[i]), convexity)
+        if jumped.size:
+            for i in range(line.size):
+                n_rate = slope[i] - line[i]
+                n_jump = _signed(jumped[j, i] - k * n_rate, convexity)
+                dr, dkappa, dbeta, dl = control(side, n_rate, u_v[i], n_jump, v, ellipsoid)
+                intensity[j, i] = model.intensity + dl
+                rates[i] = dr - (model.intensity + dl) * k
+                central[i] = model.beta + dbeta - (model.kappa + dkappa) * v
+        else:
+            for i in range(line.size):
+                dr, dkappa, dbeta = drift_control(side, slope[i] - line[i], u_v[i], v, ellipsoid)
+                rates[i], central[i] = dr, model.beta + dbeta - (model.kappa + dkappa) * v
         # The drift at which the cell's Peclet number is 4.
         balance = model.sigma**2 * v * (above - below) * 2 * (j < rows - 1)
         most = 1 / 3 if convexity and 0 < j < rows - 1 else 1.0  # a third is the most accurate
@@ -113,7 +143,7 @@ def _add_operator(
     drift: Floats,
     out: Floats,
 ) -> None:
-    """Add (mixed A0 + axial (A1 + A2)) u to `out`."""
+    """Add (mixed A0 + axial (A1 + A2)) u to `out`, but for the jumps."""
     rows, n = u.shape
     for j in range(rows):
         line, slope, rates, result = u[j], u_x[j], rate[j], out[j]
@@ -210,14 +240,19 @@ def march(
     u: Floats,
     tau: Floats,
     d: Differences,
+    jump: Floats,
     model: Parameters,
     ellipsoid: Ellipsoid,
     stride: int,
 ) -> Floats:
-    """Step `u` in place from the payoff. Returns [tau, v, x] at every `stride`-th node of each."""
+    """Step `u` in place from the payoff. Returns [tau, v, x] at every `stride`-th node of each.
+
+    u @ `jump` is E u(S e^xi) - (1 + k) u. Without jumps the matrix is empty.
+    """
     rows, n = u.shape
     u_x, rate, drift = np.empty((rows, n)), np.empty((rows, n)), np.empty((2, rows, n))
     explicit, change, turned = np.empty((rows, n)), np.empty((rows, n)), np.empty((n, rows))
+    jumped, intensity = np.empty((rows, len(jump))), np.empty((rows, len(jump)))
     lu_x, lu_v = np.zeros((3, n, rows)), np.zeros((5, rows, n))
     out = np.empty(((tau.size - 1) // stride + 1, (rows - 1) // stride + 1, (n - 1) // stride + 1))
 
@@ -230,13 +265,19 @@ def march(
             break
         h = tau[k + 1] - tau[k]
         _slopes(u, d.first_x, u_x)
-        _choose(side, convexity, u, u_x, d, model, ellipsoid, rate, drift)
+        if jump.size:
+            np.dot(u, jump, jumped)
+        _choose(side, convexity, u, u_x, jumped, d, model, ellipsoid, rate, drift, intensity)
         _transpose(rate, turned)
         _factor_x(_THETA * h, d, turned, lu_x)
         _factor_v(_THETA * h, d, model.sigma, drift, lu_v)
         explicit[:] = 0
         _add_operator(h, h, u, u_x, d, model, rate, drift, explicit)
+        if jump.size:
+            _add_product(h, intensity, jumped, explicit)
         for corrector in range(2):
+            if corrector and jump.size:
+                _add_product(h / 2, intensity, np.dot(change, jump, jumped), explicit)
             if corrector:
                 _slopes(change, d.first_x, u_x)
                 _add_operator(

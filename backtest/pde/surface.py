@@ -1,4 +1,4 @@
-"""The premium of a bound over Heston's price, as a function of time and state.
+"""The premium of a bound over the model's price, as a function of time and state.
 
 The price is solved on the same grid as the bound and subtracted, and the exact price is added
 later. So the grid's error is in proportion to the band's width rather than to the price.
@@ -15,6 +15,7 @@ from backtest.models.legs import Legs
 from backtest.models.uncertainty import SIDES, Ellipsoid
 from backtest.pde.differences import Differences
 from backtest.pde.grid import Grid, Nodes
+from backtest.pde.jumps import after_jump
 from backtest.pde.kernels import interpolate, march
 
 DEFAULT_LEVEL = 2
@@ -69,13 +70,17 @@ def solve_on(
 ) -> list[Floats]:
     """The premium [tau, v, x] on one grid, for each payoff and side."""
     start, differences = _smoothed(payoffs[0], np.exp(nodes.x)), Differences.on(nodes)
-    convexity = payoffs[0].convexity
+    convexity, jump = payoffs[0].convexity, np.empty((0, 0))
+    if model.has_jumps:
+        jump = after_jump(model, nodes.x, differences.second_x)
+        jump -= (1 + model.jump_return) * np.eye(nodes.x.size)
+        jump[np.abs(jump) < 1e-30] = 0  # subnormal numbers would slow the product
 
     def value(side: float, cash: float, within: Ellipsoid) -> Floats:
         u = np.tile(start + cash, (nodes.v.size, 1))
-        return march(side, convexity, u, nodes.tau, differences, model, within, stride) - cash
+        return march(side, convexity, u, nodes.tau, differences, jump, model, within, stride) - cash
 
-    price = value(0.0, 0.0, ellipsoid._replace(rate=0.0, kappa=0.0, beta=0.0))
+    price = value(0.0, 0.0, ellipsoid.centre)
     return [value(side, legs.cash, ellipsoid) - price for legs in payoffs for side in SIDES]
 
 

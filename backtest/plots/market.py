@@ -7,8 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from backtest.analysis.groups import by_date
 from backtest.plots.picks import Day, central, priced
-from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
+from backtest.plots.style import BLUE, GREY, ORANGE, PURPLE, finish, new_figure
 
 if TYPE_CHECKING:
     from backtest.study.folder import Run
@@ -61,17 +62,18 @@ def smile(run: "Run", date: Day = None) -> Figure:
 
 
 def index(run: "Run") -> Figure:
-    """The index and the realised variance that the run started from on each date."""
-    first = run.results.isel(quote=np.unique(run.results["date"], return_index=True)[1])
-    figure = new_figure("The index and its realised variance", 4.2)
+    """The index and the variance that the run started from on each date."""
+    first, fitted = by_date(run.results), run.results.attrs["source"] == "quotes"
+    figure = new_figure(f"The index and its {'forecast' if fitted else 'realised'} variance", 4.2)
     top, bottom = figure.subplots(2, sharex=True)
     marker = "." if first["date"].size < 30 else ""
     top.plot(first["date"], first["spot"], color=BLUE, linewidth=1, marker=marker)
     bottom.plot(
         first["date"], 100 * np.sqrt(first["variance"]), color=GREY, linewidth=1, marker=marker
     )
+    label = "Volatility, from\nthe last fit" if fitted else "Realised volatility,\nlast five days"
     top.set_ylabel("Index (points)")
-    bottom.set(xlabel="Date", ylabel="Realised volatility,\nlast five days (%)")
+    bottom.set(xlabel="Date", ylabel=f"{label} (%)")
     return finish(figure, bottom)
 
 
@@ -90,11 +92,17 @@ def _draw(axes: Axes, x: pd.Series, quotes: pd.DataFrame) -> None:
             axes.fill_between(x, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
         else:
             axes.vlines(x, lower, upper, color=BLUE, alpha=alpha, linewidth=14, label=label)
-    axes.plot(x, 100 * quotes["price_iv"], color=BLUE, linewidth=0.8, label="Heston's price")
+    axes.plot(x, 100 * quotes["price_iv"], color=BLUE, linewidth=0.8, label="model's price")
+    if "adapted_lower" in quotes:
+        ends = 100 * quotes[["adapted_lower_iv", "adapted_upper_iv"]].fillna(
+            {"adapted_lower_iv": 0}
+        )
+        marker, width = "_" * (len(quotes) <= 2), 0.9 if len(quotes) < 300 else 0.4
+        axes.plot(x, ends, color=PURPLE, label="adapted band", marker=marker, linewidth=width)
     covered, size = quotes["covered"] == 1, 14 if len(quotes) < 300 else 5
     for rows, label, colour, marker in (
-        (covered, "mid, covered", "black", "."),
-        (~covered, "mid, missed", ORANGE, "x"),
+        (covered, "mid, within bounds", "black", "."),
+        (~covered, "mid, outside", ORANGE, "x"),
     ):
         mid = 100 * quotes["mid_iv"][rows]
         axes.scatter(

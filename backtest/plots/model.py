@@ -1,6 +1,7 @@
 """The model behind the band: its estimates, its paths and its worst cases."""
 
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,10 +9,11 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from backtest.analysis.groups import by_date
 from backtest.errors import BacktestWarning, InputError
-from backtest.models.heston import Heston, Parameters, parameters
+from backtest.models.heston import JUMPS, Parameters, parameters
 from backtest.models.payoffs import Call, Put
-from backtest.models.uncertainty import Uncertainty
+from backtest.models.rows import model_in, uncertainty_in
 from backtest.plots.picks import Day, central, nearest, priced
 from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
 from backtest.pricing import bounds
@@ -20,16 +22,24 @@ if TYPE_CHECKING:
     from backtest.study.folder import Run
 
 _ELLIPSES, _SAMPLE_PATHS = 4, 5
-_UNITS = {"rate": "1/year", "kappa": "1/year", "beta": "1/year²", "sigma": "1/year"}
+_UNITS = {
+    "rate": "1/year",
+    "kappa": "1/year",
+    "beta": "1/year²",
+    "sigma": "1/year",
+    "intensity": "1/year",
+}
 
 
 def estimates(run: "Run") -> Figure:
     """The parameters over time, the reach of their ellipsoid, and its outline on a few dates."""
-    first = run.results.isel(quote=np.unique(run.results["date"], return_index=True)[1])
-    table, radius = first.to_dataframe(), np.sqrt(run.results.attrs["chi"])
-    figure = new_figure("The parameters and their ellipse", 5, run.results.attrs["look_ahead"])
-    panels = figure.subplot_mosaic([["kappa", "sigma", "ellipse"], ["beta", "rho", "ellipse"]])
-    for name in Parameters._fields:
+    table, radius = by_date(run.results).to_dataframe(), np.sqrt(run.results.attrs["chi"])
+    rows = [["kappa", "sigma", "ellipse"], ["beta", "rho", "ellipse"]]
+    rows += [list(JUMPS)] * ("intensity" in table)
+    title, names = "The parameters and their ellipse", [n for n in Parameters._fields if n in table]
+    figure = new_figure(title, 1 + 2 * len(rows), run.results.attrs["look_ahead"])
+    panels = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
+    for name in names:
         axes, value = panels[name], table[name]
         axes.plot(
             table["date"],
@@ -51,7 +61,7 @@ def estimates(run: "Run") -> Figure:
                 lw=0,
                 label="reach of the ellipsoid",
             )
-        axes.set(ylabel=_label(name), xlabel="Date" if name in ("beta", "rho") else "")
+        axes.set(ylabel=_label(name), xlabel="Date" if name in rows[-1] else "")
 
     axes, angle = panels["ellipse"], np.linspace(0, 2 * np.pi, 200)
     shown = table.iloc[np.linspace(0, len(table) - 1, _ELLIPSES).astype(int)].drop_duplicates(
@@ -64,7 +74,7 @@ def estimates(run: "Run") -> Figure:
         axes.plot(kappa, beta, color=colour, linestyle=dashes, label=f"{row['date']:%Y-%m-%d}")
         axes.plot(row["kappa"], row["beta"], "+", color=colour)
     axes.set(xlabel=_label("kappa"), ylabel=_label("beta"), xlim=(0, None), ylim=(0, None))
-    return finish(figure, *(panels[name] for name in Parameters._fields), ticks=4)
+    return finish(figure, *(panels[name] for name in names), ticks=4)
 
 
 def paths(run: "Run", date: Day = None) -> Figure:
@@ -101,13 +111,12 @@ def paths(run: "Run", date: Day = None) -> Figure:
 def controls(run: "Run", date: Day = None) -> Figure:
     """The worst-case parameters against the volatility, for a quote near the money on `date`."""
     quote = central(priced(run, priced(run)["date"].iloc[-1] if date is None else date)).iloc[0]
-    model = Heston(**quote[list(Parameters._fields)], lambda_=quote["lambda"])
-    errors = quote[["sd_rate", "sd_kappa", "sd_beta", "corr"]]
+    model, errors = model_in(quote), uncertainty_in(quote, run.results.attrs["chi"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BacktestWarning)  # the run has reported its accuracy
         found = bounds(
             model,
-            Uncertainty(**errors, chi=run.results.attrs["chi"]),
+            replace(errors, sd_variance=0),
             (Put if quote["kind"] == "put" else Call)(strike=quote["strike"]),
             **quote[["spot", "variance", "maturity", "rate", "dividend"]],
             engine=run.results.attrs["engine"],
@@ -120,8 +129,8 @@ def controls(run: "Run", date: Day = None) -> Figure:
     option = f"the {quote['strike']:g} {quote['kind']} of {quote['date']:%Y-%m-%d}"
     title = f"Worst-case parameters for {option}, halfway to expiry"
     figure = new_figure(title, 3.6, run.results.attrs["look_ahead"])
-    centre = {"rate": quote["rate"], "kappa": parameters(model).kappa, "beta": model.beta}
-    for axes, (name, value) in zip(figure.subplots(1, 3), centre.items(), strict=True):
+    centre = parameters(model)._asdict() | {"rate": quote["rate"]}
+    for axes, name in zip(figure.subplots(1, len(worst)), map(str, worst), strict=True):
         for side, colour, dashes in (("lower", BLUE, "-"), ("upper", ORANGE, "--")):
             axes.plot(
                 100 * volatility,
@@ -130,7 +139,7 @@ def controls(run: "Run", date: Day = None) -> Figure:
                 color=colour,
                 label=f"{side} bound",
             )
-        axes.axhline(value, color=GREY, linestyle=":", label="estimate")
+        axes.axhline(centre[name], color=GREY, linestyle=":", label="estimate")
         axes.ticklabel_format(useOffset=False)
         axes.set(xlabel="Volatility then (%)", ylabel=_label(name))
     return finish(figure)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
+from backtest.analysis.groups import first_rows
 from backtest.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,4 +49,4 @@ def central(quotes: pd.DataFrame, years: float = 1.0) -> pd.DataFrame:
             quotes["date"],
         )
     )
-    return quotes.iloc[order[np.unique(quotes["date"].to_numpy()[order], return_index=True)[1]]]
+    return quotes.iloc[order[first_rows(quotes["date"].to_numpy()[order])]]

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from backtest import plots
 from backtest.analysis.accuracy import accuracy_notes
 from backtest.analysis.conditions import conditions_note
+from backtest.analysis.groups import by_date
 from backtest.errors import InputError
 from backtest.plots.style import png
 from backtest.report.tables import BAND_NAMES, statistics_table, tests_table
@@ -34,8 +35,8 @@ _MOST_ROWS = 40  # of contracts, failures or files
 
 def page(run: "Run", manifest: dict[str, Any]) -> str:
     results, coverage = run.results, run.coverage
-    dates, first = np.unique(results["date"].to_numpy().astype("datetime64[D]"), return_index=True)
-    done = int(results["price"][first].count())
+    first = by_date(results)
+    dates, done = first["date"].to_numpy().astype("datetime64[D]"), int(first["price"].count())
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
@@ -55,6 +56,7 @@ def page(run: "Run", manifest: dict[str, Any]) -> str:
             title: {
                 name: statistics_table(coverage.sel(band=band), by, f"_by_{by}", title)
                 for band, name in BAND_NAMES.items()
+                if band in coverage["band"]
             }
             for by, title in _GROUPINGS.items()
             if done and coverage.sizes[by] <= _MOST_ROWS

@@ -7,7 +7,12 @@ import xarray as xr
 
 from backtest.analysis.miss_tests import TESTS
 
-BAND_NAMES = {"bounds": "Bounds", "formula": "Formula-optimal interval", "naive": "Naive yardstick"}
+BAND_NAMES = {
+    "bounds": "Bounds",
+    "formula": "Formula-optimal interval",
+    "naive": "Naive yardstick",
+    "adapted": "Adapted band",
+}
 _COLUMNS = {
     "quotes": ("Quotes", ",.0f"),
     "coverage": ("Covered", ".1%"),
@@ -46,14 +51,14 @@ def statistics_table(found: xr.Dataset, along: str, ending: str, title: str) -> 
 
 def tests_table(coverage: xr.Dataset) -> Table:
     rows = []
-    for band, name in BAND_NAMES.items():
+    for band in coverage["band"].to_numpy():
         for kind in coverage["kind"].to_numpy():
             values = [
                 coverage[f"{test}_by_kind"].sel(band=band, kind=kind).item() for test in TESTS
             ]
             if not np.isnan(values[0]):
                 cells = [("≤ 0.001" if p <= 0.001 else f"{p:.3f}", "") for p in values]
-                rows.append((f"{name}, {kind}s", cells))
+                rows.append((f"{BAND_NAMES[band]}, {kind}s", cells))
     return Table(["p-value", "Kupiec: the rate", "Christoffersen: independence", "Both"], rows)
 
 

@@ -16,8 +16,9 @@ def verdict(coverage: xr.Dataset) -> list[str]:
         _coverage(bounds),
         _width(bounds),
         _maturities(bounds),
-        _yardstick(coverage),
         _tests(bounds),
+        _adapted(coverage),
+        _yardstick(coverage),
     )
     return [sentence for sentence in parts if sentence]
 
@@ -62,16 +63,32 @@ def _maturities(bounds: xr.Dataset) -> str | None:
     )
 
 
+def _adapted(coverage: xr.Dataset) -> str | None:
+    if "adapted" not in coverage["band"] or not (band := coverage.sel(band="adapted"))["quotes"]:
+        return None
+    text = f"The band adapted to past misses covers {band['coverage']:.1%}"
+    if not np.isnan(band["coverage_low"]):
+        text += f" ({band['coverage_low']:.1%} to {band['coverage_high']:.1%})"
+    return (
+        f"{text}, with an interval score of {band['score']:.0f} against the bounds' "
+        f"{coverage['score'].sel(band='bounds'):.0f}. It is a forecast of quotes, not a bound."
+    )
+
+
 def _yardstick(coverage: xr.Dataset) -> str | None:
-    bounds, naive = coverage.sel(band="bounds"), coverage.sel(band="naive")
+    naive = coverage.sel(band="naive")
     if not naive["quotes"]:
         return None
-    better = "yardstick does" if naive["score"] < bounds["matched_score"] else "bounds do"
+    names = {"bounds": "the bounds", "adapted": "the adapted band"}
+    scores = coverage["matched_score"].to_series().dropna().filter(names).rename(names)
+    others = " and ".join(f"{score:.0f} for {name}" for name, score in scores.items())
+    best = "the yardstick" if naive["score"] < scores.min() else scores.idxmin()
+    verb = "do" if best == "the bounds" else "does"
     return (
         f"A naive yardstick from the last implied volatility covers {naive['coverage']:.1%} of the "
         f"{naive['quotes']:,} quotes that have one. Its interval score is {naive['score']:.0f}, "
-        f"against {bounds['matched_score']:.0f} for the bounds on the same quotes, so the "
-        f"{better} better."
+        f"against {others} on the same quotes, so {best} {verb} "
+        f"{'better' if len(scores) == 1 else 'best'}."
     )
 
 

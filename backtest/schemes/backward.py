@@ -137,7 +137,7 @@ class Solution:
             later = later - regressor.fit(later).values
         scale = step.h * np.sqrt(step.v.clip(min=1e-12))
         z1, z2 = (regressor.fit(later * dw).values / scale for dw in step.dw)
-        _, _, sigma, rho = step.problem.model
+        _, _, sigma, rho = step.problem.model[:4]
         delta = z2 / np.sqrt(1 - rho**2)
         return np.array([delta, (z1 - rho * delta) / sigma])
 

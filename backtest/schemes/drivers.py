@@ -34,7 +34,7 @@ class Driver:
         """[parameter, path]."""
         if isinstance(self.control, Optimal):
             side, ellipsoid = self.control
-            shift = controls(side, slopes[0] - y, slopes[1], v, ellipsoid)
+            shift = controls(side, slopes[0] - y, slopes[1], 0 * v, v, ellipsoid)[:3]
         else:
             shift = np.reshape(self.control or (0.0, 0.0, 0.0), (3, 1))
         return shift * (v > self.threshold)

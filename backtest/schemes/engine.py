@@ -38,6 +38,8 @@ class SchemeSimulation:
     stored: Record | None = None
 
     def __post_init__(self) -> None:
+        if self.model.has_jumps:
+            raise InputError("The paper's schemes are for Heston's model alone. Use no scheme.")
         if self.model.sigma == 0:
             raise InputError("The paper's driver divides by sigma, which is 0. Use no scheme.")
         _, kappa, beta = self.scheme.control or (0, 0, 0)

@@ -1,4 +1,4 @@
-"""The parameters in force on each date."""
+"""Estimates from the index: one for a user, or those in force on each date of a study."""
 
 import datetime as dt
 import os
@@ -7,28 +7,26 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import pandas as pd
 
 from backtest.errors import BacktestWarning, InputError, choice, whole
-from backtest.estimation.fit import MIN_WEEKS, Estimate, fit
+from backtest.estimation.fit import MIN_WEEKS, Estimate, fit, with_jumps
+from backtest.estimation.jumps import Jumps, fit_jumps, without_jumps
 from backtest.estimation.likelihood import Errors, Moments
 from backtest.estimation.sampling import Sampling, last_friday, sampled
 from backtest.market.roles import read
-from backtest.models.conditions import conditions
-from backtest.models.heston import Heston, parameters
-from backtest.models.uncertainty import Ellipsoid, Uncertainty
+from backtest.models.heston import Bates, Heston
+from backtest.models.uncertainty import Uncertainty
 from backtest.study.loading import load_form
-from backtest.study.settings import Study
-
-PARAMETERS = ("kappa", "theta", "beta", "sigma", "rho")
-ERRORS = ("sd_rate", "sd_kappa", "sd_beta", "corr")
+from backtest.study.settings import Model
 
 
 def estimate(
     index: str | os.PathLike[str] | pd.DataFrame,
     *,
+    model: Literal["heston", "bates"] = "heston",
     end: str | dt.date | None = None,
     window: int | None = None,
     sampling: Sampling = "weekly",
@@ -36,12 +34,13 @@ def estimate(
     errors: Errors = "information",
     form: Mapping[str, Any] | None = None,
 ) -> Estimate:
-    """Heston's parameters and their errors from daily closes and realised variances.
+    """A model's parameters and their errors from daily closes and realised variances.
 
     It uses the observations that are complete at the close of `end` (by default the last date), or
     those of the last `window` weeks. The next arguments are keys of a study's [model], and `form`
     has those of its [index].
     """
+    choice("model", model, ("heston", "bates"))
     choice("sampling", sampling, get_args(Sampling))
     choice("likelihood", likelihood, get_args(Moments))
     choice("errors", errors, get_args(Errors))
@@ -58,33 +57,39 @@ def estimate(
     )
     for warning in reading.warnings:
         warnings.warn(warning, BacktestWarning, stacklevel=2)
-    table = reading.table
+    table = without_jumps(reading.table) if model == "bates" else reading.table
     last = table["date"].max() if day is None else pd.Timestamp(day.year, day.month, day.day)
     found = fit(_window(sampled(table, sampling), last, window), likelihood, errors)
+    if model == "bates":
+        found = with_jumps(found, _jumps(table, last, window))
     return replace(found, measure=" ".join(reading.notes))
 
 
-def parameters_by_date(study: Study, index: pd.DataFrame, dates: pd.Series) -> pd.DataFrame:
+def estimates_by_date(keys: Model, index: pd.DataFrame, dates: pd.Series) -> pd.DataFrame:
     """A row for each of `dates`. Where no estimate can be made, the column `problem` says why."""
-    keys = study.model
     if model := keys.given():
-        return pd.DataFrame(_row(study, model, Uncertainty(), False), index=dates.unique())
+        return pd.DataFrame(_row(model, Uncertainty(), False), index=dates.unique())
 
     series = sampled(index, keys.sampling)
     window = keys.window if isinstance(keys.window, int) else None
-    ends = {d: index["date"].max() if study.looks_ahead else last_friday(d) for d in dates.unique()}
+    ends = {
+        d: index["date"].max() if keys.window == "full" else last_friday(d) for d in dates.unique()
+    }
     rows: dict[pd.Timestamp, dict[str, object]] = {}
     for end in sorted(set(ends.values())):
         try:
             found = fit(_window(series, end, window), keys.likelihood, keys.errors)
+            if jumps := keys.given_jumps():
+                found = replace(found, model=Bates(**vars(found.model), **jumps))
+            elif keys.name == "bates":
+                found = with_jumps(found, _jumps(index, end, window))
         except InputError as error:
             failure = InputError(f"No estimate can be made, even up to {end:%Y-%m-%d}. {error}")
             rows[end] = {"problem": re.split("[:.]", str(error))[0].lower()}
         else:
             least = -found.model.kappa / found.model.sigma  # keeps kappa + sigma lambda >= 0
             model = replace(found.model, lambda_=max(keys.lambda_, least))
-            held = found.on_boundary or keys.lambda_ < least
-            rows[end] = _row(study, model, found.uncertainty, held)
+            rows[end] = _row(model, found.uncertainty, found.on_boundary or keys.lambda_ < least)
     if all(row["problem"] for row in rows.values()):
         raise failure
     return pd.DataFrame.from_dict({date: rows[end] for date, end in ends.items()}, orient="index")
@@ -94,10 +99,12 @@ def _window(series: pd.DataFrame, end: pd.Timestamp, weeks: int | None) -> pd.Da
     return series.loc[end - pd.Timedelta(weeks=weeks, days=-1) if weeks else None : end]
 
 
-def _row(study: Study, model: Heston, estimated: Uncertainty, held: bool) -> dict[str, object]:
-    uncertainty = study.uncertainty.over(estimated)
-    row = {name: getattr(model, name) for name in PARAMETERS} | {"lambda": model.lambda_}
-    row |= {name: float(getattr(uncertainty, name)) for name in ERRORS}
-    flags = conditions(parameters(model), Ellipsoid.around(model, uncertainty))
-    row |= {name: float(flag) for name, flag in (flags | {"on_boundary": held}).items()}
-    return row | {"problem": None}
+def _jumps(index: pd.DataFrame, end: pd.Timestamp, weeks: int | None) -> Jumps:
+    return fit_jumps(_window(index.set_index("date"), end, weeks).reset_index())
+
+
+def _row(model: Heston, errors: Uncertainty, held: bool) -> dict[str, object]:
+    row: dict[str, object] = {name.rstrip("_"): value for name, value in vars(model).items()}
+    names = ["sd_kappa", "sd_beta", "corr"] + ["sd_intensity"] * isinstance(model, Bates)
+    row |= {name: getattr(errors, name) for name in names}
+    return row | {"on_boundary": float(held), "problem": None}

@@ -18,10 +18,8 @@ def export(run: Run, file: Path) -> None:
     if any(str(file.resolve()) in files for files in inputs.values()):
         raise InputError(f"{file} is an input of this run. Export under another name.")
 
-    flags = [
-        name for name, variable in VARIABLES.items() if variable.description.startswith("1 if")
-    ]
-    names = dict.fromkeys([*VARIABLES, *run.results])
+    flags = [name for name, values in run.results.items() if values.description.startswith("1 if")]
+    names = dict.fromkeys([*(name for name in VARIABLES if name in run.results), *run.results])
     table = pd.DataFrame({name: run.results[name].to_numpy() for name in names})
     table = table.astype(dict.fromkeys(flags, "Int8")).assign(
         status=table["status"].map({int(status): status.name.lower() for status in Status}),

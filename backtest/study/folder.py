@@ -11,14 +11,16 @@ import xarray as xr
 from backtest.analysis.comparison import compare_results
 from backtest.analysis.coverage import coverage_statistics
 from backtest.errors import InputError
-from backtest.study.location import Location, reaching
+from backtest.study.fits import as_dataset, read_fits
+from backtest.study.location import UNREADABLE, Location, reaching
 from backtest.study.lock import holder
 from backtest.study.manifest import read_manifest
 from backtest.study.paths import incomplete_dates, open_paths
 from backtest.study.results import Results
 from backtest.study.variables import Status
 
-RESULTS, PATHS, COVERAGE = STORES = ("results.zarr", "paths.zarr", "coverage.zarr")
+STORES = ("results.zarr", "paths.zarr", "coverage.zarr", "fits.zarr")
+RESULTS, PATHS, COVERAGE, FITS = STORES
 _MEND = "Run the study again with this folder: only what is missing is computed."
 
 
@@ -26,13 +28,15 @@ _MEND = "Run the study again with this folder: only what is missing is computed.
 class Run:
     """A run as it stood when it was opened.
 
-    `results` and `coverage` are in memory, and `paths` is lazy. `study` has every setting,
-    `dropped` counts quotes by reason, and `failures` gives the cause for each failed date.
+    `results` and `coverage` are in memory, and `paths` is lazy. `fits` has each date's calibration,
+    if the study calibrates. `study` has every setting, `dropped` counts quotes by reason, and
+    `failures` gives the cause for each failed date.
     """
 
     folder: Path | str
     results: xr.Dataset
     paths: xr.Dataset
+    fits: xr.Dataset
     study: dict[str, dict[str, Any]]
     dropped: dict[str, int]
     warnings: list[str]
@@ -56,23 +60,31 @@ def open_run(folder: str | os.PathLike[str]) -> Run:
         results = Results.read(place / RESULTS, manifest["attributes"])
         try:
             paths = open_paths(place / PATHS)
-        except (FileNotFoundError, ValueError, KeyError, RuntimeError):
+        except UNREADABLE:
             paths = None
         if paths is None or not len(results) or not results.intact().all():
             if other := holder(place):
                 raise InputError(f"{other} is still setting up {place}. Try again in a moment.")
             raise InputError(f"{place} is incomplete or damaged. {_MEND}")
         damaged = forget_damaged(results, paths, place)
+        calibrated = manifest["attributes"]["source"] == "quotes"
+        fits = as_dataset(read_fits(place / FITS)) if calibrated else xr.Dataset()
 
-    warning = f"{len(damaged)} of the dates are damaged on disk, and count as pending. {_MEND}"
+    unadapted = results.forget_stale_adapted()
+    flaws = {
+        f"{len(damaged)} of the dates are damaged on disk, and count as pending. {_MEND}": damaged,
+        f"{FITS} is missing or damaged. {_MEND}": calibrated and not fits,
+        f"{unadapted:,} priced quotes have no adapted band. It is made when a run ends.": unadapted,
+    }
     causes = manifest["failures"]
     return Run(
         folder=place.address,
         results=results.dataset(),
         paths=paths,
+        fits=fits,
         study=manifest["study"],
         dropped=manifest["dropped"],
-        warnings=manifest["warnings"] + [warning] * bool(damaged),
+        warnings=manifest["warnings"] + [warning for warning, found in flaws.items() if found],
         failures={date: causes.get(date, "unknown") for date in results.with_status(Status.FAILED)},
     )
 

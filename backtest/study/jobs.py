@@ -1,17 +1,16 @@
 """Cut a plan into one job per date."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from backtest.arrays import Bools
 from backtest.market.quotes import CONTRACT
-from backtest.models.heston import Heston, Parameters, parameters
+from backtest.models.heston import Parameters, parameters
+from backtest.models.rows import ERRORS, model_in, uncertainty_in
 from backtest.models.state import Chain
-from backtest.models.uncertainty import Ellipsoid, Uncertainty
-from backtest.study.estimates import ERRORS
+from backtest.models.uncertainty import Ellipsoid, Size, squared_radius
 from backtest.study.paths import Slots, minutes
 from backtest.study.settings import Solver, Study
 from backtest.study.task import DateTask, SolveTask, price_date, solve
@@ -23,42 +22,46 @@ def date_jobs(
 ) -> Iterator[Job]:
     """The jobs of `dates`. On the grid, neighbours with the same parameters share one solve."""
     quotes = quotes.assign(checked=_cross_checked(quotes, study.solver))
-    method, inputs = study.method, quotes[[*Parameters._fields, "lambda", *ERRORS]]
-    for _, alike in quotes.groupby((inputs != inputs.shift()).any(axis=1).cumsum()):
-        first = alike.iloc[0]
-        model = Heston(**first[list(Parameters._fields)], lambda_=first["lambda"])
-        errors = study.uncertainty.over(Uncertainty(**first[list(ERRORS)]))
-        centre, chain = parameters(model), Chain.of(alike)
-        ellipsoid = Ellipsoid.around(model, errors)
-        further = {
-            level: Ellipsoid.around(model, replace(errors, level=level, chi=None))
-            for level in study.uncertainty.further_levels
-        }
-
-        shared = None
+    method = study.method
+    chis = {
+        level: squared_radius(Size(level=level), study.degrees)
+        for level in study.uncertainty.further_levels
+    }
+    inputs = quotes.filter([*Parameters._fields, "lambda", *ERRORS])
+    solved = inputs.drop(columns="sd_variance", errors="ignore")
+    for _, alike in quotes.groupby((solved != solved.shift()).any(axis=1).cumsum()):
+        model, chain = model_in(first := alike.iloc[0]), Chain.of(alike)
+        centre, shared = parameters(model), None
         if method.engine == "pde":
             longest, puts = float(chain.maturity.max()), np.unique(chain.put).tolist()
-            grid = SolveTask(centre, [ellipsoid, *further.values()], longest, puts)
+            sets = [_ellipsoid(first, chi).controls for chi in (study.chi, *chis.values())]
+            grid = SolveTask(centre, sets, longest, puts)
             shared = Job("solve", f"{first['date']:%Y-%m-%d}", solve, grid)
 
         columns = {name: alike[name].to_numpy() for name in ("bid", "ask", "checked")}
+        numbers = alike[inputs.columns].to_numpy(float)
         for date, rows in alike.groupby("date").indices.items():
             if (name := f"{date:%Y-%m-%d}") not in dates:
                 continue
+            today = dict(zip(inputs, numbers[rows[0]], strict=True))
             lives = np.unique(minutes(chain.maturity[rows])).tolist()
             task = DateTask(
                 day=date.toordinal(),
                 chain=chain.take(rows),
                 **{name: column[rows] for name, column in columns.items()},
                 model=centre,
-                ellipsoid=ellipsoid,
-                further=further,
+                ellipsoid=_ellipsoid(today, study.chi),
+                further={level: _ellipsoid(today, chi) for level, chi in chis.items()},
                 method=method,
                 seed=study.solver.seed,
                 write_to={n: stored[date, n] for n in lives if (date, n) in stored},
                 read_from={n: reused[date, n] for n in lives if (date, n) in reused},
             )
             yield Job("date", name, price_date, task, shared)
+
+
+def _ellipsoid(row: Mapping[str, float], chi: float) -> Ellipsoid:
+    return Ellipsoid.around(model_in(row), uncertainty_in(row, chi))
 
 
 def _cross_checked(quotes: pd.DataFrame, solver: Solver) -> Bools:

@@ -19,6 +19,8 @@ from backtest.errors import InputError
 
 DRAFT = ".partial"  # the ending of a file that is being written; zarr uses it too
 
+UNREADABLE = (FileNotFoundError, ValueError, KeyError, RuntimeError)  # a damaged store
+
 
 @dataclass(frozen=True)
 class Location:

@@ -12,31 +12,34 @@ import pandas as pd
 from backtest.errors import InputError
 from backtest.market.reading import Reading
 from backtest.market.sources import files
-from backtest.models.uncertainty import confidence_level, squared_radius
 from backtest.study.checksums import row_checksums
 from backtest.study.clusters import LIBRARIES
 from backtest.study.location import Location
 from backtest.study.plan import Plan
 from backtest.study.settings import Files, Study, is_files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "run.json"
 
 
 def describe(study: Study, plan: Plan) -> dict[str, Any]:
     sources = {key: value for key, value in study.data if is_files(value)}
-    size, last = study.uncertainty.size, f"{plan.quotes['date'].max():%Y-%m-%d}"
+    last = f"{plan.quotes['date'].max():%Y-%m-%d}"
     versions = {name: version(name) for name in (*LIBRARIES, "pandas")}
     return {
         "format_version": FORMAT_VERSION,
         "study": study.resolved(),
         "attributes": {  # of each store
             "format_version": FORMAT_VERSION,
+            "model": study.model.name,
+            "source": study.model.source,
+            "uncertain_variance": int(study.uncertain_variance),
+            "adapt": int(study.uncertainty.adapt),
             "engine": study.solver.engine,
             "converged": int(study.scheme is None),
-            "level": confidence_level(size),
+            "level": study.level,
             "further_levels": study.uncertainty.further_levels,
-            "chi": squared_radius(size),
+            "chi": study.chi,
             "seed": study.solver.seed,
             "look_ahead": int(study.looks_ahead),
         },
@@ -77,6 +80,11 @@ def read_manifest(folder: Location) -> dict[str, Any]:
         raise InputError(problem) from error
     if written > FORMAT_VERSION:
         raise InputError(f"{folder} has the later format {written}. Upgrade heston-backtest.")
+    if written == 1:  # it knew Heston's model and the index alone
+        manifest["attributes"] |= {"model": "heston", "source": "index"}
+        manifest["attributes"] |= {"uncertain_variance": 0, "adapt": 0}
+        manifest["study"]["model"] |= {"name": "heston", "source": "index"}
+        manifest["study"]["uncertainty"]["adapt"] = False
     return manifest
 
 

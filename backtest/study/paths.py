@@ -56,7 +56,7 @@ def minutes(maturity: Floats) -> Ints:
 def path_layout(study: Study, quotes: pd.DataFrame) -> xr.Dataset:
     """The store of a study, before any path is in it."""
     wanted, dates, method = study.output.paths, quotes["date"].drop_duplicates(), study.method
-    if wanted == "none" or method.engine != "bsde":
+    if not study.stores_paths:
         dates = dates.iloc[:0]
     elif isinstance(wanted, int):
         dates = dates.iloc[::wanted]

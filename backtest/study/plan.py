@@ -1,4 +1,4 @@
-"""From a study's files to one table: each quote to price, with all that was known at its close."""
+"""The quotes that a study prices, each with the parameters and errors in force at its close."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -6,21 +6,21 @@ from dataclasses import dataclass
 import pandas as pd
 
 from backtest.errors import InputError
-from backtest.estimation.sampling import RECENT_DAYS, current_variance
-from backtest.market.quotes import read_quotes
+from backtest.estimation.fit import LIMITS
+from backtest.estimation.forecast import forecast
 from backtest.market.reading import Reading, drop
-from backtest.market.roles import FORMS, not_empty, read
 from backtest.market.trading_days import span
-from backtest.models.state import DAYS_PER_YEAR
-from backtest.models.uncertainty import confidence_level
-from backtest.study.carry import DIVIDEND_STALE_DAYS, last_known, parity_yields, zero_rates
+from backtest.models.conditions import conditions
+from backtest.models.heston import parameters
+from backtest.models.rows import model_in, uncertainty_in
+from backtest.models.uncertainty import Ellipsoid
 from backtest.study.conversion import without_dividends
-from backtest.study.estimates import parameters_by_date
-from backtest.study.selection import Limits, chosen
-from backtest.study.settings import Data, Study, is_files
+from backtest.study.estimates import estimates_by_date
+from backtest.study.inputs import Inputs
+from backtest.study.selection import chosen, within_limits
+from backtest.study.settings import Study
 from backtest.study.yardstick import with_naive_prices, with_naive_volatilities
 
-_SESSION_DAYS = 6.5 / 24  # from the open to the close
 _SPOT_GAP = 0.01
 
 
@@ -29,104 +29,63 @@ class Plan:
     quotes: pd.DataFrame  # in order of date
     dropped: Counter[str]
     warnings: list[str]
-    readings: dict[str, Reading]  # of each role that has files
+    readings: dict[str, Reading]
 
 
-def make_plan(study: Study) -> Plan:
-    readings = _read_files(study)
-    index, quotes = readings["index"].table, readings["quotes"].table
-    dropped = readings["quotes"].dropped.copy()
-    days = (quotes["expiry"] - quotes["date"]).dt.days - _SESSION_DAYS * quotes["morning"]
-    quotes = quotes.assign(maturity=days / DAYS_PER_YEAR)
-    quotes = _with_index(quotes, index, study.data.max_stale_days, dropped)
-    quotes = _with_carry(quotes, study.data, readings, dropped)
-
-    parameters = parameters_by_date(study, index, quotes["date"])
-    for problem, dates in parameters.groupby("problem").groups.items():
-        quotes = drop(quotes, quotes["date"].isin(dates), f"no estimate: {problem}", dropped)
-    quotes = with_naive_volatilities(quotes, confidence_level(study.uncertainty.size))
-    quotes = chosen(quotes, study.select, dropped).join(parameters, on="date")
+def make_plan(inputs: Inputs, fits: pd.DataFrame | None = None) -> Plan:
+    """`fits` are those of each date's chain, if the study calibrates."""
+    study, dropped = inputs.study, inputs.dropped.copy()
+    quotes = within_limits(inputs.quotes, study.select, dropped)
+    quotes = with_naive_volatilities(quotes, study.level)
+    if fits is None:
+        estimates = estimates_by_date(study.model, inputs.index, quotes["date"])
+        for problem, dates in estimates.groupby("problem").groups.items():
+            quotes = drop(quotes, quotes["date"].isin(dates), f"no estimate: {problem}", dropped)
+        quotes = chosen(quotes, study.select, dropped)
+        quotes = quotes.join(estimates.drop(columns="problem"), on="date")
+    else:
+        quotes = chosen(_after_first_fit(quotes, fits, dropped), study.select, dropped)
+        quotes = quotes.assign(**forecast(fits, quotes["date"], quotes["spot"]), **{"lambda": 0.0})
+    quotes = _with_conditions(quotes.assign(**study.uncertainty.given()), study.chi)
     if study.data.zero_dividend:
         quotes = without_dividends(quotes, dropped)
-    quotes = with_naive_prices(quotes)
-    warnings = [warning for reading in readings.values() for warning in reading.warnings]
-    return Plan(
-        quotes.reset_index(drop=True), dropped, warnings + _warnings(study, quotes), readings
-    )
+    quotes = with_naive_prices(quotes).reset_index(drop=True)
+    warnings = [warning for reading in inputs.readings.values() for warning in reading.warnings]
+    return Plan(quotes, dropped, warnings + _warnings(study, quotes, fits), inputs.readings)
 
 
-def _read_files(study: Study) -> dict[str, Reading]:
-    """The quotes come last, so that a mistake in a small file does not wait for a large one."""
-    readings = {
-        role: read(source, getattr(study, role))
-        for role in FORMS
-        if role != "quotes" and is_files(source := getattr(study.data, role))
-    }
-    needs_pairs = isinstance(study.data.dividends, str)  # "parity"
-    limits = Limits(study.select.model_copy(update={"kind": "both"} if needs_pairs else {}))
-    quotes = read_quotes(study.data.quotes, study.quotes, limits)
-    limits.confirm(quotes.table, quotes.dropped)
-    return readings | {"quotes": not_empty(quotes)}
-
-
-def _with_index(
-    quotes: pd.DataFrame, index: pd.DataFrame, stale_days: int, dropped: Counter[str]
+def _after_first_fit(
+    quotes: pd.DataFrame, fits: pd.DataFrame, dropped: Counter[str]
 ) -> pd.DataFrame:
-    closes = index.set_index("date")["close"]
-    variance = last_known(current_variance(index), quotes["date"], stale_days)
-    if variance.isna().all():
+    early = ~(quotes["date"] > fits.index[fits["problem"] == ""].min())
+    if early.all():
         raise InputError(
-            f"The quotes ({span(quotes['date'])}) and the index ({span(index['date'])}) do not "
-            f"overlap, or the index's history is too short. Give an index that starts at least "
-            f"{RECENT_DAYS} days before a quote and reaches it."
+            f"No selected date has a fit of an earlier date ({_tally(fits) or 'it is the first'}). "
+            "Give quotes of more dates, each with at least ten near the money on two expiries that "
+            'are two weeks or more away; or set model.source = "index".'
         )
-    spot = quotes["spot"].fillna(last_known(closes, quotes["date"], stale_days))
-    if not 0.05 < (ratio := (quotes["strike"] / spot).median()) < 20:
-        raise InputError(
-            f"The median strike is {ratio:.4g} times the spot. Check that the index is the "
-            "options' underlying, or set quotes.strike_divisor."
-        )
-    quotes = quotes.assign(
-        variance=variance,
-        spot=spot,
-        stale_spot=quotes["spot"].isna() & ~quotes["date"].isin(closes.dropna().index),
-        spot_gap=(spot / last_known(closes, quotes["date"], 0) - 1).abs(),
-    )
-    return drop(quotes, variance.isna() | spot.isna(), "no recent index value", dropped)
+    return drop(quotes, early, "no fit of an earlier date", dropped)
 
 
-def _with_carry(
-    quotes: pd.DataFrame, data: Data, readings: dict[str, Reading], dropped: Counter[str]
-) -> pd.DataFrame:
-    """Fill in the rate and the dividend yield where the quotes have none of their own."""
-    for column, key in (("rate", "rates"), ("dividend", "dividends")):
-        source, reason = getattr(data, key), f"no recent {column}"
-        if isinstance(source, str):
-            known, reason = parity_yields(quotes), "no call and put of one strike, for parity"
-        elif key not in readings:
-            known = pd.Series(source, quotes.index, dtype=float)
-        elif column == "rate":
-            known = zero_rates(quotes, readings[key], data.max_stale_days)
-        else:
-            yields = readings[key].table.set_index("date")["dividend"]
-            known = last_known(
-                yields, quotes["date"], max(data.max_stale_days, DIVIDEND_STALE_DAYS)
-            )
-        quotes = quotes.assign(**{column: quotes[column].fillna(known)})
-        if quotes[column].isna().all():
-            raise InputError(
-                f"The quotes ({span(quotes['date'])}) have {reason}. Set data.{key} to a number or "
-                f"to a file that covers them, or give them a column {column!r}."
-            )
-        quotes = drop(quotes, quotes[column].isna(), reason, dropped)
-    return quotes
+def _tally(fits: pd.DataFrame) -> str:
+    counts = fits["problem"][fits["problem"] != ""].value_counts()
+    return ", ".join(f"{problem}: {count:,}" for problem, count in counts.items())
 
 
-def _warnings(study: Study, quotes: pd.DataFrame) -> list[str]:
+def _with_conditions(quotes: pd.DataFrame, chi: float) -> pd.DataFrame:
+    derived = {}
+    for row in quotes.drop_duplicates("date").to_dict("records"):
+        model = model_in(row)
+        flags = conditions(parameters(model), Ellipsoid.around(model, uncertainty_in(row, chi)))
+        derived[row["date"]] = flags | {"theta": model.theta}
+    return quotes.join(pd.DataFrame.from_dict(derived, orient="index", dtype=float), on="date")
+
+
+def _warnings(study: Study, quotes: pd.DataFrame, fits: pd.DataFrame | None) -> list[str]:
     warnings = []
     if study.looks_ahead:
         warnings.append('These results look ahead: window = "full" estimates on the whole index.')
-    if study.model.given() and not (study.uncertainty.sd_kappa or study.uncertainty.sd_beta):
+    if not quotes.filter(regex="^sd_(?!rate)").any(axis=None):
         warnings.append("Only the rate is uncertain: the study gives neither sd_kappa nor sd_beta.")
     if study.scheme:
         warnings.append("The paper's schemes are not converged: their errors leave out their bias.")
@@ -134,9 +93,22 @@ def _warnings(study: Study, quotes: pd.DataFrame) -> list[str]:
         warnings.append(f"With the {study.scheme.driver} driver, lower and upper are not bounds.")
     if study.data.zero_dividend:
         warnings.append("Bids and asks are converted to prices without dividends.")
-    limits = "kappa = 0, beta = 0, |rho| = 0.99 or kappa + sigma lambda = 0"
+    if study.model.given_jumps() and study.uncertainty.sd_intensity is None:
+        warnings.append("The jumps are taken as certain: the study gives no sd_intensity.")
+    if fits is None:
+        checks = [
+            (
+                quotes["on_boundary"] > 0,
+                f"the estimate was held at kappa + sigma lambda = 0, {LIMITS}.",
+            )
+        ]
+    else:
+        checks = [
+            (quotes["on_boundary"] > 0, "the fit was held at the limit of a parameter's range."),
+            (quotes["fallback"] > 0, f"an older fit stands in for a missing one ({_tally(fits)})."),
+        ]
     for rows, what in (
-        (quotes["on_boundary"] > 0, f"the estimate was held at {limits}."),
+        *checks,
         (
             quotes["stale_spot"],
             "the spot is an earlier day's close. Give the quotes a spot column.",

@@ -4,7 +4,7 @@ zarr reads a missing chunk as fill values, so each row carries a checksum of its
 its outputs. A date is done only if all its rows are marked so, and match their checksums.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from typing import Any
@@ -17,33 +17,33 @@ from numpy.typing import NDArray
 
 from backtest.arrays import Bools, Floats
 from backtest.study.checksums import row_checksums
-from backtest.study.location import Location, publish
+from backtest.study.location import UNREADABLE, Location, publish
 from backtest.study.variables import (
     CHECKSUMS,
-    GIVEN,
     LABELS,
-    OUTPUTS,
-    VARIABLES,
+    STATUS,
+    Declared,
     Status,
     attributes,
-    further_outputs,
 )
 
 _CHUNK = 16_384
 _DAYS = "datetime64[D]"
 _TYPES = {"status": "int8", "date": "int32", "expiry": "int32", "kind": "object"}  # or float64
 _TYPES |= dict.fromkeys(CHECKSUMS, "uint64")
-_UNREADABLE = (FileNotFoundError, ValueError, KeyError, RuntimeError)
 
 
 class Results:
     """The store's arrays, in memory. Dates are days since 1970."""
 
     def __init__(self, attrs: dict[str, Any], column: Callable[[str], NDArray[Any]]) -> None:
-        further = further_outputs(attrs["further_levels"])
-        self._attrs, self._outputs, self._variables = attrs, OUTPUTS | further, VARIABLES | further
+        self._attrs, (self.given, self._outputs, self._adapted) = attrs, Declared.by(attrs)
+        self._variables = self.given | self._outputs | self._adapted | STATUS
+        self._checksums = {
+            k: v for k, v in CHECKSUMS.items() if self._adapted or "adapted" not in k
+        }
         # The status comes first, since a running writer marks it last.
-        self.columns = {name: column(name) for name in _TYPES | self._variables}
+        self.columns = {name: column(name) for name in STATUS | self._checksums | self._variables}
         self._unsaved: set[int] = set()
 
     def __len__(self) -> int:
@@ -52,11 +52,11 @@ class Results:
     @classmethod
     def pending(cls, quotes: pd.DataFrame, attrs: dict[str, Any]) -> "Results":
         results = cls(attrs, lambda name: _blank(name, len(quotes)))
-        for name in GIVEN:
+        for name in results.given:
             results.columns[name][:] = quotes[name].to_numpy(
                 _DAYS if name in ("date", "expiry") else None
             )
-        results.columns["input_checksum"] = _input_checksums(results.columns)
+        results.columns["input_checksum"] = results._input_checksums()
         return results
 
     @classmethod
@@ -70,7 +70,7 @@ class Results:
 
     def intact(self) -> Bools:
         """Which rows have the labels and inputs that were written."""
-        return _input_checksums(self.columns) == self.columns["input_checksum"]
+        return self._input_checksums() == self.columns["input_checksum"]
 
     @cached_property
     def dates(self) -> dict[str, slice]:
@@ -97,6 +97,19 @@ class Results:
             self.set(date, Status.PENDING)
         return damaged
 
+    def set_adapted(self, values: dict[str, Floats]) -> None:
+        self.columns |= {name: values[name] for name in self._adapted}
+        self.columns["adapted_checksum"] = self._adapted_checksums()
+
+    def forget_stale_adapted(self) -> int:
+        """Blank the adapted band where it is not whole. Returns how many priced quotes lack it."""
+        if not self._adapted:
+            return 0
+        stale = self._adapted_checksums() != self.columns["adapted_checksum"]
+        for name in self._adapted:
+            self.columns[name][stale] = np.nan
+        return int((stale & (self.columns["status"] == Status.DONE)).sum())
+
     def set(self, date: str, status: Status, outputs: dict[str, Floats] | None = None) -> None:
         rows = self.dates[date]
         for name in self._outputs:
@@ -118,7 +131,9 @@ class Results:
 
     def publish(self, store: Location) -> None:
         """Write everything."""
-        checksums = {k: ("quote", self.columns[k], attributes(v)) for k, v in CHECKSUMS.items()}
+        checksums = {
+            k: ("quote", self.columns[k], attributes(v)) for k, v in self._checksums.items()
+        }
         encoding: dict[str, dict[str, object]] = {
             name: {"chunks": (_CHUNK,)} for name in self.columns
         }
@@ -131,29 +146,37 @@ class Results:
         self._unsaved.clear()
 
     def save(self, store: Location) -> None:
-        """Write the chunks that have changed. The status goes last."""
+        """Write the chunks of outputs that have changed. The status goes last."""
+        if self._unsaved:
+            for names in ([*self._outputs, "output_checksum"], ["status"]):
+                self._write(store, names, self._unsaved)
+            self._unsaved.clear()
 
+    def save_adapted(self, store: Location) -> None:
+        self._write(store, [*self._adapted, "adapted_checksum"], range(-(-len(self) // _CHUNK)))
+
+    def _write(self, store: Location, names: list[str], chunks: Iterable[int]) -> None:
         def write(name: str) -> None:
             array = zarr.open_array((store / name).address, mode="r+", zarr_format=3)
-            for chunk in self._unsaved:
+            for chunk in chunks:
                 rows = slice(chunk * _CHUNK, (chunk + 1) * _CHUNK)
                 array.with_config({"write_empty_chunks": True})[rows] = self.columns[name][rows]
 
-        if self._unsaved:
-            with ThreadPoolExecutor(8) as pool:  # for the latency of S3
-                list(pool.map(write, [*self._outputs, "output_checksum"]))
-            write("status")
-            self._unsaved.clear()
+        with ThreadPoolExecutor(8) as pool:  # for the latency of S3
+            list(pool.map(write, names))
 
     def _output_checksums(self, rows: slice) -> NDArray[np.uint64]:
         seed = self.columns["input_checksum"][rows]
         return row_checksums((self.columns[name][rows] for name in self._outputs), seed)
 
+    def _adapted_checksums(self) -> NDArray[np.uint64]:
+        seed = self.columns["output_checksum"]
+        return row_checksums((self.columns[name] for name in self._adapted), seed)
 
-def _input_checksums(columns: dict[str, NDArray[Any]]) -> NDArray[np.uint64]:
-    kind = (columns["kind"] == "call") + 2 * (columns["kind"] == "put")
-    given = (kind if name == "kind" else columns[name] for name in GIVEN)
-    return row_checksums(given, np.ones(kind.size, np.uint64))
+    def _input_checksums(self) -> NDArray[np.uint64]:
+        kind = (self.columns["kind"] == "call") + 2 * (self.columns["kind"] == "put")
+        given = (kind if name == "kind" else self.columns[name] for name in self.given)
+        return row_checksums(given, np.ones(kind.size, np.uint64))
 
 
 def _blank(name: str, count: int) -> NDArray[Any]:
@@ -164,14 +187,14 @@ def _salvage(store: Location, name: str) -> NDArray[Any]:
     """One array, with blanks for the chunks that cannot be decoded; empty if it is gone."""
     try:
         array = zarr.open_array((store / name).address, mode="r", zarr_format=3)
-    except _UNREADABLE:
+    except UNREADABLE:
         return _blank(name, 0)
     values = _blank(name, array.shape[0])
 
     def read(rows: slice) -> bool:
         try:
             values[rows] = array[rows]
-        except _UNREADABLE:
+        except UNREADABLE:
             return False
         return True
 

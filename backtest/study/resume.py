@@ -1,5 +1,6 @@
 """Go on in a used folder: keep what is done, unless the study or its past has changed."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,17 @@ from backtest.study.location import Location
 from backtest.study.manifest import history_checksums
 from backtest.study.plan import Plan
 from backtest.study.results import Results
-from backtest.study.variables import GIVEN, LABELS
+from backtest.study.settings import Study, is_files
+from backtest.study.variables import LABELS
 
 _ROUNDING = 1e-9  # estimates differ in their last digits between machines
 _REMEDY = "Give a new output folder, or remove this one."
 
 
-def check_settings(folder: Location, old: dict[str, Any], new: dict[str, Any]) -> None:
-    """Files count by their content, so they may have moved."""
-    before, after = _settings(old), _settings(new)
+def check_settings(folder: Location, old: dict[str, Any], study: Study) -> None:
+    """Files count by their content, so they may have moved. The end may move on, too."""
+    before = _settings(old["study"], old["input_sha256"])
+    after = _settings(study.resolved(), [key for key, value in study.data if is_files(value)])
     changes = [
         f"{key} (was {before.get(key, 'not set')}, now {after.get(key, 'not set')})"
         for key in before | after
@@ -28,9 +31,11 @@ def check_settings(folder: Location, old: dict[str, Any], new: dict[str, Any]) -
         raise InputError(f"{folder} holds another study, which differs in {differs}. {_REMEDY}")
 
 
-def carry_over(folder: Location, old: dict[str, Any], stored: Results, plan: Plan) -> Results:
+def carry_over(
+    folder: Location, old: dict[str, Any], stored: Results, plan: Plan, attrs: dict[str, Any]
+) -> Results:
     """The plan's rows with the stored outputs. The plan may have grown, by later dates alone."""
-    results, intact = Results.pending(plan.quotes, old["attributes"]), stored.intact()
+    results, intact = Results.pending(plan.quotes, attrs), stored.intact()
     changed = [
         f"data.{key} has changed on or before {old['last_date']}"
         for key, checksum in history_checksums(plan, old["last_date"]).items()
@@ -45,25 +50,24 @@ def carry_over(folder: Location, old: dict[str, Any], stored: Results, plan: Pla
         )
     count = min(len(stored), len(results))
     for name, column in results.columns.items():
-        kept = intact[:count] if name in (*GIVEN, "input_checksum") else True
+        kept = intact[:count] if name in (*results.given, "input_checksum") else True
         np.copyto(column[:count], stored.columns[name][:count], where=kept)
     return results
 
 
-def _settings(manifest: dict[str, Any]) -> dict[str, object]:
+def _settings(study: dict[str, dict[str, Any]], files: Iterable[str]) -> dict[str, object]:
     keys = {
-        f"{name}.{key}": value
-        for name, section in manifest["study"].items()
-        for key, value in section.items()
+        f"{name}.{key}": value for name, section in study.items() for key, value in section.items()
     }
     keys.pop("output.title", None)
-    return keys | {f"data.{key}": "a file" for key in manifest["input_sha256"]}
+    keys.pop("select.end", None)
+    return keys | {f"data.{key}": "a file" for key in files}
 
 
 def _first_difference(stored: Results, intact: np.ndarray, planned: Results) -> str | None:
     count, old, new = min(len(stored), len(planned)), stored.columns, planned.columns
     differs = {
-        name: intact[:count] & ~_same(old[name][:count], new[name][:count]) for name in GIVEN
+        name: intact[:count] & ~_same(old[name][:count], new[name][:count]) for name in stored.given
     }
 
     def day(number: int) -> np.datetime64:
@@ -72,7 +76,7 @@ def _first_difference(stored: Results, intact: np.ndarray, planned: Results) -> 
     if (rows := np.flatnonzero(np.any(list(differs.values()), axis=0))).size:
         row = rows[0]
         date = day(min(old["date"][row], new["date"][row]))
-        name = next(name for name in GIVEN if differs[name][row])
+        name = next(name for name in differs if differs[name][row])
         if name in LABELS:
             return f"other quotes are selected on {date}"
         return f"{name} on {date} was {old[name][row]:.10g} and is now {new[name][row]:.10g}"

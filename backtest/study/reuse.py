@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
+from backtest.models.heston import JUMPS
 from backtest.study.folder import PATHS, open_run
 from backtest.study.location import Location
 from backtest.study.paths import Slots, minutes, slots
@@ -29,13 +30,17 @@ def reusable_paths(study: Study, quotes: pd.DataFrame) -> Slots:
             f"{study.method.forward}. Ask for the same, or leave out paths_from."
         )
 
+    if source.results.attrs["model"] != study.model.name:
+        raise InputError(f"{problem} paths of another model. Leave out paths_from.")
+
+    shaping = [name for name in (*_SHAPES_PATHS, *JUMPS) if name in quotes]
     theirs = source.results.to_dataframe().query(f"status == {Status.DONE:d}")
     theirs, ours = map(_first_quotes, (theirs, quotes))
     common = [horizon for horizon in ours.index if horizon in stored and horizon in theirs.index]
-    theirs, ours = (table.loc[common, _SHAPES_PATHS].to_numpy(float) for table in (theirs, ours))
+    theirs, ours = (table.loc[common, shaping].to_numpy(float) for table in (theirs, ours))
     same = np.isclose(theirs, ours, rtol=1e-9, atol=0)
     if not same.all(axis=1).any():
-        other = ", ".join(np.array(_SHAPES_PATHS)[~same.all(axis=0)]) or "date or expiry"
+        other = ", ".join(np.array(shaping)[~same.all(axis=0)]) or "date or expiry"
         raise InputError(f"{problem} paths for another {other}. Leave out paths_from.")
     return {
         horizon: stored[horizon] for horizon, row in zip(common, same, strict=True) if row.all()

@@ -4,24 +4,39 @@ import itertools
 import os
 import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 from distributed import Client
 
 from backtest.errors import InputError, RunStopped
 from backtest.study import resume
+from backtest.study.adapting import adapted_variables
+from backtest.study.calibrations import calibrate
 from backtest.study.collect import collect
-from backtest.study.folder import COVERAGE, PATHS, RESULTS, STORES, Run, forget_damaged, open_run
+from backtest.study.fits import read_fits, write_fits
+from backtest.study.folder import (
+    COVERAGE,
+    FITS,
+    PATHS,
+    RESULTS,
+    STORES,
+    Run,
+    forget_damaged,
+    open_run,
+)
+from backtest.study.inputs import read_inputs
 from backtest.study.jobs import date_jobs
 from backtest.study.loading import StudySource, load_study
 from backtest.study.location import Location, publish, reaching
-from backtest.study.lock import locked
+from backtest.study.lock import Lock, locked
 from backtest.study.manifest import MANIFEST, describe, read_manifest, write_manifest
 from backtest.study.paths import chunk_bytes, path_layout, publish_layout, slots
 from backtest.study.plan import Plan, make_plan
@@ -51,38 +66,63 @@ def run(study: StudySource, out: str | os.PathLike[str], client: Client | None =
 
 def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
     """The cluster is started only once the input has passed every check, and if there is work."""
-    plan = make_plan(study)
-    layout, reused = path_layout(study, plan.quotes), reusable_paths(study, plan.quotes)
-    manifest, stored = describe(study, plan), slots(layout, out / PATHS)
-
+    inputs = read_inputs(study)
     with reaching(out), _left_if_unused(out), locked(out) as lock:
-        results = _results_so_far(out, plan, manifest, layout)
-        to_do = set(results.with_status(Status.PENDING))
-        _announce(plan, len(to_do), len(reused))
-        chunks = len(layout.data_vars) * sum(f"{date:%Y-%m-%d}" in to_do for date, _ in stored)
-        _check_disk(out, chunks * chunk_bytes(layout))
+        with ExitStack() as cluster:
 
-        if to_do:
-            with study.cluster.checked_workers(client, lock.probe if stored else None) as workers:
-                if page := page_link(workers.client):
-                    _say(f"This run:  {page}")
-                _publish(out, manifest, layout, results)
-                for stale in (COVERAGE, REPORT):
-                    (out / stale).remove()
-                jobs = date_jobs(study, plan.quotes, to_do, stored, reused)
-                with reaching(out, RunStopped):
-                    collect(
-                        workers, _after_warm_up(workers, jobs, results), results, lock, manifest
-                    )
-        else:
-            _publish(out, manifest, layout, results)  # it may mend a file
+            @cache
+            def workers() -> Workers:
+                probe = lock.probe if study.stores_paths else None
+                return cluster.enter_context(study.cluster.checked_workers(client, probe))
 
-        del results, plan  # the run is read back, so that it shows what is on disk
-        finished = open_run(out.address)
+            old = _earlier_run(out, study)
+            fits = calibrate(inputs, read_fits(out / FITS), workers) if study.calibrates else None
+            plan = make_plan(inputs, fits)
+            del inputs
+            results = _price(study, plan, fits, old, lock, workers)
+
         with reaching(out, RunStopped):
+            if study.uncertainty.adapt:
+                results.set_adapted(adapted_variables(results, study.level))
+                results.save_adapted(out / RESULTS)
+            del results, plan  # the run is read back, so that it shows what is on disk
+            finished = open_run(out.address)
             publish(finished.coverage, out / COVERAGE)
         write_report(finished)
     return finished
+
+
+def _price(
+    study: Study,
+    plan: Plan,
+    fits: pd.DataFrame | None,
+    old: dict[str, Any] | None,
+    lock: Lock,
+    workers: Callable[[], Workers],
+) -> Results:
+    """Do the plan's dates that the folder lacks."""
+    layout, reused = path_layout(study, plan.quotes), reusable_paths(study, plan.quotes)
+    out, manifest, stored = lock.folder, describe(study, plan), slots(layout, lock.folder / PATHS)
+    results = _results_so_far(out, old, plan, manifest, layout)
+    to_do = set(results.with_status(Status.PENDING))
+    _announce(plan, len(to_do), len(reused))
+    chunks = len(layout.data_vars) * sum(f"{date:%Y-%m-%d}" in to_do for date, _ in stored)
+    _check_disk(out, chunks * chunk_bytes(layout))
+    if to_do and (page := page_link(workers().client)):
+        _say(f"This run:  {page}")
+
+    write_manifest(out, manifest)  # first, as the study's claim on the folder
+    if fits is not None:
+        write_fits(fits, out / FITS, manifest["attributes"])
+    publish_layout(layout, out / PATHS, manifest["attributes"])
+    results.publish(out / RESULTS)  # with nothing to do, these may still mend a file
+    if to_do:
+        for stale in (COVERAGE, REPORT):
+            (out / stale).remove()
+        jobs = date_jobs(study, plan.quotes, to_do, stored, reused)
+        with reaching(out, RunStopped):
+            collect(workers(), _after_warm_up(workers(), jobs, results), results, lock, manifest)
+    return results
 
 
 def _announce(plan: Plan, to_do: int, reused: int) -> None:
@@ -112,17 +152,28 @@ def _left_if_unused(out: Location) -> Iterator[None]:
                 new.rmdir()
 
 
+def _earlier_run(out: Location, study: Study) -> dict[str, Any] | None:
+    """The manifest of this study's run in the folder, if there is one. Another's is refused."""
+    if (out / MANIFEST).exists():
+        resume.check_settings(out, old := read_manifest(out), study)
+        return old
+    if clashes := [name for name in (*STORES, REPORT) if (out / name).exists()]:
+        raise InputError(f"{out} holds {clashes[0]} of something else. Give another folder.")
+    return None
+
+
 def _results_so_far(
-    out: Location, plan: Plan, manifest: dict[str, Any], layout: xr.Dataset
+    out: Location,
+    old: dict[str, Any] | None,
+    plan: Plan,
+    manifest: dict[str, Any],
+    layout: xr.Dataset,
 ) -> Results:
     """What the folder has done of this plan. Failed dates are pending again."""
-    if not (out / MANIFEST).exists():
-        if clashes := [name for name in (*STORES, REPORT) if (out / name).exists()]:
-            raise InputError(f"{out} holds {clashes[0]} of something else. Give another folder.")
-        return Results.pending(plan.quotes, manifest["attributes"])
-    old = read_manifest(out)
-    resume.check_settings(out, old, manifest)
-    results = resume.carry_over(out, old, Results.read(out / RESULTS, old["attributes"]), plan)
+    attrs = manifest["attributes"]
+    if old is None:
+        return Results.pending(plan.quotes, attrs)
+    results = resume.carry_over(out, old, Results.read(out / RESULTS, attrs), plan, attrs)
     if damaged := forget_damaged(results, layout, out):
         _say(f"{len(damaged):,} of the dates are damaged on disk, and are done again.")
     for date in results.with_status(Status.FAILED):
@@ -139,13 +190,6 @@ def _check_disk(out: Location, needed: int) -> None:
         )
     if needed:
         _say(f"The paths will take {format_bytes(needed)} of disk.")
-
-
-def _publish(out: Location, manifest: dict[str, Any], layout: xr.Dataset, results: Results) -> None:
-    """The manifest comes first, as the study's claim on the folder."""
-    write_manifest(out, manifest)
-    publish_layout(layout, out / PATHS, manifest["attributes"])
-    results.publish(out / RESULTS)
 
 
 def _after_warm_up(workers: Workers, jobs: Iterator[Job], results: Results) -> Iterator[Job]:

@@ -50,10 +50,18 @@ def _reason(key: str) -> str:
     return f"not selected (select.{key})"
 
 
+def within_limits(quotes: pd.DataFrame, select: Select, dropped: Counter[str]) -> pd.DataFrame:
+    """For quotes that were read through a wider sieve."""
+    limits, columns = Limits(select), {name: quotes[name].to_numpy() for name in ("date", "expiry")}
+    outside = limits(columns | {"put": (quotes["kind"] == "put").to_numpy()})
+    for reason, bad in pd.DataFrame(outside, quotes.index).items():
+        quotes = drop(quotes, bad[quotes.index], reason, dropped)
+    limits.confirm(quotes, dropped)
+    return quotes
+
+
 def chosen(quotes: pd.DataFrame, select: Select, dropped: Counter[str]) -> pd.DataFrame:
     """Each period's first date, and on it the wanted contracts."""
-    if select.kind != "both":
-        quotes = drop(quotes, quotes["kind"] != select.kind, _reason("kind"), dropped)
     if select.every != "day":
         period = quotes["date"].dt.to_period("W" if select.every == "week" else "M")
         later = quotes["date"] > quotes["date"].groupby(period).transform("min")

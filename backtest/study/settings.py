@@ -14,8 +14,16 @@ from backtest.estimation.sampling import Sampling
 from backtest.market.forms import DividendsForm, IndexForm, QuotesForm, RatesForm
 from backtest.market.roles import FORMS
 from backtest.method import Method
-from backtest.models.heston import Heston
-from backtest.models.uncertainty import DEFAULT_LEVEL, Uncertainty
+from backtest.models.heston import DIFFUSION, JUMPS, Bates, Heston
+from backtest.models.rows import ERRORS
+from backtest.models.uncertainty import (
+    DEFAULT_LEVEL,
+    LEAST_DEGREES,
+    Size,
+    Uncertainty,
+    confidence_level,
+    squared_radius,
+)
 from backtest.schemes.scheme import Scheme
 from backtest.section import Count, Section
 from backtest.study.clusters import Cluster
@@ -74,6 +82,8 @@ class Select(Section):
 
 
 class Model(Section):
+    name: Literal["heston", "bates"] = "heston"
+    source: Literal["index", "quotes"] = "index"
     window: Literal["expanding", "full"] | int = "expanding"
     sampling: Sampling = "weekly"
     likelihood: Moments = "euler"
@@ -83,6 +93,9 @@ class Model(Section):
     beta: StrictFloat | None = None
     sigma: StrictFloat | None = None
     rho: StrictFloat | None = None
+    intensity: StrictFloat | None = None
+    jump_mean: StrictFloat | None = None
+    jump_sd: StrictFloat | None = None
     lambda_: StrictFloat = Field(default=0.0, alias="lambda", allow_inf_nan=False)
 
     @field_validator("window", mode="before")
@@ -96,21 +109,37 @@ class Model(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        if self.source == "quotes" and (unused := self.model_fields_set - {"name", "source"}):
+            raise InputError(
+                f'{min(unused).rstrip("_")} has no use when source = "quotes" fits every '
+                "parameter to option prices. Remove one of the two."
+            )
+        if jumps := self.given_jumps():
+            if self.name != "bates":
+                raise InputError(f'{min(jumps)} is for jumps. Add name = "bates", or remove it.')
+            if missing := [name for name in JUMPS if name not in jumps]:
+                raise InputError(f"{', '.join(missing)} missing. Give all of the jumps, or none.")
+            Bates(kappa=0, beta=0, sigma=0, rho=0, **jumps)
         self.given()
         return self
 
+    def given_jumps(self) -> dict[str, float]:
+        return self.model_dump(include=set(JUMPS), exclude_none=True)
+
     def given(self) -> Heston | None:
         """The parameters, unless they are to be estimated."""
-        values = self.model_dump(exclude=ESTIMATOR_KEYS | {"lambda_"}, exclude_none=True)
+        values = self.model_dump(include={*DIFFUSION, "theta"}, exclude_none=True)
         if not values:
             return None
         if unused := self.model_fields_set & ESTIMATOR_KEYS:
             raise InputError(f"{min(unused)} is for estimating the parameters. Remove it, or them.")
-        if missing := [name for name in ("kappa", "sigma", "rho") if name not in values]:
+        needed = ("kappa", "sigma", "rho", *(JUMPS if self.name == "bates" else ()))
+        values |= self.given_jumps()
+        if missing := [name for name in needed if name not in values]:
             raise InputError(
-                f"{', '.join(missing)} missing. Give kappa, theta, sigma and rho, or none."
+                f"{', '.join(missing)} missing. Give all of the model's parameters, or none."
             )
-        return Heston(**values, lambda_=self.lambda_)
+        return (Bates if self.name == "bates" else Heston)(**values, lambda_=self.lambda_)
 
 
 class UncertaintySection(Section):
@@ -121,6 +150,9 @@ class UncertaintySection(Section):
     sd_kappa: StrictFloat | None = None
     sd_beta: StrictFloat | None = None
     corr: StrictFloat | None = None
+    sd_intensity: StrictFloat | None = None
+    sd_variance: Literal["estimate"] | float | None = None
+    adapt: StrictBool = False
 
     @model_validator(mode="before")
     @classmethod
@@ -129,25 +161,27 @@ class UncertaintySection(Section):
             return {"level": DEFAULT_LEVEL, **keys}
         return keys
 
+    @field_validator("sd_variance", mode="before")
+    @classmethod
+    def _number_or_word(cls, value: object) -> object:
+        if value == "estimate" or type(value) in (int, float):
+            return value
+        raise InputError(f'{value!r} is no error of the variance. Give "estimate" or a number.')
+
     @model_validator(mode="after")
     def _valid(self) -> Self:
-        self.over(Uncertainty())
+        Uncertainty(**self.given(), level=self.level, chi=self.chi)
         return self
-
-    @property
-    def size(self) -> Uncertainty:
-        return Uncertainty(level=self.level, chi=self.chi)
 
     @property
     def further_levels(self) -> list[float]:
         """To the six digits that name their variables."""
         return sorted({float(f"{level:g}") for level in self.levels or () if level != self.level})
 
-    def over(self, estimated: Uncertainty) -> Uncertainty:
-        """The estimated errors, with whatever the study gives in their place."""
-        return Uncertainty(
-            **vars(estimated) | self.model_dump(exclude={"levels"}, exclude_none=True)
-        )
+    def given(self) -> dict[str, float]:
+        """The errors that replace estimated ones."""
+        errors = self.model_dump(include=set(ERRORS), exclude_none=True)
+        return {name: value for name, value in errors.items() if value != "estimate"}
 
 
 class Solver(Section):
@@ -201,6 +235,51 @@ class Study(Section):
             )
         return self
 
+    @model_validator(mode="after")
+    def _suits_the_model(self) -> Self:
+        if self.uncertainty.sd_intensity and self.model.name != "bates":
+            raise InputError('uncertainty.sd_intensity is for jumps. Set model.name = "bates".')
+        if self.scheme and self.model.name == "bates":
+            raise InputError("The paper's schemes are for Heston's model alone. Remove [scheme].")
+        if self.calibrates and isinstance(self.data.dividends, str):
+            raise InputError(
+                'data.dividends = "parity" would put a date\'s own option prices into its band, '
+                'which model.source = "quotes" rules out. Give a file or a number.'
+            )
+        return self
+
+    @property
+    def calibrates(self) -> bool:
+        return self.model.source == "quotes"
+
+    @property
+    def uncertain_variance(self) -> bool:
+        given = self.uncertainty.sd_variance
+        return self.calibrates if given is None else bool(given)
+
+    @property
+    def degrees(self) -> int:
+        """Of freedom, of chi. They are the same on every date."""
+        given = self.uncertainty.sd_intensity
+        estimated = self.model.name == "bates" and not self.model.given_jumps()
+        return LEAST_DEGREES + (estimated if given is None else given > 0) + self.uncertain_variance
+
+    @property
+    def level(self) -> float:
+        return confidence_level(self._size, self.degrees)
+
+    @property
+    def chi(self) -> float:
+        return squared_radius(self._size, self.degrees)
+
+    @property
+    def _size(self) -> Size:
+        return Size(level=self.uncertainty.level, chi=self.uncertainty.chi)
+
+    @property
+    def stores_paths(self) -> bool:
+        return self.solver.engine == "bsde" and self.output.paths != "none"
+
     @property
     def method(self) -> Method:
         return Method.checked(self.solver.engine, self.scheme, self.solver.paths, self.solver.steps)
@@ -212,6 +291,8 @@ class Study(Section):
     def resolved(self) -> dict[str, dict[str, Any]]:
         """Every key that has a value and a bearing on the results, as JSON can hold it."""
         unused = ESTIMATOR_KEYS if self.model.given() else set()
+        if self.calibrates:
+            unused = ESTIMATOR_KEYS | {"lambda_"}
         sections = self.model_dump(
             mode="json",
             by_alias=True,

@@ -1,6 +1,7 @@
 """What a worker does: the task of one option date, and the grid solve that dates may share."""
 
 import time
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -16,6 +17,7 @@ from backtest.method import Method
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 from backtest.models.state import Chain
+from backtest.models.todays_variance import over_variances, variance_ends
 from backtest.models.uncertainty import Ellipsoid
 from backtest.pde import engine as pde
 from backtest.pde.chain import ChainSolution
@@ -53,16 +55,19 @@ Solutions = dict[Ellipsoid, ChainSolution]
 
 
 def solve(task: SolveTask) -> Solutions:
-    return {e: ChainSolution.solve(task.model, e, task.longest, task.puts) for e in task.ellipsoids}
+    with one_thread():
+        return {
+            e: ChainSolution.solve(task.model, e, task.longest, task.puts) for e in task.ellipsoids
+        }
 
 
 def price_date(task: DateTask, solutions: Solutions | None = None) -> dict[str, Floats]:
     """The outputs of the date's quotes: from `solutions` if there are any, else by simulation."""
-    with _thread_pools().limit(limits=1):  # one task, one core, and the same sums on any machine
-        heston = value_chain(task.model, task.chain)
-        out = {"price": heston.price, **_bands(task, heston, solutions)}
+    with one_thread():
+        valued = value_chain(task.model, task.chain)
+        out = {"price": valued.price, **_bands(task, valued, solutions)}
         for level, ellipsoid in task.further.items():
-            bands = _bands(replace(task, ellipsoid=ellipsoid, write_to={}), heston, solutions)
+            bands = _bands(replace(task, ellipsoid=ellipsoid, write_to={}), valued, solutions)
             out |= {at_level(name, level): bands[name] for name in ENDS}
         if not np.isfinite(list(out.values())).all():
             raise ArithmeticError(
@@ -80,11 +85,11 @@ def price_date(task: DateTask, solutions: Solutions | None = None) -> dict[str, 
     return out
 
 
-def _bands(task: DateTask, heston: Valuation, solutions: Solutions | None) -> dict[str, Floats]:
+def _bands(task: DateTask, valued: Valuation, solutions: Solutions | None) -> dict[str, Floats]:
     chain, out = task.chain, {}
-    intervals = chain_intervals(task.model, task.ellipsoid, chain, heston.price)
+    intervals = chain_intervals(task.model, task.ellipsoid, chain, valued.price)
     if solutions:
-        bounds = solutions[task.ellipsoid].bounds(chain, heston)
+        bounds = solutions[task.ellipsoid.controls].bounds(chain, valued, task.ellipsoid.variance)
     else:
         bounds = _simulated(task, np.full(len(chain), True))
     for side, end, (value, *rest) in zip(("lower", "upper"), intervals, bounds, strict=True):
@@ -100,7 +105,8 @@ def warm_up(trial: tuple[DateTask, bool]) -> float | None:
     task = replace(task, chain=task.chain.take(slice(1)), write_to={}, read_from={}, **first)
     if task.method.engine == "pde":
         price_date(
-            replace(task, further={}), solve(SolveTask(task.model, [task.ellipsoid], 1e-4, [False]))
+            replace(task, further={}),
+            solve(SolveTask(task.model, [task.ellipsoid.controls], 1e-4, [False])),
         )
         return None
     price_date(replace(task, method=replace(task.method, paths=MIN_PATHS)))
@@ -109,6 +115,11 @@ def warm_up(trial: tuple[DateTask, bool]) -> float | None:
     start = time.perf_counter()
     price_date(task)
     return time.perf_counter() - start
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """One task takes one core, and has the same sums on any machine."""
+    return _thread_pools().limit(limits=1)
 
 
 @cache
@@ -123,15 +134,21 @@ def _simulated(task: DateTask, wanted: Bools) -> Floats:
     for life in np.unique(lives[wanted]).tolist():
         rows = np.flatnonzero(wanted & (lives == life))
         seed, source = (task.seed, task.day, life), task.read_from.get(life)
-        start = partial(task.method.simulation, task.model, task.ellipsoid, seed=seed)
+        start = partial(task.method.simulation, task.model, task.ellipsoid.controls, seed=seed)
         stored = source.read(task.method.recorded) if source else None
         first = start(chain.state(rows[0]), stored=stored)
         if life in task.write_to:
             task.write_to[life].write(first.record)
+        simulations = {first.state: first}
         for i in rows:  # quotes may carry spots or rates of their own
-            simulation = first if chain.state(i) == first.state else start(chain.state(i))
             legs = Legs.vanilla(chain.strike[i], chain.put[i])
-            out[..., i] = [bound[:4] for bound in simulation.bounds(legs)]
+            ends = [
+                replace(chain.state(i), variance=v)
+                for v in variance_ends(chain.variance[i], task.ellipsoid.variance)
+            ]
+            simulations = {s: simulations.get(s) or start(s) for s in ends}
+            found = {state: simulation.bounds(legs) for state, simulation in simulations.items()}
+            out[..., i] = [found[state][side][:4] for side, state in enumerate(ends)]
     return out
 
 
@@ -140,5 +157,8 @@ def _on_grids(task: DateTask, wanted: Bools) -> Floats:
     chain, out = task.chain, np.full((2, 4, len(task.chain)), np.nan)
     for i in np.flatnonzero(wanted):
         legs = Legs.vanilla(chain.strike[i], chain.put[i])
-        out[..., i] = [b[:4] for b in pde.bounds(task.model, task.ellipsoid, legs, chain.state(i))]
+        solve_at = partial(pde.bounds, task.model, task.ellipsoid.controls, legs)
+        out[..., i] = [
+            b[:4] for b in over_variances(solve_at, chain.state(i), task.ellipsoid.variance, 1)
+        ]
     return out

@@ -1,8 +1,10 @@
 """Every variable of a run's results and paths, declared once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from backtest.models.heston import DIFFUSION, JUMPS
 
 
 class Variable(NamedTuple):
@@ -28,7 +30,7 @@ INPUTS = {
     "morning": Variable("1", "1 if the option settles at the open of its expiry"),
     "maturity": Variable("year", "Calendar days to settlement / 365"),
     "spot": Variable(_PRICE, "Index level"),
-    "variance": Variable(_VARIANCE, "252 times the mean of the last five realised variances"),
+    "variance": Variable(_VARIANCE, "Today's: from the last five days, or from the last fit"),
     "rate": Variable(_YEARLY, "Continuous zero rate to expiry"),
     "dividend": Variable(_YEARLY, "Continuous dividend yield"),
     "bid": Variable(_PRICE, "Bid, or the mid where there is no spread"),
@@ -53,11 +55,22 @@ INPUTS = {
     "naive_lower_iv": Variable(_VOLATILITY, "Implied volatility of naive_lower"),
     "naive_upper_iv": Variable(_VOLATILITY, "Implied volatility of naive_upper"),
 }
-GIVEN = LABELS | INPUTS
+_JUMPS = {
+    "intensity": Variable(_YEARLY, "Jumps a year"),
+    "jump_mean": Variable("1", "Mean of a jump's log"),
+    "jump_sd": Variable("1", "Standard deviation of a jump's log"),
+    "sd_intensity": Variable(_YEARLY, "Standard error of the intensity"),
+}
+_UNCERTAIN_VARIANCE = {"sd_variance": Variable(_VARIANCE, "Standard error of today's variance")}
+_CALIBRATED = {
+    "fit_age": Variable("day", "Calendar days since the chain whose fit is in force"),
+    "fit_rmse": Variable(_VOLATILITY, "Root mean square error of that fit, on that chain"),
+    "fallback": Variable("1", "1 if the last chain before this date gave no fit"),
+}
 ENDS = ("lower", "upper", "formula_lower", "formula_upper")
 # NaN until the date is done.
 OUTPUTS = {
-    "price": Variable(_PRICE, "Heston's price at the estimate"),
+    "price": Variable(_PRICE, "The model's price at the estimate"),
     "lower": Variable(_PRICE, "Lower bound"),
     "upper": Variable(_PRICE, "Upper bound"),
     "lower_se": Variable(_PRICE, "Standard error (bsde) or estimated grid error (pde) of lower"),
@@ -78,11 +91,32 @@ OUTPUTS = {
     "check_lower": Variable(_PRICE, "lower by the other engine; NaN outside the cross-check"),
     "check_upper": Variable(_PRICE, "upper by the other engine; NaN outside the cross-check"),
 }
+# NaN until the run has ended, since each date needs all before it.
+_ADAPTED = {
+    "adapted_lower": Variable(_PRICE, "Lower end of the band adapted to past misses; not a bound"),
+    "adapted_upper": Variable(_PRICE, "Upper end of the band adapted to past misses; not a bound"),
+    "adapted_covered": Variable("1", "1 if adapted_lower <= bid and ask <= adapted_upper, else 0"),
+    "adapted_lower_iv": Variable(_VOLATILITY, "Implied volatility of adapted_lower"),
+    "adapted_upper_iv": Variable(_VOLATILITY, "Implied volatility of adapted_upper"),
+}
 STATUS = {"status": Variable(None, "Of the quote's date: 0 pending, 1 done, 2 failed")}
-VARIABLES = GIVEN | OUTPUTS | STATUS
+VARIABLES = (
+    LABELS | INPUTS | _JUMPS | _UNCERTAIN_VARIANCE | _CALIBRATED | OUTPUTS | _ADAPTED | STATUS
+)
 CHECKSUMS = {
     "input_checksum": Variable(None, "Of the row's labels and inputs"),
     "output_checksum": Variable(None, "Of the row's outputs and its input checksum"),
+    "adapted_checksum": Variable(None, "Of the row's adapted band and its output checksum"),
+}
+
+FITTED = {
+    **{name: VARIABLES[name] for name in (*DIFFUSION, *JUMPS)},
+    "variance": Variable(_VARIANCE, "The date's fitted variance"),
+    "rmse": Variable(_VOLATILITY, "Root mean square error of the implied volatilities"),
+    "quotes": Variable("1", "Quotes that the fit rests on"),
+    "on_boundary": INPUTS["on_boundary"],
+    "spot": INPUTS["spot"],
+    "problem": Variable(None, "Empty, or: thin chain, arbitrageable chain, failed fit"),
 }
 
 SIMULATED = {
@@ -97,7 +131,24 @@ def at_level(name: str, level: float) -> str:
     return f"{name}_at_{level:g}"
 
 
-def further_outputs(levels: Sequence[float]) -> dict[str, Variable]:
+class Declared(NamedTuple):
+    """The variables of one run, in the order of their checksums."""
+
+    given: dict[str, Variable]
+    outputs: dict[str, Variable]
+    adapted: dict[str, Variable]
+
+    @classmethod
+    def by(cls, attrs: Mapping[str, Any]) -> "Declared":
+        given = LABELS | INPUTS
+        given |= _JUMPS if attrs["model"] == "bates" else {}
+        given |= _UNCERTAIN_VARIANCE if attrs["uncertain_variance"] else {}
+        given |= _CALIBRATED if attrs["source"] == "quotes" else {}
+        outputs = OUTPUTS | _further_outputs(attrs["further_levels"])
+        return cls(given, outputs, _ADAPTED if attrs["adapt"] else {})
+
+
+def _further_outputs(levels: Sequence[float]) -> dict[str, Variable]:
     return {
         at_level(name, level): Variable(_PRICE, f"{name} at the level {level:g}")
         for level in levels

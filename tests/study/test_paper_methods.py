@@ -5,6 +5,7 @@ import xarray as xr
 import zarr
 
 from backtest import InputError, estimate, run
+from backtest.study.inputs import read_inputs
 from backtest.study.loading import load_study
 from backtest.study.plan import make_plan
 from tests.markets import GIVEN, study_of
@@ -35,7 +36,9 @@ def test_the_preset_runs(index, quotes, client, tmp_path):
 def test_quotes_are_converted_at_their_implied_volatility(index, quotes):
     quotes.loc[0, "bid"] = 1  # below its intrinsic value
     before, after = (
-        make_plan(load_study(study_of(index, quotes, select={"contracts": "all"}, data=data)))
+        make_plan(
+            read_inputs(load_study(study_of(index, quotes, select={"contracts": "all"}, data=data)))
+        )
         for data in ({}, {"zero_dividend": True})
     )
     assert after.dropped.total() == 1

@@ -5,13 +5,14 @@ import pandas as pd
 import pytest
 
 from backtest import estimate
+from backtest.study.inputs import read_inputs
 from backtest.study.loading import load_study
 from backtest.study.plan import make_plan
 from tests.markets import GIVEN, study_of
 
 
 def plan(index, quotes, **sections):
-    return make_plan(load_study(study_of(index, quotes, **sections)))
+    return make_plan(read_inputs(load_study(study_of(index, quotes, **sections))))
 
 
 def calls(*rows):

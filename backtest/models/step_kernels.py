@@ -1,12 +1,15 @@
-"""One step of Andersen's (2008) quadratic-exponential scheme, under shifted parameters."""
+"""One step of Andersen's (2008) quadratic-exponential scheme, and of the jumps."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from backtest.arrays import Floats
 from backtest.jit import inlined, kernel
-from backtest.models.heston import Parameters
+
+if TYPE_CHECKING:
+    from backtest.models.heston import Parameters
 
 _SWITCH = 1.5  # of the variance-to-squared-mean ratio psi
 
@@ -28,7 +31,9 @@ def _variance_draw(mean: float, spread: float, sigma: float, z: float) -> tuple[
 
 
 @kernel
-def step(x: Floats, v: Floats, shift: Floats, z: Floats, h: float, model: Parameters) -> Floats:
+def step(
+    x: Floats, v: Floats, kappas: Floats, betas: Floats, z: Floats, h: float, model: "Parameters"
+) -> Floats:
     """Rows of the next x and v, and of the parts of their moves that have mean zero.
 
     The integral of v is its best linear guess from both ends. The part of W1 that the ends do not
@@ -36,8 +41,8 @@ def step(x: Floats, v: Floats, shift: Floats, z: Floats, h: float, model: Parame
     """
     out = np.empty((4, x.size))
     for i in range(x.size):
-        kappa = max(model.kappa + shift[1, i], 1e-6 / h)
-        beta = max(model.beta + shift[2, i], 0.0)
+        kappa = max(kappas[i], 1e-6 / h)
+        beta = max(betas[i], 0.0)
         lost = -math.expm1(-kappa * h)
         b = lost / kappa
         mean = v[i] * (1 - lost) + beta * b
@@ -51,6 +56,20 @@ def step(x: Floats, v: Floats, shift: Floats, z: Floats, h: float, model: Parame
         unexplained = 1 - model.rho**2 * 2 * end_weight / h
         noise = model.rho * (1 + kappa * end_weight) * surprise - (integral - expected) / 2
         noise += math.sqrt(unexplained * integral) * z[1, i]
-        out[0, i], out[1, i] = x[i] + shift[0, i] * h - expected / 2 + noise, draw
+        out[0, i], out[1, i] = x[i] - expected / 2 + noise, draw
         out[2, i], out[3, i] = noise, draw - mean
     return out
+
+
+@kernel
+def poisson(expected: Floats, uniform: Floats) -> Floats:
+    """Counts by inversion, so that paths with like intensities have the same jumps."""
+    counts = np.zeros(expected.size)
+    for i in range(expected.size):
+        if uniform[i] > 1 - expected[i]:
+            below = term = math.exp(-expected[i])
+            while uniform[i] > below and term > 0:
+                counts[i] += 1
+                term *= expected[i] / counts[i]
+                below += term
+    return counts

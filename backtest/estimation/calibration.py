@@ -1,0 +1,139 @@
+"""The parameters and the variance that best give one date's implied volatilities.
+
+The loss is least squares, turning linear for gross errors (Huber, 1964); what is then still far off
+is left out. One chain hardly tells kappa from sigma, so a fit starts from the last one and leans on
+it, by as much as that one missed its own quotes.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from backtest.arrays import Floats
+from backtest.estimation.smiles import Smiles, Unusable
+from backtest.formula.black_scholes import implied_volatilities, vegas
+from backtest.formula.heston import chain_prices
+from backtest.models.heston import Parameters
+from backtest.models.state import Chain
+
+
+class _Axis(NamedTuple):
+    low: float
+    high: float
+    step: float  # the move that costs as much as one typical error; in logs if `low` is above 0
+
+
+_AXES = {
+    "variance": _Axis(1e-4, 4, 2),
+    "kappa": _Axis(0.05, 25, 0.04),
+    "beta": _Axis(1e-3, 10, 0.08),
+    "sigma": _Axis(0.02, 4, 0.04),
+    "rho": _Axis(-0.95, 0.95, 0.02),
+    "intensity": _Axis(0.01, 5, 0.04),
+    "jump_mean": _Axis(-0.5, 0.2, 0.004),
+    "jump_sd": _Axis(0.02, 0.5, 0.04),
+}
+_LOW, _HIGH, _STEP = np.transpose(list(_AXES.values()))
+_IN_LOGS = _LOW > 0
+_GROSS = 0.05  # in volatility
+_WORST_FIT = 0.2  # the root mean square error, over the mean volatility
+_QUADRATURE, _BUMP = 1e-11, 1e-4
+
+
+class Fit(NamedTuple):
+    model: Parameters
+    variance: float
+    rmse: float  # in volatility
+    quotes: int
+
+    @property
+    def on_boundary(self) -> bool:
+        values = np.array([self.variance, *self.model])[: len(_AXES) if self.model.has_jumps else 5]
+        limits = np.array([_LOW, _HIGH])[:, : values.size]
+        return bool(np.isclose(values, limits, rtol=1e-3, atol=0).any())
+
+
+def in_turn(chains: Iterable[tuple[Chain, Floats, Floats]], jumps: bool) -> Iterator[Fit | str]:
+    """For each date's chain, bids and asks: its fit, or why there is none."""
+    last = None
+    for chain in chains:
+        try:
+            yield (last := calibrate(Smiles.of(*chain), jumps, last))
+        except Unusable as reason:
+            yield str(reason)
+
+
+def calibrate(smiles: Smiles, jumps: bool, last: Fit | None = None) -> Fit:
+    """A warm start that does far worse than the last fit is held against cold ones."""
+    fits = [_descend(smiles, last, last.rmse)] if last else []
+    if not (last and fits[0].rmse < 2 * last.rmse + 1e-3):
+        fits += [_descend(smiles, start, 1e-5) for start in _cold_starts(smiles, jumps)]
+    best = min(fits, key=lambda fit: fit.rmse)
+
+    errors = np.abs(volatilities(best, smiles.chain) - smiles.volatility)
+    if (gross := errors > max(_GROSS, 10 * np.median(errors))).any():
+        smiles = smiles.take(~gross)
+        best = _descend(smiles, best, np.median(errors))
+    if not best.rmse < _WORST_FIT * smiles.volatility.mean():
+        raise Unusable("failed fit")
+    return best
+
+
+def volatilities(fit: Fit, chain: Chain) -> Floats:
+    """0 where the price has no time value."""
+    return np.nan_to_num(implied_volatilities(chain, _prices(fit.model, fit.variance, chain)))
+
+
+def _prices(model: Parameters, variance: float, chain: Chain) -> Floats:
+    return chain_prices(model, replace(chain, variance=np.full(len(chain), variance)), _QUADRATURE)
+
+
+def _cold_starts(smiles: Smiles, jumps: bool) -> Iterator[Fit]:
+    level = float(np.median(smiles.volatility)) ** 2
+    for kappa, sigma, intensity, size in ((1.5, 2.5, 0.1, 0.2), (5.0, 5.0, 0.7, 0.06)):
+        crashes = (intensity, -size, size) if jumps else ()
+        yield Fit(Parameters(kappa, kappa * level, sigma * level**0.5, -0.6, *crashes), level, 0, 0)
+
+
+def _descend(smiles: Smiles, start: Fit, lean: float) -> Fit:
+    """`lean` is the typical error, which weighs moves away from the start."""
+    chain, count = smiles.chain, len(_AXES) if start.model.has_jumps else 5
+    in_logs, pull = _IN_LOGS[:count], lean / _STEP[:count]
+    least_vega = 0.05 * vegas(chain, smiles.volatility)
+
+    def packed(values: Floats) -> Floats:
+        return np.log(values[:count], out=values[:count].copy(), where=in_logs)
+
+    def unpacked(point: Floats) -> tuple[Parameters, float]:
+        variance, *model = np.where(in_logs, np.exp(point), point).tolist()
+        return Parameters(*model), variance
+
+    origin = packed(np.clip([start.variance, *start.model], _LOW, _HIGH))
+    price = volatility = np.empty(0)
+
+    def residuals(point: Floats) -> Floats:
+        nonlocal price, volatility
+        price = _prices(*unpacked(point), chain)
+        volatility = np.nan_to_num(implied_volatilities(chain, price))
+        return np.r_[volatility - smiles.volatility, pull * (point - origin)]
+
+    def jacobian(point: Floats) -> Floats:  # it is asked for where the residuals last were
+        bumped = [_prices(*unpacked(point + h), chain) for h in _BUMP * np.eye(count)]
+        vega = np.maximum(vegas(chain, volatility + 1e-9), least_vega)
+        return np.vstack([np.nan_to_num((bumped - price) / (_BUMP * vega)).T, np.diag(pull)])
+
+    found = least_squares(
+        residuals,
+        origin,
+        jacobian,
+        bounds=(packed(_LOW), packed(_HIGH)),
+        loss="huber",
+        f_scale=_GROSS,
+        ftol=1e-4,
+        gtol=1e-12,
+        max_nfev=60,
+    )
+    return Fit(*unpacked(found.x), float(np.sqrt(np.mean(found.fun[:-count] ** 2))), len(chain))

@@ -1,0 +1,79 @@
+"""From the fits of earlier dates to the parameters, the variance and the errors of a later one.
+
+A fit's own covariance shrinks with the number of quotes, and says nothing of tomorrow. The errors
+here are those that the same forecast has lately made, from each fit to the next.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+from backtest.arrays import Floats
+from backtest.models.heston import DIFFUSION, JUMPS, mean_variances
+from backtest.models.state import TRADING_DAYS
+
+REMEMBERED_FITS = 60
+_HALF_LIFE = 15
+# A day's move before any is known: in logs, and for the variance over the volatility.
+_FIRST_GUESS = {"kappa": 0.1, "beta": 0.1, "intensity": 0.1, "variance": 0.03}
+_DEEPEST_FALL = 0.2
+_MONTH = 1 / 12
+
+
+def forecast(fits: pd.DataFrame, date: pd.Series, spot: pd.Series) -> pd.DataFrame:
+    """For each quote's date and spot, from the last good fit before that date. One exists."""
+    good = fits[fits["problem"] == ""].drop(columns="problem").reset_index()
+    good = good.join(_daily_errors(good))
+    last = good.iloc[good["date"].searchsorted(date) - 1].set_axis(date.index)
+    days = _trading_days(last["date"], date)
+
+    table = last[
+        [name for name in (*DIFFUSION, *JUMPS, "corr", "on_boundary") if name in last]
+    ].copy()
+    for name in ("kappa", "beta", "intensity"):
+        if name in last:
+            table[f"sd_{name}"] = last[f"sd_{name}"] * last[name] * np.sqrt(days)
+    table["variance"] = _expected_variance(last, days, spot)
+    table["sd_variance"] = last["sd_variance"] * _volatility(last) * np.sqrt(days)
+    table["fit_age"], table["fit_rmse"] = (date - last["date"]).dt.days, last["rmse"]
+    table["fallback"] = 1.0 * (fits.index[fits.index.searchsorted(date) - 1] != last["date"])
+    return table
+
+
+def _expected_variance(fit: pd.DataFrame, days: Floats, spot: pd.Series) -> pd.Series:
+    """The model's own guess from the index's move: dV = drift + rho sigma dS / S + the rest."""
+    time = days / TRADING_DAYS
+    kept = -np.expm1(-fit["kappa"] * time) / (fit["kappa"] * time)
+    drift = (fit["beta"] - fit["kappa"] * fit["variance"]) * time
+    move = fit["rho"] * fit["sigma"] * np.log(spot / fit["spot"])
+    return np.maximum(fit["variance"] + kept * (drift + move), _DEEPEST_FALL * fit["variance"])
+
+
+def _daily_errors(fits: pd.DataFrame) -> pd.DataFrame:
+    """As known after each fit: weighted root mean squares; the correlation of kappa and beta."""
+    before = fits.shift().fillna(fits)
+    days = _trading_days(before["date"], fits["date"])
+    moves = {name: np.log(fits[name] / before[name]) for name in _FIRST_GUESS if name in fits}
+    surprise = fits["variance"] - _expected_variance(before, days, fits["spot"])
+    moves["variance"] = surprise / _volatility(before)
+
+    weights, known = 0.5 ** (np.arange(REMEMBERED_FITS) / _HALF_LIFE), fits.index > 0
+    total = lfilter(weights, 1, 1.0 * known)
+    guessed = 1 / (1 + total)  # the guess counts as one move at first, and then fades
+
+    def mean(products: pd.Series, guess: float) -> Floats:
+        return (lfilter(weights, 1, known * products / days) + guessed * guess) / (total + guessed)
+
+    sd = {name: np.sqrt(mean(move**2, _FIRST_GUESS[name] ** 2)) for name, move in moves.items()}
+    corr = mean(moves["kappa"] * moves["beta"], 0) / (sd["kappa"] * sd["beta"])
+    return pd.DataFrame({f"sd_{name}": values for name, values in sd.items()} | {"corr": corr})
+
+
+def _volatility(fit: pd.DataFrame) -> Floats:
+    """Over the coming month. Today's alone may be 0."""
+    return np.sqrt(mean_variances(fit["kappa"], fit["beta"], fit["variance"], _MONTH))
+
+
+def _trading_days(start: pd.Series, end: pd.Series) -> Floats:
+    ends = (dates.to_numpy("datetime64[D]") for dates in (start, end))
+    return np.busday_count(*ends).clip(min=1).astype(float)

@@ -1,0 +1,100 @@
+"""Jumps, from the index's daily returns and realised variances.
+
+Realised variance holds each jump's square. It is taken out first, so that the variance's estimate
+does not count it again. A day's return is then normal with a multiple of that day's variance, and
+with the chance intensity / 252 has a normal jump added (Ball and Torous, 1983).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from backtest.arrays import Floats
+from backtest.errors import InputError
+from backtest.estimation.sampling import RECENT_DAYS
+from backtest.models.state import TRADING_DAYS
+
+_SPIKE = 2.0  # times the recent median
+_LONGEST_WEEKEND = 5  # days
+_FEWEST_RETURNS = 200
+# In a median day's standard deviations. Smaller jumps cannot be told from the diffusion, and one
+# imagined jump of the usual size keeps the fit and its errors finite where the data have none.
+_SMALLEST, _USUAL = 1.0, 4.0
+
+
+class Jumps(NamedTuple):
+    """The intensity, jump_mean and jump_sd, and their standard errors."""
+
+    values: Floats
+    errors: Floats
+    on_boundary: bool
+
+
+def without_jumps(index: pd.DataFrame) -> pd.DataFrame:
+    """A spike in `rv` that the day's return accounts for is cut back to the days before it."""
+    known = index["rv"].dropna()
+    usual = known.shift().rolling(RECENT_DAYS).median().reindex(index.index)
+    spike = index["rv"] - usual
+    jumped = (index["rv"] > _SPIKE * usual) & (_returns(index) ** 2 > spike / 2)
+    return index.assign(rv=index["rv"].mask(jumped, usual))
+
+
+def fit_jumps(index: pd.DataFrame) -> Jumps:
+    """From an index `without_jumps`."""
+    days = pd.DataFrame({"move": _returns(index), "rv": index["rv"]}).dropna()
+    if len(days) < _FEWEST_RETURNS:
+        raise InputError(
+            f"The closes are too few: jumps need {_FEWEST_RETURNS} daily returns, and there are "
+            f"{len(days)}. Give a longer index, or the jumps' parameters."
+        )
+    unit = np.sqrt(days["rv"].median())
+    move, variance = days["move"].to_numpy() / unit, days["rv"].to_numpy() / unit**2
+
+    def loss(point: Floats) -> tuple[float, Floats]:
+        terms, scores = _likelihood(point, move, variance)
+        return -terms.sum(), -scores.sum(axis=1)
+
+    limits = [(None, None), (-3, 3), (-12, -1), (None, None), (np.log(_SMALLEST), 6)]
+    start = [0, 0, -4.5, 0, np.log(_USUAL)]
+    point = minimize(loss, start, jac=True, bounds=limits, options={"ftol": 1e-14}).x
+    scores = _likelihood(point, move, variance)[1]
+    imagined = np.diag([0, 0, 1, np.exp(-2 * point[4]), 2])
+    errors = np.sqrt(np.linalg.inv(scores @ scores.T + imagined).diagonal())[2:]
+
+    chance, mean, sd = expit(point[2]), unit * point[3], unit * np.exp(point[4])
+    slopes = np.array([TRADING_DAYS * chance * (1 - chance), unit, sd])
+    held = point[4] <= limits[4][0] or point[2] >= limits[2][1]
+    return Jumps(np.array([TRADING_DAYS * chance, mean, sd]), slopes * errors, bool(held))
+
+
+def _returns(index: pd.DataFrame) -> pd.Series:
+    return np.log(index["close"]).diff().where(index["date"].diff().dt.days <= _LONGEST_WEEKEND)
+
+
+def _likelihood(point: Floats, move: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """Each day's log likelihood, and its scores. The last day is the imagined jump.
+
+    A point is the drift, the log of the multiple, the log odds of a jump, its mean and its log sd.
+    """
+    drift, log_multiple, odds, mean, log_sd = point
+    calm, extra = np.exp(log_multiple) * variance, np.exp(2 * log_sd)
+    spreads, gaps = np.array([calm, calm + extra]), move - drift - [[0], [mean]]
+    logs = [[0], [odds]] - (gaps**2 / spreads + np.log(spreads)) / 2 - np.logaddexp(0, odds)
+    terms = np.logaddexp(*logs)
+    shares = np.exp(logs - terms)
+    by_gap, by_spread = shares * gaps / spreads, shares * (gaps**2 / spreads - 1) / spreads / 2
+    scores = [
+        by_gap.sum(axis=0),
+        calm * by_spread.sum(axis=0),
+        shares[1] - expit(odds),
+        by_gap[1],
+        2 * extra * by_spread[1],
+    ]
+    square = (_USUAL**2 + mean**2) / extra
+    imagined = [0, 0, expit(-odds), -mean / extra, square - 1]
+    return np.r_[terms, -np.logaddexp(0, -odds) - log_sd - square / 2], np.c_[
+        np.array(scores), imagined
+    ]

@@ -1,0 +1,62 @@
+"""The quotes of one date that a calibration can learn from, as implied volatilities."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Bools, Floats
+from backtest.formula.black_scholes import implied_volatilities
+from backtest.models.state import DAYS_PER_YEAR, Chain
+
+FEWEST_QUOTES, FEWEST_EXPIRIES = 10, 2
+_FEWEST_DAYS = 13.5  # shorter ones would drive kappa and sigma up, and spoil the rest
+# In standard deviations out of the money. Beyond these, ticks or the forward rule the volatility.
+_NEAREST, _FURTHEST = -0.5, 2.0
+_WIDEST_SPREAD = 0.5  # of the mid
+_SLACK = 2e-4  # of the spot: mids are rounded, and not all of one instant
+_MOST_ARBITRAGE = 0.2  # of the quotes
+
+
+class Unusable(Exception):
+    """A chain gives no fit. The message is the reason, in a few fixed words."""
+
+
+class Smiles(NamedTuple):
+    chain: Chain
+    volatility: Floats
+
+    @classmethod
+    def of(cls, chain: Chain, bid: Floats, ask: Floats) -> "Smiles":
+        mid = (bid + ask) / 2
+        volatility = implied_volatilities(chain, mid)
+        sds = np.where(chain.put, 1, -1) * chain.moneyness / volatility / np.sqrt(chain.maturity)
+        liquid = (ask - bid <= _WIDEST_SPREAD * mid) & (
+            chain.maturity * DAYS_PER_YEAR > _FEWEST_DAYS
+        )
+        rows = np.flatnonzero(liquid & (sds > _NEAREST) & (sds < _FURTHEST))
+        broken = _arbitrage(chain.take(rows), bid[rows], ask[rows])
+        if broken.sum() > _MOST_ARBITRAGE * max(rows.size, FEWEST_QUOTES):
+            raise Unusable("arbitrageable chain")
+        return cls(chain, volatility).take(rows[~broken])
+
+    def take(self, rows: np.ndarray) -> "Smiles":
+        chain = self.chain.take(rows)
+        if len(chain) < FEWEST_QUOTES or np.unique(chain.maturity).size < FEWEST_EXPIRIES:
+            raise Unusable("thin chain")
+        return Smiles(chain, self.volatility[rows])
+
+
+def _arbitrage(chain: Chain, bid: Floats, ask: Floats) -> Bools:
+    """The quotes whose bid is above the ask of a dearer neighbour, or of a butterfly's wings."""
+    payout = np.where(chain.put, chain.strike, -chain.strike)  # prices rise along this
+    order = np.lexsort((payout, chain.put, chain.maturity))
+    k, bid, ask = payout[order], (bid - _SLACK * chain.spot)[order], ask[order]
+    neighbours = (np.diff(chain.maturity[order]) == 0) & ~np.diff(chain.put[order])
+    neighbours &= np.diff(k) > 0
+
+    broken = np.full(len(chain), False)
+    broken[order[:-1]] = neighbours & (bid[:-1] > ask[1:])
+    middle = np.flatnonzero(neighbours[:-1] & neighbours[1:]) + 1
+    share = (k[middle] - k[middle - 1]) / (k[middle + 1] - k[middle - 1])
+    broken[order[middle]] |= bid[middle] > (1 - share) * ask[middle - 1] + share * ask[middle + 1]
+    return broken
