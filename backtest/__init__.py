@@ -10,18 +10,25 @@ if TYPE_CHECKING:
     from backtest import plots
     from backtest.errors import BacktestWarning, InputError, RunStopped
     from backtest.estimation.fit import Estimate
+    from backtest.models.assets import Assets, Basket, BestOf, Spread
     from backtest.models.heston import Bates, Heston
+    from backtest.models.joint import JointUncertainty
     from backtest.models.payoffs import Call, Custom, Digital, Portfolio, Put
+    from backtest.models.protocol import Model
     from backtest.models.uncertainty import Uncertainty
-    from backtest.pricing import Bounds, bounds
+    from backtest.pricing.bounds import bounds
+    from backtest.pricing.result import Bounds
     from backtest.schemes.scheme import Scheme
     from backtest.study.estimates import estimate
     from backtest.study.folder import Run, compare, open_run
     from backtest.study.run import run
 
 __all__ = [
+    "Assets",
     "BacktestWarning",
+    "Basket",
     "Bates",
+    "BestOf",
     "Bounds",
     "Call",
     "Custom",
@@ -29,11 +36,14 @@ __all__ = [
     "Estimate",
     "Heston",
     "InputError",
+    "JointUncertainty",
+    "Model",
     "Portfolio",
     "Put",
     "Run",
     "RunStopped",
     "Scheme",
+    "Spread",
     "Uncertainty",
     "bounds",
     "compare",
@@ -49,8 +59,10 @@ _MODULES = (
     "models.heston",
     "models.payoffs",
     "models.uncertainty",
+    "models.joint",
+    "models.assets",
     "schemes.scheme",
-    "pricing",
+    "pricing.bounds",
     "study.estimates",
     "study.folder",
     "study.run",

@@ -79,12 +79,12 @@ def fit_policy(
         driver = policy.gain(shift, at, v) + at.correction_gain(shift - paths.shift[k], v)
         target += (h - late) * driver + late * (driver if later_driver is None else later_driver)
         target -= (1 - h / tau) * (at.hedge_x * x_noise + at.hedge_v * v_noise)
-        policy.fits[k] = fit = _regress(functions, target / tau, fit)
+        policy.fits[k] = fit = regress(functions, target / tau, fit)
         later_driver = driver
     return policy
 
 
-def _regress(functions: Floats, target: Floats, prior: Floats) -> Floats:
+def regress(functions: Floats, target: Floats, prior: Floats) -> Floats:
     """Least squares, leaning on `prior` in the directions that the paths leave open."""
     gram = functions @ functions.T
     ridge = _RIDGE * gram.diagonal() + 1e-9 * gram.diagonal().max()

@@ -15,7 +15,6 @@ from backtest.bsde.table import GreekTable
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 
-_MAX_GROUPS = 6
 _NOT_WANTED = np.empty((0, 0))
 
 
@@ -47,13 +46,11 @@ class Basis:
     cash: float
     convexity: int
     legs: Floats
-    groups: Ints  # neighbouring strikes share their coefficients when there are many
+    groups: Ints
 
     @classmethod
     def for_payoff(cls, tables: list[GreekTable], legs: Legs) -> "Basis":
-        rows = np.c_[np.log(legs.strikes), legs.calls * legs.strikes, legs.digitals]
-        groups = np.arange(len(rows)) * min(_MAX_GROUPS, len(rows)) // len(rows)
-        return cls(tables, legs.cash, legs.convexity, rows, groups)
+        return cls(tables, legs.cash, legs.convexity, *legs.grouped())
 
     @property
     def anchor(self) -> Parameters:

@@ -15,7 +15,9 @@ import numpy as np
 from backtest.arrays import Floats
 from backtest.errors import InputError, number
 from backtest.models.moment_kernels import loadings
+from backtest.models.protocol import Control
 from backtest.models.state import State
+from backtest.models.step_kernels import step
 
 DIFFUSION = ("kappa", "beta", "sigma", "rho")
 JUMPS = ("intensity", "jump_mean", "jump_sd")
@@ -102,6 +104,27 @@ class Heston:
             return self.beta / self.kappa
         return math.inf if self.beta > 0 else math.nan
 
+    # The members of `Model`.
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        return {"kappa": self.kappa, "beta": self.beta}
+
+    @property
+    def floors(self) -> dict[str, float]:
+        return {"kappa": max(-self.sigma * self.lambda_, 0.0), "beta": 0.0}
+
+    def drift(self, variance: Floats, control: Control) -> Floats:
+        return control["beta"] - (control["kappa"] + self.sigma * self.lambda_) * variance
+
+    def step(
+        self, variance: Floats, control: Control, dt: float, noise: Floats
+    ) -> tuple[Floats, Floats]:
+        across, kappa = math.sqrt(1 - self.rho**2), control["kappa"] + self.sigma * self.lambda_
+        z = np.array([[self.rho, across], [across, -self.rho]]) @ noise
+        moved = step(0 * variance, variance, kappa, control["beta"], z, dt, parameters(self))
+        return moved[0], moved[1]
+
 
 @dataclass(frozen=True, kw_only=True, init=False)
 class Bates(Heston):
@@ -137,6 +160,17 @@ class Bates(Heston):
             raise InputError(
                 f"intensity is {intensity:g}. Give jumps a year, up to {MAX_INTENSITY}."
             )
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        return super().estimates | {name: getattr(self, name) for name in JUMPS}
+
+    @property
+    def floors(self) -> dict[str, float]:
+        return super().floors | {"intensity": 0.0, "jump_sd": 0.0}
+
+    def jumps(self, variance: Floats, control: Control) -> tuple[Floats, Floats, Floats]:
+        return control["intensity"], control["jump_mean"], control["jump_sd"]
 
 
 def parameters(model: Heston) -> Parameters:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Ints
 
 _FEW_STRIKES = 16
 _MERGE_WIDTH = 0.2
+_MAX_GROUPS = 6
 
 
 class Legs(NamedTuple):
@@ -69,6 +70,14 @@ class Legs(NamedTuple):
                 strike = np.average(self.strikes[near], weights=weights[near])
                 terms.append((weights[near].sum(), Legs.single(strike, **{kind: 1})))
         return Legs.sum(terms)
+
+    def grouped(self) -> tuple[Floats, Ints]:
+        """For a regression: rows (log strike, calls times strike, digitals), and each row's group.
+
+        Neighbouring strikes share their coefficients when there are many.
+        """
+        rows = np.c_[np.log(self.strikes), self.calls * self.strikes, self.digitals]
+        return rows, np.arange(len(rows)) * min(_MAX_GROUPS, len(rows)) // len(rows)
 
     def pieces(self) -> tuple[Floats, Floats]:
         """Intercepts and slopes of the lines before, between and after the strikes."""

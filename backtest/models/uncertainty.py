@@ -128,6 +128,11 @@ class Ellipsoid(NamedTuple):
         return self._replace(**dict.fromkeys(("rate", "kappa", "beta", *FURTHER), 0.0))
 
     @property
+    def moves_jump_sizes(self) -> bool:
+        """Then the driver is not linear."""
+        return bool(self.jump_mean or self.jump_sd)
+
+    @property
     def is_cut(self) -> bool:
         return (
             -self.kappa < self.kappa_floor

@@ -17,7 +17,7 @@ from backtest.models.uncertainty import LOWER, SIDES
 from backtest.paper import printed
 from backtest.paper.printed import CENTRE, ELLIPSOID, STEPS
 from backtest.pde import engine as pde
-from backtest.pricing import bounds
+from backtest.pricing.bounds import bounds
 from backtest.schemes.backward import Problem, Solution, recurse, solve
 from backtest.schemes.drivers import Driver, Optimal
 from backtest.schemes.milstein import simulate

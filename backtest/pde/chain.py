@@ -3,8 +3,8 @@
 In x = log(F / K), per discounted strike, the equation holds neither rate nor dividend nor strike.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -24,41 +24,26 @@ from backtest.pde.engine import (
     highest_intensity,
 )
 from backtest.pde.grid import Grid
-from backtest.pde.surface import DEFAULT_LEVEL, Surface, solve
+from backtest.pde.surface import Surface, solve
 
 # What the shared grid serves. Its nodes do not depend on the quotes, so that no quote's bounds
 # depend on another date's.
 _MAX_X, _MAX_V = 3.0, 5.0
 
 
-@dataclass(frozen=True)
-class ChainSolution:
-    model: Parameters
-    ellipsoid: Ellipsoid
-    longest: float
-    surfaces: dict[bool, list[Surface]]  # by whether the option is a put
+# Grids for quotes whose error is too large. With a volatile variance that is mostly the time step's.
+_DENSITIES = ((1.0, 1.0, 1.0), (1.0, 1.0, 2.0), (1.75, 1.75, 3.0))
 
-    @classmethod
-    def solve(
-        cls,
-        model: Parameters,
-        ellipsoid: Ellipsoid,
-        longest: float,
-        puts: list[bool],
-        level: int = DEFAULT_LEVEL,
-    ) -> "ChainSolution":
-        grid = Grid(
-            centres=np.zeros(1),
-            x_range=(-_MAX_X - X_MARGIN, _MAX_X + X_MARGIN),
-            x_scale=0.004,
-            v_max=V_MARGIN * _MAX_V,
-            v_scale=0.003,
-            tau_max=longest,
-            tau_scale=4 / 365,
-            intensity=highest_intensity(model, ellipsoid),
-        )
-        surfaces = solve(model, ellipsoid, [Legs.vanilla(1.0, put) for put in puts], grid, level)
-        return cls(model, ellipsoid, longest, dict(zip(puts, surfaces, strict=True)))
+
+class ChainSolution:
+    """Solved at once up to the `longest` maturity for the kinds in `puts`, and further on demand."""
+
+    def __init__(
+        self, model: Parameters, ellipsoid: Ellipsoid, longest: float, puts: list[bool]
+    ) -> None:
+        self.model, self.ellipsoid = model, ellipsoid
+        self._solved: dict[tuple[int, bool], tuple[float, list[Surface]]] = {}  # by rung and kind
+        self._solve(0, longest, puts)
 
     def bounds(self, chain: Chain, price: Valuation, variance_reach: float = 0.0) -> Floats:
         """[side, (value, error, d_spot, d_variance), option]. Each side takes its worst variance.
@@ -68,11 +53,18 @@ class ChainSolution:
         """
         ends = [replace(chain, variance=v) for v in variance_ends(chain.variance, variance_reach)]
         prices = [value_chain(self.model, end) if variance_reach else price for end in ends]
-        out = self._read(ends, prices)
-        rough = out[:, 1].max(axis=0) > acceptable_error(out[1, 0] - out[0, 0], chain.spot)
-        if rough.any():
-            out[..., rough] = self._finer._read(ends, prices)[..., rough]
-        for i in np.flatnonzero(~self._serves(ends[1])):
+        out = np.full((2, 4, len(chain)), np.nan)
+        served = (np.abs(chain.moneyness) <= _MAX_X) & (ends[1].variance <= _MAX_V)
+        rough = served.copy()
+        for rung in range(len(_DENSITIES)):
+            if rough.any():
+                self._solve(rung, chain.maturity[rough].max(), np.unique(chain.put[rough]).tolist())
+                for side, end in enumerate(ends):
+                    out[side][:, rough] = self._read(rung, side, end, prices[side], rough)[:, rough]
+                rough &= ~(
+                    out[:, 1].max(axis=0) <= acceptable_error(out[1, 0] - out[0, 0], chain.spot)
+                )
+        for i in np.flatnonzero(~served):
             legs = Legs.vanilla(chain.strike[i], chain.put[i])
             solve_at = partial(bounds, self.model, self.ellipsoid, legs)
             out[..., i] = [
@@ -80,23 +72,32 @@ class ChainSolution:
             ]
         return out
 
-    @cached_property
-    def _finer(self) -> "ChainSolution":
-        return self.solve(
-            self.model, self.ellipsoid, self.longest, list(self.surfaces), DEFAULT_LEVEL + 1
+    def _solve(self, rung: int, longest: float, puts: list[bool]) -> None:
+        """A longer solve leaves the shorter maturities as they were."""
+        reached = {put: self._solved.get((rung, put), (0.0,))[0] for put in puts}
+        if not (puts := [put for put in puts if reached[put] < longest]):
+            return
+        longest *= 2 if any(reached[put] for put in puts) else 1  # so that it is seldom repeated
+        grid = Grid(
+            centres=np.zeros(1),
+            x_range=(-_MAX_X - X_MARGIN, _MAX_X + X_MARGIN),
+            x_scale=0.004,
+            v_max=V_MARGIN * _MAX_V,
+            v_scale=0.003,
+            tau_max=longest,
+            tau_scale=4 / 365,
+            intensity=highest_intensity(self.model, self.ellipsoid),
+            density=_DENSITIES[rung],
         )
+        found = solve(self.model, self.ellipsoid, [Legs.vanilla(1.0, put) for put in puts], grid)
+        self._solved |= {
+            (rung, put): (longest, pair) for put, pair in zip(puts, found, strict=True)
+        }
 
-    def _serves(self, chain: Chain) -> Bools:
-        inside = (np.abs(chain.moneyness) <= _MAX_X) & (chain.variance <= _MAX_V)
-        return inside & (chain.maturity <= self.longest) & np.isin(chain.put, list(self.surfaces))
-
-    def _read(self, ends: list[Chain], prices: list[Valuation]) -> Floats:
-        out = np.empty((2, 4, len(ends[0])))
-        for side, (chain, price) in enumerate(zip(ends, prices, strict=True)):
-            premium, served = np.full((4, len(chain)), np.nan), self._serves(chain)
-            points = np.array([chain.moneyness, chain.variance, chain.maturity])
-            for put, surfaces in self.surfaces.items():
-                rows = served & (chain.put == put)
-                premium[:, rows] = surfaces[side].at(*points[:, rows].copy())
-            out[side] = add_premium(price, chain.strike * chain.discount * premium, chain.spot)
-        return out
+    def _read(self, rung: int, side: int, chain: Chain, price: Valuation, wanted: Bools) -> Floats:
+        premium = np.full((4, len(chain)), np.nan)
+        points = np.array([chain.moneyness, chain.variance, chain.maturity])
+        for put in np.unique(chain.put[wanted]).tolist():
+            rows = wanted & (chain.put == put)
+            premium[:, rows] = self._solved[rung, put][1][side].at(*points[:, rows].copy())
+        return np.array(add_premium(price, chain.strike * chain.discount * premium, chain.spot))

@@ -36,6 +36,7 @@ class Grid:
     tau_max: float
     tau_scale: float
     intensity: float  # the highest; explicit jumps need steps shorter than the wait for one
+    density: tuple[float, float, float] = (1, 1, 1)  # of the nodes, along x, v and tau
 
     def nodes(self, level: int) -> Nodes:
         """The grid with its steps halved `level` times."""
@@ -50,12 +51,13 @@ class Grid:
 
         def stretch_tau(tau: Floats) -> Floats:  # steps grow like sqrt(tau), first and last
             rough = np.arcsinh(np.sqrt(tau / self.tau_scale)) + 1.5 * np.sqrt(tau)
-            return rough + _TAU_STEP * self.intensity * tau
+            return rough + 2 * _TAU_STEP * self.intensity * tau
 
+        x_step, v_step, tau_step = np.divide((_X_STEP, _V_STEP, _TAU_STEP), self.density)
         return Nodes(
-            _axis(stretch_x, *self.x_range, _X_STEP, level),
-            _axis(stretch_v, 0, self.v_max, _V_STEP, level),
-            _axis(stretch_tau, 0, self.tau_max, _TAU_STEP, level, _SPARE_STEPS),
+            _axis(stretch_x, *self.x_range, x_step, level),
+            _axis(stretch_v, 0, self.v_max, v_step, level),
+            _axis(stretch_tau, 0, self.tau_max, tau_step, level, _SPARE_STEPS),
         )
 
 

@@ -6,7 +6,8 @@
     A2 = sigma^2 v/2 d_vv + (beta + dbeta - (kappa + dkappa) v) d_v
 
 where l is the shifted intensity and k = E e^xi - 1. The jumps are explicit, with the mixed term
-(in 't Hout and Toivanen, 2018).
+(in 't Hout and Toivanen, 2018). Their dense product is taken once a step, at the predictor, and also
+serves the start of the next.
 
 Differences are taken in S = e^x, so they are exact where the payoff is linear. The shifts are the
 best for the solution at the start of a step. They are at an optimum, so holding them over the step
@@ -252,7 +253,7 @@ def march(
     rows, n = u.shape
     u_x, rate, drift = np.empty((rows, n)), np.empty((rows, n)), np.empty((2, rows, n))
     explicit, change, turned = np.empty((rows, n)), np.empty((rows, n)), np.empty((n, rows))
-    jumped, intensity = np.empty((rows, len(jump))), np.empty((rows, len(jump)))
+    jumped, intensity = u @ jump if jump.size else jump, np.empty((rows, len(jump)))
     lu_x, lu_v = np.zeros((3, n, rows)), np.zeros((5, rows, n))
     out = np.empty(((tau.size - 1) // stride + 1, (rows - 1) // stride + 1, (n - 1) // stride + 1))
 
@@ -265,8 +266,6 @@ def march(
             break
         h = tau[k + 1] - tau[k]
         _slopes(u, d.first_x, u_x)
-        if jump.size:
-            np.dot(u, jump, jumped)
         _choose(side, convexity, u, u_x, jumped, d, model, ellipsoid, rate, drift, intensity)
         _transpose(rate, turned)
         _factor_x(_THETA * h, d, turned, lu_x)
@@ -277,7 +276,8 @@ def march(
             _add_product(h, intensity, jumped, explicit)
         for corrector in range(2):
             if corrector and jump.size:
-                _add_product(h / 2, intensity, np.dot(change, jump, jumped), explicit)
+                _add_product(-h / 2, intensity, jumped, explicit)
+                _add_product(h / 2, intensity, np.dot(u + change, jump, jumped), explicit)
             if corrector:
                 _slopes(change, d.first_x, u_x)
                 _add_operator(

@@ -16,7 +16,7 @@ from backtest.models.payoffs import Call, Put
 from backtest.models.rows import model_in, uncertainty_in
 from backtest.plots.picks import Day, central, nearest, priced
 from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
-from backtest.pricing import bounds
+from backtest.pricing.bounds import bounds
 
 if TYPE_CHECKING:
     from backtest.study.folder import Run

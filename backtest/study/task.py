@@ -56,9 +56,7 @@ Solutions = dict[Ellipsoid, ChainSolution]
 
 def solve(task: SolveTask) -> Solutions:
     with one_thread():
-        return {
-            e: ChainSolution.solve(task.model, e, task.longest, task.puts) for e in task.ellipsoids
-        }
+        return {e: ChainSolution(task.model, e, task.longest, task.puts) for e in task.ellipsoids}
 
 
 def price_date(task: DateTask, solutions: Solutions | None = None) -> dict[str, Floats]:

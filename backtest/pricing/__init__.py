@@ -1,0 +1,1 @@
+"""One option: its price, bounds and formula-optimal interval, by whichever engine suits it."""

@@ -1,0 +1,80 @@
+"""The public call: check the arguments, and choose the way."""
+
+from typing import Literal, TypeGuard
+
+from numpy.typing import ArrayLike
+
+from backtest.errors import InputError, whole, yearly_rate
+from backtest.method import Method
+from backtest.models.assets import Assets, JointPayoff, one_each
+from backtest.models.heston import Bates, Heston
+from backtest.models.joint import JointUncertainty
+from backtest.models.payoffs import Payoff
+from backtest.models.protocol import Model
+from backtest.models.state import State
+from backtest.models.uncertainty import Ellipsoid, Uncertainty
+from backtest.pricing.from_formula import from_formula
+from backtest.pricing.result import Bounds
+from backtest.pricing.simulated import simulated
+from backtest.schemes.scheme import Scheme
+
+
+def bounds(
+    model: Model | Assets,
+    uncertainty: Uncertainty | JointUncertainty,
+    payoff: Payoff | JointPayoff,
+    *,
+    spot: ArrayLike,
+    variance: ArrayLike,
+    maturity: float,
+    rate: float = 0.0,
+    dividend: ArrayLike = 0.0,
+    engine: Literal["bsde", "pde"] = "bsde",
+    scheme: Scheme | None = None,
+    paths: int | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+) -> Bounds:
+    """The lowest and highest price of a payoff when the parameters may move within their ellipsoid.
+
+    `maturity` is in years, `variance` is today's, and `rate` and `dividend` are continuous. For
+    `Assets`, `spot`, `variance` and `dividend` have an entry for each, or one for all. A `scheme`
+    replaces the converged simulation by one of the paper's.
+
+    >>> model = Heston(kappa=5.07, theta=0.0457, sigma=0.48, rho=-0.767)
+    >>> errors = Uncertainty(sd_rate=0.005, sd_kappa=0.5, sd_beta=0.01)
+    >>> band = bounds(
+    ...     model, errors, Call(strike=100), spot=100, variance=0.0457, maturity=1, rate=0.05
+    ... )
+    >>> print(f"{band.lower:.2f} < {band.price:.2f} < {band.upper:.2f}")
+    9.64 < 10.92 < 12.36
+    """
+    if not isinstance(model, Model | Assets) or not isinstance(
+        uncertainty, Uncertainty | JointUncertainty
+    ):
+        raise InputError(
+            "Give a model, an Uncertainty and a payoff, in that order. A model of your own needs "
+            "estimates, floors, drift and step."
+        )
+    if not isinstance(payoff, Payoff | JointPayoff):
+        raise InputError(f"payoff is {payoff!r}. Give one such as Call(strike=100).")
+    method, seed = Method.checked(engine, scheme, paths, steps), whole("seed", seed, 0)
+    count, rate = len(model.models) if isinstance(model, Assets) else 1, yearly_rate("rate", rate)
+    each = {"spot": spot, "variance": variance, "dividend": dividend}
+    states = [
+        State(spot=s, variance=v, maturity=maturity, rate=rate, dividend=yearly_rate("dividend", q))
+        for s, v, q in zip(*(one_each(name, x, count) for name, x in each.items()), strict=True)
+    ]
+    if (
+        _has_formula(model)
+        and isinstance(uncertainty, Uncertainty)
+        and isinstance(payoff, Payoff)
+        and not Ellipsoid.around(model, uncertainty).moves_jump_sizes
+    ):
+        return from_formula(model, uncertainty, payoff, states[0], method, seed)
+    return simulated(model, uncertainty, payoff, states, method, seed)
+
+
+def _has_formula(model: object) -> TypeGuard[Heston]:
+    """A subclass may have dynamics of its own."""
+    return type(model) in (Heston, Bates)

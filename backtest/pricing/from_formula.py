@@ -1,0 +1,97 @@
+"""Bounds that are a premium on the formula's price: one asset under Heston's or Bates's model."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from backtest.arrays import Floats
+from backtest.bsde import engine as bsde
+from backtest.errors import BacktestWarning, InputError
+from backtest.formula.heston import value_legs
+from backtest.formula.interval import chain_intervals, legs_optima
+from backtest.method import Method
+from backtest.models.bound import Bound
+from backtest.models.heston import Heston, Parameters, log_price_sd, parameters
+from backtest.models.legs import Legs
+from backtest.models.payoffs import Call, Payoff, Put, as_legs
+from backtest.models.state import Chain, State
+from backtest.models.uncertainty import Ellipsoid, Uncertainty
+from backtest.models.worst_case import WorstCase
+from backtest.pde import engine as pde
+from backtest.pricing.result import Bounds, volatilities
+
+_HOPELESS = 0.5  # an error of this share of the formula-optimal interval's width
+
+
+def from_formula(
+    model: Heston, uncertainty: Uncertainty, payoff: Payoff, state: State, method: Method, seed: int
+) -> Bounds:
+    centre, ellipsoid = parameters(model), Ellipsoid.around(model, uncertainty)
+    legs, (price, *interval) = formula_prices(centre, ellipsoid, payoff, state)
+    lower, upper = method.bounds(centre, ellipsoid, legs, state, (seed,))
+
+    values = np.array([price, lower.value, upper.value, *interval])
+    hopeless = _HOPELESS * np.ptp(interval) + 1e-4 * (state.spot + abs(price))
+    if not (
+        np.isfinite(values).all()
+        and lower.error + upper.error < (math.inf if method.scheme else hopeless)
+    ):
+        raise InputError(
+            f"The {method.engine} engine does not converge for this payoff and these parameters. "
+            "Try the other, and check the units: years, variances, and fractions, not percent."
+        )
+    if legs.is_non_negative:
+        values = values.clip(min=0)
+    if not method.scheme:
+        _warn_if_rough(method.engine, lower, upper, legs, ellipsoid, state)
+
+    names = ("price", "lower", "upper", "formula_lower", "formula_upper")
+    return Bounds(
+        **dict(zip(names, values.tolist(), strict=True)),
+        **volatilities(payoff, state, values[:3]),
+        lower_se=lower.error,
+        upper_se=upper.error,
+        lower_delta=lower.d_spot,
+        upper_delta=upper.d_spot,
+        lower_variance_delta=lower.d_variance,
+        upper_variance_delta=upper.d_variance,
+        _worst_case=WorstCase(centre, ellipsoid, state, (lower.exposure, upper.exposure)),
+    )
+
+
+def formula_prices(
+    model: Parameters, ellipsoid: Ellipsoid, payoff: Payoff, state: State
+) -> tuple[Legs, Floats]:
+    """The payoff as engines take it; its price and the ends of its formula-optimal interval."""
+    legs = as_legs(payoff, state.forward, _widest_sd(model, ellipsoid, state))
+    price = np.array([value_legs(model, legs, state).price])
+    if isinstance(payoff, Call | Put) and not ellipsoid.moves_jump_sizes:
+        chain = Chain.single(payoff.strike, isinstance(payoff, Put), state)
+        return legs, np.r_[price, *chain_intervals(model, ellipsoid, chain, price)]
+    return legs, np.r_[price, [end.price for end in legs_optima(model, ellipsoid, legs, state)]]
+
+
+def _widest_sd(model: Parameters, ellipsoid: Ellipsoid, state: State) -> float:
+    """Roughly the most that the log price can spread under parameters in the set."""
+    kappa, beta = max(model.kappa - ellipsoid.kappa, 0), model.beta + ellipsoid.beta
+    wild = model._replace(kappa=kappa, beta=beta, intensity=model.intensity + ellipsoid.intensity)
+    return log_price_sd(wild, replace(state, variance=state.variance + ellipsoid.variance))
+
+
+def _warn_if_rough(
+    engine: str, lower: Bound, upper: Bound, legs: Legs, ellipsoid: Ellipsoid, state: State
+) -> None:
+    error, width = max(lower.error, upper.error), upper.value - lower.value
+    other = "bsde" if engine == "pde" else "pde"
+    if error > (pde if engine == "pde" else bsde).acceptable_error(width, state.spot):
+        message = f"The bounds' error is about {error:.2g}, on a width of {width:.3g}."
+    elif engine == "bsde" and not legs.convexity and ellipsoid.is_cut:
+        message = (
+            "The payoff is not convex and the ellipsoid reaches kappa = 0 or beta = 0. The bsde "
+            "engine's band can then be too narrow by some percent, beyond its standard error."
+        )
+    else:
+        return
+    warnings.warn(f"{message} Compare with the {other} engine.", BacktestWarning, stacklevel=4)

@@ -1,0 +1,76 @@
+"""Bounds by simulation alone: any model, several assets, or jumps of an uncertain size."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from backtest.bsde.engine import acceptable_error
+from backtest.errors import BacktestWarning, InputError
+from backtest.general.engine import solve
+from backtest.general.problems import problem_of
+from backtest.general.underlying import Ratio
+from backtest.method import Method
+from backtest.models.assets import Assets, JointPayoff
+from backtest.models.heston import Bates, parameters
+from backtest.models.joint import JointUncertainty
+from backtest.models.payoffs import Payoff
+from backtest.models.protocol import Model
+from backtest.models.state import State
+from backtest.models.uncertainty import Ellipsoid, Uncertainty
+from backtest.pricing.from_formula import formula_prices
+from backtest.pricing.result import Bounds, volatilities
+
+_NOTICEABLE = 1e-4  # of the spot; the whole price is simulated, so a narrow band has errors too
+
+
+def simulated(
+    model: Model | Assets,
+    uncertainty: Uncertainty | JointUncertainty,
+    payoff: Payoff | JointPayoff,
+    states: Sequence[State],
+    method: Method,
+    seed: int,
+) -> Bounds:
+    if method.engine == "pde" or method.scheme:
+        raise InputError(
+            f"{'A scheme' if method.scheme else 'The engine pde'} cannot take several assets, a "
+            "model of your own, a JointUncertainty or uncertain jump sizes. Use the engine "
+            '"bsde", without a scheme.'
+        )
+    problem, state = problem_of(model, uncertainty, payoff, states), states[0]
+    price, interval = None, {}
+    if type(model) is Bates and isinstance(uncertainty, Uncertainty) and isinstance(payoff, Payoff):
+        ellipsoid = Ellipsoid.around(model, uncertainty)
+        known, lowest, highest = formula_prices(parameters(model), ellipsoid, payoff, state)[
+            1
+        ].tolist()
+        price, interval = (
+            known / state.discount,
+            {"formula_lower": lowest, "formula_upper": highest},
+        )
+
+    underlying = problem.claim.underlying
+    spots = np.array([state.spot for state in states])
+    size = float(
+        np.abs(underlying.weights) @ spots if isinstance(underlying, Ratio) else spots.max()
+    )
+    solution = solve(problem, method.paths, method.steps, seed, size, price)
+    values, errors = state.discount * solution.values, state.discount * solution.errors
+    if not np.isfinite([values, errors]).all():
+        raise InputError(
+            "The simulation does not converge for this payoff and these parameters. Check the "
+            "units: years, variances, and fractions, not percent."
+        )
+    if problem.claim.coarse.is_non_negative:
+        values = values.clip(min=0)
+    values[1:] = min(values[:2]), max(values[::2])  # keeping to the estimate is a control too
+    if errors.max() > max(
+        acceptable_error(width := values[2] - values[1], size), _NOTICEABLE * size
+    ):
+        message = f"The bounds' error is about {errors.max():.2g}, on a width of {width:.3g}."
+        warnings.warn(f"{message} Give more paths.", BacktestWarning, stacklevel=3)
+
+    names = ("price", "lower", "upper", "price_se", "lower_se", "upper_se")
+    found = dict(zip(names, np.r_[values, errors].tolist(), strict=True))
+    return Bounds(**found | interval | volatilities(payoff, state, values), _worst_case=None)
