@@ -29,14 +29,12 @@ from backtest.pde.surface import Surface, solve
 # What the shared grid serves. Its nodes do not depend on the quotes, so that no quote's bounds
 # depend on another date's.
 _MAX_X, _MAX_V = 3.0, 5.0
-
-
-# Grids for quotes whose error is too large. With a volatile variance that is mostly the time step's.
+# Grids to try while a quote's error is too large. Mostly it is that of the time step.
 _DENSITIES = ((1.0, 1.0, 1.0), (1.0, 1.0, 2.0), (1.75, 1.75, 3.0))
 
 
 class ChainSolution:
-    """Solved at once up to the `longest` maturity for the kinds in `puts`, and further on demand."""
+    """Solved at once for the kinds in `puts` up to the `longest` maturity; further on demand."""
 
     def __init__(
         self, model: Parameters, ellipsoid: Ellipsoid, longest: float, puts: list[bool]

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.stats import chi2
 
 from backtest import Heston, InputError, Uncertainty
-from backtest.models.control_kernels import best_shift
+from backtest.models.control_kernels import best_constants
 from backtest.models.uncertainty import Ellipsoid
 from tests.oracles import covariance, rim
 
@@ -14,13 +14,17 @@ share = st.just(0.0) | st.floats(0.02, 1.5)
 component = st.just(0.0) | st.floats(0.01, 1) | st.floats(-1, -0.01)
 
 
+def best_shift(n, errors):
+    return np.array(best_constants((*n, 0.0, 0.0), 0.04, Ellipsoid.around(MODEL, errors))[:3])
+
+
 @given(st.tuples(share, share, share), st.floats(-1, 1), st.tuples(component, component, component))
 def test_the_best_shift_is_in_the_set_and_beats_a_search_of_it(shares, corr, direction):
     sizes = np.array([0.01, MODEL.kappa, MODEL.beta])
     sd_rate, sd_kappa, sd_beta = sizes * shares
     errors = Uncertainty(sd_rate=sd_rate, sd_kappa=sd_kappa, sd_beta=sd_beta, corr=corr)
     n = direction / sizes
-    shift = np.array(best_shift(*n, Ellipsoid.around(MODEL, errors)))
+    shift = best_shift(n, errors)
 
     room = chi2.ppf(0.95, 3) * covariance(errors) - np.outer(shift, shift)
     assert np.linalg.eigvalsh(room / np.outer(sizes, sizes)).min() > -1e-7
@@ -30,7 +34,7 @@ def test_the_best_shift_is_in_the_set_and_beats_a_search_of_it(shares, corr, dir
 
 def test_without_floors_it_is_the_papers_driver():
     errors, n = Uncertainty(sd_rate=0.005, sd_kappa=0.3, sd_beta=0.01, corr=0.6), np.r_[3, -0.1, 2]
-    shift = best_shift(*n, Ellipsoid.around(MODEL, errors))
+    shift = best_shift(n, errors)
     assert n @ shift == pytest.approx(np.sqrt(7.814727903 * n @ covariance(errors) @ n))
 
 

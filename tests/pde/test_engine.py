@@ -43,7 +43,7 @@ def test_the_scheme_is_of_second_order(terms, state, reference):
 
 def chain_bounds(model, errors, chain, longest):
     centre, ellipsoid = for_kernels(model, errors)
-    solution = ChainSolution.solve(centre, ellipsoid, longest, [False, True])
+    solution = ChainSolution(centre, ellipsoid, longest, [False, True])
     return solution.bounds(chain, value_chain(centre, chain))[:, 0]
 
 
