@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from backtest import Bates, Call, Heston, Portfolio, Put, Uncertainty
 from backtest.models.heston import JUMPS, parameters
@@ -22,7 +23,22 @@ EMPIRICAL = (
     Heston(kappa=4.59, theta=0.0307, sigma=0.775, rho=-0.274),
     Uncertainty(sd_rate=0.00005, sd_kappa=1.395, sd_beta=0.0269, corr=0.621),
 )
+BATES = (
+    Bates(**vars(APPENDIX[0]), intensity=0.5, jump_mean=-0.1, jump_sd=0.15),
+    replace(APPENDIX[1], sd_intensity=0.1),
+)
 ONE_YEAR = {"spot": 100, "variance": 0.0457, "maturity": 1, "rate": 0.05, "dividend": 0.0}
+TOLERANCES = {"bsde": (1e-2, 2e-5), "pde": (5e-4, 2e-6)}  # of the width and of the spot
+
+
+def tolerance(engine, band, spot=100):
+    of_width, of_spot = TOLERANCES[engine]
+    return max(of_width * (band.upper - band.lower), of_spot * spot)
+
+
+def assert_same_band(band, other, engine):
+    expected = pytest.approx((other.lower, other.upper), abs=tolerance(engine, other))
+    assert (band.lower, band.upper) == expected
 
 
 def rows(name):

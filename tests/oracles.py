@@ -14,7 +14,11 @@ def quantlib_model(model, *, spot, variance, rate, dividend):
         for r in (rate, dividend)
     )
     terms = map(float, (variance, model.kappa, model.beta / model.kappa, model.sigma, model.rho))
-    return ql.HestonModel(ql.HestonProcess(*curves, ql.makeQuoteHandle(float(spot)), *terms))
+    terms = (*curves, ql.makeQuoteHandle(float(spot)), *terms)
+    if getattr(model, "intensity", 0):
+        jumps = map(float, (model.intensity, model.jump_mean, model.jump_sd))
+        return ql.BatesModel(ql.BatesProcess(*terms, *jumps))
+    return ql.HestonModel(ql.HestonProcess(*terms))
 
 
 def quantlib_option(strike, days, put=False):
@@ -25,7 +29,8 @@ def quantlib_option(strike, days, put=False):
 def quantlib_price(model, strike, put=False, *, maturity, **state):
     """The maturity must be whole days."""
     option = quantlib_option(strike, round(365 * maturity), put)
-    option.setPricingEngine(ql.AnalyticHestonEngine(quantlib_model(model, **state), 1e-12, 10**6))
+    engine = ql.BatesEngine if getattr(model, "intensity", 0) else ql.AnalyticHestonEngine
+    option.setPricingEngine(engine(quantlib_model(model, **state), 1e-12, 10**6))
     return option.NPV()
 
 
@@ -46,3 +51,29 @@ def rim(model, uncertainty, count):
     shifts = sphere * np.sqrt(values.clip(min=0)) @ vectors.T
     overshoot = np.max(-shifts[:, 1:] / [model.kappa, model.beta], axis=1, initial=1)
     return shifts / overshoot[:, None]
+
+
+def monte_carlo(models, correlation, payoff, *, spot, variance, maturity, rate=0, dividend=0):
+    """The price and its standard error, by Euler steps with full truncation."""
+    random, paths, steps = np.random.default_rng(0), 200_000, 50
+    h, shape = maturity / steps, (paths, len(models))
+    kappa, beta, sigma, rho, intensity, mean, sd = (
+        np.array([getattr(model, name, 0.0) for model in models])
+        for name in ("kappa", "beta", "sigma", "rho", "intensity", "jump_mean", "jump_sd")
+    )
+    count = random.poisson(intensity * maturity, shape)
+    x = count * mean + np.sqrt(count) * sd * random.standard_normal(shape)
+    x += (rate - np.asarray(dividend) - intensity * np.expm1(mean + sd**2 / 2)) * maturity
+    v, root = np.broadcast_to(variance, shape), np.linalg.cholesky(correlation)
+    for _ in range(steps):
+        z, other = random.standard_normal((2, *shape))
+        z, moves = z @ root.T, np.sqrt(h * v.clip(min=0))
+        x += moves * z - moves**2 / 2
+        v = (
+            v
+            + beta * h
+            - kappa * moves**2
+            + sigma * moves * (rho * z + (1 - rho**2) ** 0.5 * other)
+        )
+    paid = np.exp(-rate * maturity) * payoff(spot * np.exp(x))
+    return paid.mean(), paid.std() / np.sqrt(paths)

@@ -27,9 +27,7 @@ def forecast(fits: pd.DataFrame, date: pd.Series, spot: pd.Series) -> pd.DataFra
     last = good.iloc[good["date"].searchsorted(date) - 1].set_axis(date.index)
     days = _trading_days(last["date"], date)
 
-    table = last[
-        [name for name in (*DIFFUSION, *JUMPS, "corr", "on_boundary") if name in last]
-    ].copy()
+    table = last.filter([*DIFFUSION, *JUMPS, "corr", "on_boundary"]).copy()
     for name in ("kappa", "beta", "intensity"):
         if name in last:
             table[f"sd_{name}"] = last[f"sd_{name}"] * last[name] * np.sqrt(days)

@@ -95,6 +95,5 @@ def _likelihood(point: Floats, move: Floats, variance: Floats) -> tuple[Floats, 
     ]
     square = (_USUAL**2 + mean**2) / extra
     imagined = [0, 0, expit(-odds), -mean / extra, square - 1]
-    return np.r_[terms, -np.logaddexp(0, -odds) - log_sd - square / 2], np.c_[
-        np.array(scores), imagined
-    ]
+    last = -np.logaddexp(0, -odds) - log_sd - square / 2
+    return np.r_[terms, last], np.c_[np.array(scores), imagined]

@@ -30,10 +30,9 @@ class Smiles(NamedTuple):
         mid = (bid + ask) / 2
         volatility = implied_volatilities(chain, mid)
         sds = np.where(chain.put, 1, -1) * chain.moneyness / volatility / np.sqrt(chain.maturity)
-        liquid = (ask - bid <= _WIDEST_SPREAD * mid) & (
-            chain.maturity * DAYS_PER_YEAR > _FEWEST_DAYS
-        )
-        rows = np.flatnonzero(liquid & (sds > _NEAREST) & (sds < _FURTHEST))
+        liquid = ask - bid <= _WIDEST_SPREAD * mid
+        lasting = chain.maturity * DAYS_PER_YEAR > _FEWEST_DAYS
+        rows = np.flatnonzero(liquid & lasting & (sds > _NEAREST) & (sds < _FURTHEST))
         broken = _arbitrage(chain.take(rows), bid[rows], ask[rows])
         if broken.sum() > _MOST_ARBITRAGE * max(rows.size, FEWEST_QUOTES):
             raise Unusable("arbitrageable chain")

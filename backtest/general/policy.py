@@ -77,11 +77,8 @@ class Policy:
         walked = [step._replace(surface=None) for step in self.walk(paths, steps, seed)]
         h, target = problem.maturity / steps, claim.payoff(walked[-1].move.price)
         none = np.zeros((len(system.assets), 1))
-        shape, shapes, all_speeds = (
-            Shape(none, none, none, 0, 0, np.zeros(claim.basis_size)),
-            [],
-            [],
-        )
+        shape = Shape(none, none, none, 0, 0, np.zeros(claim.basis_size))
+        shapes, all_speeds = [], []
         for step in reversed(walked):
             all_speeds.append(speeds := _speeds(system, step))
             shape = _earlier(shape, problem, step, speeds, h)
@@ -97,9 +94,11 @@ class Policy:
         return replace(self, shapes=tuple(shapes[::-1]), speeds=np.mean(all_speeds, axis=0))
 
     def _shape(self, elapsed: float) -> Shape:
-        place, last = elapsed * len(self.shapes), self.shapes[-1]
-        ends = [*self.shapes[int(place) :][:2], Shape(*(0 * part for part in last))]
-        return Shape(*(a + place % 1 * (b - a) for a, b in zip(*ends[:2], strict=True)))
+        """Interpolated in time. At the maturity, all parts of a shape are 0."""
+        k, share = divmod(elapsed * len(self.shapes), 1)
+        before, *later = self.shapes[int(k) :]
+        after = later[0] if later else [0] * len(before)
+        return Shape._make(a + share * (b - a) for a, b in zip(before, after, strict=True))
 
 
 def _speeds(system: System, step: Step) -> Floats:
@@ -107,9 +106,8 @@ def _speeds(system: System, step: Step) -> Floats:
     speeds = np.empty(len(system.assets))
     for i, asset in enumerate(system.assets):
         bump = 0.01 * step.variance[i].mean() + 1e-8
-        raised = asset.model.drift(
-            step.variance[i] + bump, system.parameters(asset, step.choice.control)
-        )
+        held = system.parameters(asset, step.choice.control)
+        raised = asset.model.drift(step.variance[i] + bump, held)
         speeds[i] = np.mean(step.move.drift[i] - raised) / bump
     return speeds.clip(min=0)
 

@@ -49,15 +49,11 @@ def _add_series(
         here, above = 1.0, z
         value = slope = bend = by_s = 0.0
         for k in range(orders):
-            beyond, weight = (
-                z * above - (k + 1) * here,
-                scale * (fit[2 * k] + fit[2 * k + 1] * s[i]),
-            )
-            value, slope, bend = (
-                value + weight * here,
-                slope - weight * above,
-                bend + weight * beyond,
-            )
+            beyond = z * above - (k + 1) * here
+            weight = scale * (fit[2 * k] + fit[2 * k + 1] * s[i])
+            value += weight * here
+            slope -= weight * above
+            bend += weight * beyond
             by_s += scale * fit[2 * k + 1] * here
             if functions.size:
                 functions[2 * k, i] += scale * here

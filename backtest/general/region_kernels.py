@@ -28,13 +28,13 @@ def best_points(gains: Floats, correlation: Floats, floors: Floats) -> Floats:
             y[j], multipliers[j] = out[j, i], 0.0
         for _ in range(_MAX_SWEEPS):
             largest = 0.0
-            for j in cutting:
+            for n in range(cutting.size):
+                j = cutting[n]
                 if multipliers[j] == 0 and (y[j] >= 0 or y[j] ** 2 <= floors[j] ** 2 * square):
                     continue
                 rest = max(square - y[j] ** 2, least)
-                move = max(
-                    floors[j] * math.sqrt(rest / (1 - floors[j] ** 2)) - y[j], -multipliers[j]
-                )
+                on_floor = floors[j] * math.sqrt(rest / (1 - floors[j] ** 2))
+                move = max(on_floor - y[j], -multipliers[j])
                 multipliers[j] += move
                 square, largest = rest + (y[j] + move) ** 2, max(largest, move * move)
                 for k in range(axes):

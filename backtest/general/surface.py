@@ -82,20 +82,14 @@ class Surface:
         variance: Floats,
         functions: Floats = _NOT_WANTED,
     ) -> None:
-        self._claim, self._correlation, self._shape, self.variance = (
-            claim,
-            correlation,
-            shape,
-            variance,
-        )
+        self._claim, self._correlation, self._shape = claim, correlation, shape
+        self.variance = variance
         self._jumps: dict[int, Jump] = {}
         w = shape.a + shape.b * variance + _LEAST_VARIANCE
         self.reduced = r = claim.underlying.reduced(price, w, shape.jumps, correlation)
         self._w = np.maximum(r.variance, _LEAST_VARIANCE)
         self._f = f = self._profile(r.x, self._w, 0 * r.x, functions)
-        if (
-            sign := claim.legs.convexity
-        ):  # the sign of the vega is known, and noise must not flip it
+        if sign := claim.legs.convexity:  # that is the vega's sign, and noise must not flip it
             f[D_W] = sign * np.maximum(sign * f[D_W], 0.1 * np.abs(f[PLAIN_D_W]))
 
         self.value, slope, vega = r.unit * f[[VALUE, D_X, D_W]]
@@ -142,12 +136,8 @@ class Surface:
             jump, hit = self.jump(asset, mean, sd), np.flatnonzero(count)
             log = jump.centre[hit] + np.sqrt(jump.blur[hit]) * noise.size[asset, hit]
             x = jump.x[hit] + (-log if jump.in_unit else log)
-            after = (
-                r.unit[hit]
-                * np.exp(jump.in_unit * log)
-                * self._profile(x, self._w[hit], 0 * x)[VALUE]
-            )
-            total[hit] += after - self.value[hit]
+            unit = r.unit[hit] * np.exp(jump.in_unit * log)
+            total[hit] += unit * self._profile(x, self._w[hit], 0 * x)[VALUE] - self.value[hit]
             total += np.expm1(-h * intensity) * jump.change
         return total
 

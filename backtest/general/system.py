@@ -65,10 +65,8 @@ class System:
         errors: JointUncertainty,
     ) -> None:
         values, vectors = np.linalg.eigh(correlation)
-        self.correlation, self._root = (
-            correlation,
-            vectors * np.sqrt(values.clip(min=0)) @ vectors.T,
-        )
+        self.correlation = correlation
+        self._root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T
 
         room = {"rate": math.inf}  # down to each floor
         for model, end in zip(models, endings, strict=True):
@@ -78,9 +76,9 @@ class System:
                     raise InputError(
                         f"The model's {name} is below its floor, or is the rate. Mend it."
                     )
-        for name in errors.sd.keys() - room.keys():
+        if unknown := [name for name in errors.sd if name not in room]:
             raise InputError(
-                f"There is no parameter {name!r} to move. Choose from {', '.join(room)}."
+                f"There is no parameter {unknown[0]!r} to move. Choose from {', '.join(room)}."
             )
 
         radius = math.sqrt(squared_radius(errors, max(len(errors.sd), LEAST_DEGREES)))

@@ -31,6 +31,10 @@ class Ratio:
     weights: Floats
     cash: float
 
+    def size(self, spots: Floats) -> float:
+        """What stands for the spot in a tolerance."""
+        return float(np.abs(self.weights) @ spots)
+
     def at_maturity(self, price: Floats) -> tuple[Floats, Floats]:
         """The unit and the level."""
         long, short = (
@@ -53,6 +57,9 @@ class Highest:
     """The highest price over `scale`, as a soft maximum that is as soft as the gaps are open."""
 
     scale: float
+
+    def size(self, spots: Floats) -> float:
+        return float(spots.max())
 
     def at_maturity(self, price: Floats) -> tuple[Floats, Floats]:
         return np.full(price.shape[1], self.scale), price.max(axis=0) / self.scale

@@ -65,11 +65,9 @@ def check_correlation(name: str, matrix: Floats) -> None:
 
 def one_each(name: str, values: object, count: int) -> list[float]:
     """One number stands for all assets."""
-    listed = (
-        [values] * count
-        if isinstance(values, Real)
-        else np.ravel(np.array(values, object)).tolist()
-    )
+    listed = np.ravel(np.array(values, object)).tolist()
+    if isinstance(values, Real):
+        listed *= count
     if len(listed) != count:
         raise InputError(f"{name} has {len(listed)} values for {count} assets. Give one for each.")
     return [number(name, value) for value in listed]

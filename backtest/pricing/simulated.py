@@ -9,7 +9,6 @@ from backtest.bsde.engine import acceptable_error
 from backtest.errors import BacktestWarning, InputError
 from backtest.general.engine import solve
 from backtest.general.problems import problem_of
-from backtest.general.underlying import Ratio
 from backtest.method import Method
 from backtest.models.assets import Assets, JointPayoff
 from backtest.models.heston import Bates, parameters
@@ -42,19 +41,11 @@ def simulated(
     price, interval = None, {}
     if type(model) is Bates and isinstance(uncertainty, Uncertainty) and isinstance(payoff, Payoff):
         ellipsoid = Ellipsoid.around(model, uncertainty)
-        known, lowest, highest = formula_prices(parameters(model), ellipsoid, payoff, state)[
-            1
-        ].tolist()
-        price, interval = (
-            known / state.discount,
-            {"formula_lower": lowest, "formula_upper": highest},
-        )
+        _, prices = formula_prices(parameters(model), ellipsoid, payoff, state)
+        known, interval["formula_lower"], interval["formula_upper"] = prices.tolist()
+        price = known / state.discount
 
-    underlying = problem.claim.underlying
-    spots = np.array([state.spot for state in states])
-    size = float(
-        np.abs(underlying.weights) @ spots if isinstance(underlying, Ratio) else spots.max()
-    )
+    size = problem.claim.underlying.size(np.array([state.spot for state in states]))
     solution = solve(problem, method.paths, method.steps, seed, size, price)
     values, errors = state.discount * solution.values, state.discount * solution.errors
     if not np.isfinite([values, errors]).all():
@@ -65,9 +56,8 @@ def simulated(
     if problem.claim.coarse.is_non_negative:
         values = values.clip(min=0)
     values[1:] = min(values[:2]), max(values[::2])  # keeping to the estimate is a control too
-    if errors.max() > max(
-        acceptable_error(width := values[2] - values[1], size), _NOTICEABLE * size
-    ):
+    width = values[2] - values[1]
+    if errors.max() > max(acceptable_error(width, size), _NOTICEABLE * size):
         message = f"The bounds' error is about {errors.max():.2g}, on a width of {width:.3g}."
         warnings.warn(f"{message} Give more paths.", BacktestWarning, stacklevel=3)
 

@@ -61,11 +61,8 @@ def calibrate(inputs: Inputs, stored: pd.DataFrame, workers: Callable[[], Worker
 def _jobs(quotes: pd.DataFrame, wanted: pd.DatetimeIndex, jumps: bool) -> Iterator[Job]:
     # A chain is fitted at its own forward, which a stale spot or a wrong yield would miss.
     chain = Chain.of(quotes.assign(dividend=parity_yields(quotes).fillna(quotes["dividend"])))
-    bid, ask, rows = (
-        quotes["bid"].to_numpy(),
-        quotes["ask"].to_numpy(),
-        quotes.groupby("date").indices,
-    )
+    bid, ask = quotes["bid"].to_numpy(), quotes["ask"].to_numpy()
+    rows = quotes.groupby("date").indices
     dates = pd.DatetimeIndex(list(rows))
     for quarter in wanted.to_period("Q").unique():
         first, end = dates.searchsorted([quarter.start_time, (quarter + 1).start_time])
@@ -90,7 +87,5 @@ def _fit_quarter(task: _Quarter) -> dict[pd.Timestamp, dict[str, object]]:
         return {**found, "on_boundary": float(fit.on_boundary), "spot": spot, "problem": ""}
 
     with one_thread():
-        fits = zip(task.chains.items(), in_turn(task.chains.values(), task.jumps), strict=True)
-        return dict(
-            [(date, row(fit, chain)) for (date, (chain, _, _)), fit in fits][task.settling :]
-        )
+        fits = dict(zip(task.chains, in_turn(task.chains.values(), task.jumps), strict=True))
+    return {date: row(fits[date], task.chains[date][0]) for date in list(fits)[task.settling :]}

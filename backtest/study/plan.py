@@ -21,7 +21,7 @@ from backtest.study.selection import chosen, within_limits
 from backtest.study.settings import Study
 from backtest.study.yardstick import with_naive_prices, with_naive_volatilities
 
-_SPOT_GAP = 0.01
+_GAP = 0.01  # between the spot and the close
 
 
 @dataclass(frozen=True)
@@ -95,29 +95,19 @@ def _warnings(study: Study, quotes: pd.DataFrame, fits: pd.DataFrame | None) -> 
         warnings.append("Bids and asks are converted to prices without dividends.")
     if study.model.given_jumps() and study.uncertainty.sd_intensity is None:
         warnings.append("The jumps are taken as certain: the study gives no sd_intensity.")
+    held, stale, far = quotes["on_boundary"] > 0, quotes["stale_spot"], quotes["spot_gap"] > _GAP
     if fits is None:
-        checks = [
-            (
-                quotes["on_boundary"] > 0,
-                f"the estimate was held at kappa + sigma lambda = 0, {LIMITS}.",
-            )
-        ]
+        on_dates = {f"the estimate was held at kappa + sigma lambda = 0, {LIMITS}.": held}
     else:
-        checks = [
-            (quotes["on_boundary"] > 0, "the fit was held at the limit of a parameter's range."),
-            (quotes["fallback"] > 0, f"an older fit stands in for a missing one ({_tally(fits)})."),
-        ]
-    for rows, what in (
-        *checks,
-        (
-            quotes["stale_spot"],
-            "the spot is an earlier day's close. Give the quotes a spot column.",
-        ),
-        (
-            quotes["spot_gap"] > _SPOT_GAP,
-            f"the quotes' spot is over {_SPOT_GAP:.0%} from the index's close. Check both files.",
-        ),
-    ):
+        on_dates = {
+            "the fit was held at the limit of a parameter's range.": held,
+            f"an older fit stands in for a missing one ({_tally(fits)}).": quotes["fallback"] > 0,
+        }
+    on_dates |= {
+        "the spot is an earlier day's close. Give the quotes a spot column.": stale,
+        f"the quotes' spot is over {_GAP:.0%} from the index's close. Check both files.": far,
+    }
+    for what, rows in on_dates.items():
         if rows.any():
             dates = quotes.loc[rows, "date"]
             warnings.append(f"On {dates.nunique()} of the dates ({span(dates)}) {what}")

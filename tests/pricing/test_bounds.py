@@ -17,25 +17,16 @@ from backtest import (
     bounds,
 )
 from tests import cases
-from tests.cases import APPENDIX, EMPIRICAL, ONE_YEAR, random_case
+from tests.cases import (
+    APPENDIX,
+    EMPIRICAL,
+    ONE_YEAR,
+    TOLERANCES,
+    assert_same_band,
+    random_case,
+    tolerance,
+)
 from tests.oracles import covariance, quantlib_price
-
-TOLERANCES = {"bsde": (1e-2, 2e-5), "pde": (5e-4, 2e-6)}  # of the width and of the spot
-
-
-@pytest.fixture(params=TOLERANCES)
-def engine(request):
-    return request.param
-
-
-def tolerance(engine, band, spot=100):
-    of_width, of_spot = TOLERANCES[engine]
-    return max(of_width * (band.upper - band.lower), of_spot * spot)
-
-
-def assert_same_band(band, other, engine):
-    expected = pytest.approx((other.lower, other.upper), abs=tolerance(engine, other))
-    assert (band.lower, band.upper) == expected
 
 
 @pytest.mark.parametrize(
