@@ -2,15 +2,19 @@
 
 import sys
 
-from benchmarks import pricing, reading, scale, studies
+from benchmarks import calibration, models, pricing, reading, scale, studies
 from benchmarks.measure import Missing
 
 BENCHMARKS = {
     "date": pricing.one_date,
     "formula": pricing.formula,
     "grid": pricing.grid,
+    "jumps": models.jumps,
+    "assets": models.assets,
+    "calibration": calibration.against_quantlib,
     "worker": studies.worker_memory,
     "chain": studies.chain,
+    "calibrated": studies.calibrated,
     "preset": pricing.preset,
     "reproduce": studies.reproduce,
     "reading": reading.large_file,

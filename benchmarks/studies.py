@@ -8,6 +8,7 @@ from pathlib import Path
 import xarray as xr
 
 from backtest import open_run
+from backtest.analysis.coverage import coverage_statistics
 from backtest.study.reporting import write_report
 from benchmarks.measure import Figure, Usage, baseline_seconds, market_data, seconds, usage
 
@@ -33,6 +34,12 @@ rho = -0.274
 sd_kappa = 1.395
 sd_beta = 0.0269
 corr = 0.621
+"""
+CALIBRATED = """
+[model]
+source = "quotes"
+[uncertainty]
+adapt = true
 """
 
 
@@ -66,6 +73,27 @@ def chain() -> Iterator[Figure]:
             f"756,268 quotes, {what}", used.seconds / unit, "R dates", source, at_most=most
         )
         yield Figure("Their peak memory", used.total_mb / 1e3, "GB", "all processes", at_most=3)
+
+
+def calibrated() -> Iterator[Figure]:
+    with tempfile.TemporaryDirectory() as folder:
+        used = run_study(CHAIN.format(market_data()) + CALIBRATED, within=folder)
+        results = open_run(folder).results
+    source = f"{used.seconds:.0f} s against {baseline_seconds():.0f} s, in {used.total_mb:,.0f} MB"
+    ratio = used.seconds / baseline_seconds()
+    yield Figure("Every quote, calibrated and adapted", ratio, "R dates", source, at_most=30)
+
+    found = coverage_statistics(results.isel(quote=results["date"].dt.year >= 2004))
+    adapted, own = found.sel(band="adapted"), found.sel(band="bounds")
+    for what, name, unit, target in (
+        ("Its coverage from 2004", "coverage", "", {"at_least": 0.93}),
+        ("The same", "coverage", "", {"at_most": 0.97}),
+        ("In the worst year", "coverage_by_year", "", {"at_least": 0.88}),
+        ("At the worst maturity", "coverage_by_maturity", "", {"at_least": 0.88}),
+        ("Its score", "score", "bp", {"at_most": 150}),
+    ):
+        source = f"not adapted: {own[name].min().item():.3g}"
+        yield Figure(what, adapted[name].min().item(), unit, source, **target)
 
 
 def _report(folder: str) -> Figure:

@@ -1,12 +1,15 @@
 """Small simulated markets, made without the package."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from backtest import Heston
+from backtest import Bates, Heston
 from tests.oracles import quantlib_price
 
 TRUE = Heston(kappa=4, theta=0.04, sigma=0.4, rho=-0.6)
+JUMPY = Bates(**vars(TRUE), intensity=0.6, jump_mean=-0.12, jump_sd=0.08)
 RATE, DIVIDEND = 0.03, 0.01
 GIVEN = {
     "model": {"kappa": 4.0, "theta": 0.04, "sigma": 0.4, "rho": -0.6},
@@ -41,6 +44,33 @@ def simulated_quotes(index, rows, models=None, days=(91, 364), moneyness=(0.9, 1
     table = pd.DataFrame(quotes, columns=["date", "expiry", "kind", "strike", "mid"])
     mid = table.pop("mid").round(2)
     return table.assign(bid=mid - 0.25, ask=mid + 0.25)
+
+
+def with_jumps(index, intensity, jump_mean, jump_sd, seed=0):
+    """Realised variance holds each jump's square."""
+    random = np.random.default_rng([seed, 1])
+    count = random.poisson(intensity / 252, len(index))
+    jumps = count * jump_mean + np.sqrt(count) * jump_sd * random.standard_normal(len(index))
+    return index.assign(close=index["close"] * np.exp(jumps.cumsum()), rv=index["rv"] + jumps**2)
+
+
+def simulated_chains(index, rows, model=TRUE, wander=0.0):
+    """Twenty quotes out of the money on each row, at its true variance. beta wanders in logs."""
+    shifts = np.exp(wander * np.random.default_rng(1).standard_normal(len(index)))
+    quotes = []
+    for row in rows:
+        date, spot, variance = index["date"][row], index["close"][row], 252 * index["rv"][row]
+        state = {"spot": spot, "variance": variance, "rate": RATE, "dividend": DIVIDEND}
+        today = replace(model, beta=model.beta * shifts[row], theta=None)
+        for days in (28, 91, 182, 546):
+            for sds in (-1.6, -0.8, -0.1, 0.5, 1.1):
+                strike = round(spot * np.exp(sds * 0.18 * np.sqrt(days / 365)))
+                mid = quantlib_price(today, strike, sds < 0, maturity=days / 365, **state)
+                kind = "put" if sds < 0 else "call"
+                quotes.append((date, date + pd.Timedelta(days=days), kind, strike, mid))
+    table = pd.DataFrame(quotes, columns=["date", "expiry", "kind", "strike", "mid"])
+    mid = table.pop("mid")
+    return table.assign(bid=0.999 * mid, ask=1.001 * mid)
 
 
 def four_dates(index):

@@ -67,16 +67,11 @@ def in_turn(chains: Iterable[tuple[Chain, Floats, Floats]], jumps: bool) -> Iter
 
 
 def calibrate(smiles: Smiles, jumps: bool, last: Fit | None = None) -> Fit:
-    """A warm start that does far worse than the last fit is held against cold ones."""
-    fits = [_descend(smiles, last, last.rmse)] if last else []
-    if not (last and fits[0].rmse < 2 * last.rmse + 1e-3):
-        fits += [_descend(smiles, start, 1e-5) for start in _cold_starts(smiles, jumps)]
-    best = min(fits, key=lambda fit: fit.rmse)
-
+    best = _best_descent(smiles, jumps, last)
     errors = np.abs(volatilities(best, smiles.chain) - smiles.volatility)
     if (gross := errors > max(_GROSS, 10 * np.median(errors))).any():
         smiles = smiles.take(~gross)
-        best = _descend(smiles, best, np.median(errors))
+        best = _best_descent(smiles, jumps, last)
     if not best.rmse < _WORST_FIT * smiles.volatility.mean():
         raise Unusable("failed fit")
     return best
@@ -89,6 +84,14 @@ def volatilities(fit: Fit, chain: Chain) -> Floats:
 
 def _prices(model: Parameters, variance: float, chain: Chain) -> Floats:
     return chain_prices(model, replace(chain, variance=np.full(len(chain), variance)), _QUADRATURE)
+
+
+def _best_descent(smiles: Smiles, jumps: bool, last: Fit | None) -> Fit:
+    """A warm start that does far worse than the last fit is held against cold ones."""
+    fits = [_descend(smiles, last, last.rmse)] if last else []
+    if not (last and fits[0].rmse < 2 * last.rmse + 1e-3):
+        fits += [_descend(smiles, start, 1e-7) for start in _cold_starts(smiles, jumps)]
+    return min(fits, key=lambda fit: fit.rmse)
 
 
 def _cold_starts(smiles: Smiles, jumps: bool) -> Iterator[Fit]:

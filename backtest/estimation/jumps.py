@@ -1,8 +1,8 @@
 """Jumps, from the index's daily returns and realised variances.
 
 Realised variance holds each jump's square. It is taken out first, so that the variance's estimate
-does not count it again. A day's return is then normal with a multiple of that day's variance, and
-with the chance intensity / 252 has a normal jump added (Ball and Torous, 1983).
+does not count it again. A day's return is then normal with a multiple of the variance around it,
+and with the chance intensity / 252 has a normal jump added (Ball and Torous, 1983).
 """
 
 from typing import NamedTuple
@@ -17,7 +17,6 @@ from backtest.errors import InputError
 from backtest.estimation.sampling import RECENT_DAYS
 from backtest.models.state import TRADING_DAYS
 
-_SPIKE = 2.0  # times the recent median
 _LONGEST_WEEKEND = 5  # days
 _FEWEST_RETURNS = 200
 # In a median day's standard deviations. Smaller jumps cannot be told from the diffusion, and one
@@ -34,17 +33,25 @@ class Jumps(NamedTuple):
 
 
 def without_jumps(index: pd.DataFrame) -> pd.DataFrame:
-    """A spike in `rv` that the day's return accounts for is cut back to the days before it."""
-    known = index["rv"].dropna()
-    usual = known.shift().rolling(RECENT_DAYS).median().reindex(index.index)
-    spike = index["rv"] - usual
-    jumped = (index["rv"] > _SPIKE * usual) & (_returns(index) ** 2 > spike / 2)
-    return index.assign(rv=index["rv"].mask(jumped, usual))
+    """A spike in `rv` that the day's return accounts for is cut back to the days before it.
+
+    A small variance can double by itself, so a spike must also exceed a usual day of the last year.
+    """
+    before = index["rv"].dropna().shift()
+    recent, usual = (
+        before.rolling(days, RECENT_DAYS).median().reindex(index.index)
+        for days in (RECENT_DAYS, TRADING_DAYS)
+    )
+    spike = index["rv"] - recent
+    jumped = (spike > np.maximum(recent, usual)) & (_returns(index) ** 2 > spike / 2)
+    return index.assign(rv=index["rv"].mask(jumped, recent))
 
 
 def fit_jumps(index: pd.DataFrame) -> Jumps:
     """From an index `without_jumps`."""
-    days = pd.DataFrame({"move": _returns(index), "rv": index["rv"]}).dropna()
+    # A rally lowers the variance. Against that alone, it would look like a jump.
+    rv = np.fmax(index["rv"], index["rv"].shift()).where(index["rv"].notna())
+    days = pd.DataFrame({"move": _returns(index), "rv": rv}).dropna()
     if len(days) < _FEWEST_RETURNS:
         raise InputError(
             f"The closes are too few: jumps need {_FEWEST_RETURNS} daily returns, and there are "

@@ -15,7 +15,7 @@ from backtest.models.bound import Bound
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES
 
-_KNOTS = 4
+_KNOTS, _REFINEMENTS = 4, 2
 
 
 def variance_ends(variance: Floats | float, reach: float) -> Floats:
@@ -36,10 +36,21 @@ def over_variances(
 
     extremes = []
     for n, side in enumerate(SIDES):
-        tried = [pair[n] for pair in found]
-        curve = CubicHermiteSpline(knots, *np.transpose([(b.value, b.d_variance) for b in tried]))
-        grid = np.linspace(low, high, 101) ** 2
-        if 0 < (best := int(np.argmax(side * curve(grid)))) < grid.size - 1:
-            tried.append(bounds_at(replace(state, variance=grid[best]))[n])
-        extremes.append(tried[int(np.argmax([side * bound.value for bound in tried]))])
+        tried = {v: pair[n] for v, pair in zip(knots, found, strict=True)}
+        for _ in range(_REFINEMENTS):
+            if (v := _likely_extreme(tried, side)) is None:
+                break
+            tried[v] = bounds_at(replace(state, variance=v))[n]
+        extremes.append((max if side > 0 else min)(tried.values(), key=lambda bound: bound.value))
     return extremes
+
+
+def _likely_extreme(tried: dict[float, Bound], side: int) -> float | None:
+    """By a spline through the values and their slopes. None if it is as good as tried."""
+    knots = np.sort(list(tried))
+    curve = CubicHermiteSpline(
+        knots, [tried[v].value for v in knots], [tried[v].d_variance for v in knots]
+    )
+    grid = np.linspace(knots[0], knots[-1], 401)
+    best = float(grid[np.argmax(side * curve(grid))])
+    return best if np.abs(knots - best).min() > 0.005 * np.ptp(knots) else None

@@ -6,8 +6,8 @@
     A2 = sigma^2 v/2 d_vv + (beta + dbeta - (kappa + dkappa) v) d_v
 
 where l is the shifted intensity and k = E e^xi - 1. The jumps are explicit, with the mixed term
-(in 't Hout and Toivanen, 2018). Their dense product is taken once a step, at the predictor, and also
-serves the start of the next.
+(in 't Hout and Toivanen, 2018). Their dense product is taken once a step, at the predictor, and
+also serves the start of the next.
 
 Differences are taken in S = e^x, so they are exact where the payoff is linear. The shifts are the
 best for the solution at the start of a step. They are at an optimum, so holding them over the step

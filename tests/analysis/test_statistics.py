@@ -10,7 +10,7 @@ from backtest.analysis.bootstrap import interval
 from backtest.analysis.comparison import compare_results
 from backtest.analysis.coverage import coverage_statistics
 from backtest.analysis.miss_tests import p_values
-from backtest.study.variables import VARIABLES
+from backtest.study.variables import INPUTS, LABELS, OUTPUTS
 
 
 def results_of(**columns):
@@ -19,7 +19,8 @@ def results_of(**columns):
         {"spot": 100.0, "strike": 100.0, "maturity": 1.0, "kind": "call"} | columns
     )
     table = table.assign(date=pd.to_datetime(table["date"]), expiry=pd.Timestamp("2030-01-01"))
-    table = table.assign(morning=0.0, price=table["upper"]).reindex(columns=list(VARIABLES))
+    table = table.assign(morning=0.0, price=table["upper"])
+    table = table.reindex(columns=[*LABELS, *INPUTS, *OUTPUTS])
     variables = {name: ("quote", column.to_numpy()) for name, column in table.items()}
     return xr.Dataset(variables, attrs={"level": 0.9, "further_levels": [], "look_ahead": 0})
 

@@ -1,0 +1,90 @@
+"""One core: Heston's model fitted to six whole S&P 500 chains, here and by QuantLib.
+
+Both get the same quotes and forwards, minimise the error in implied volatility, and start each date
+from their last fit. QuantLib's own pricer judges both.
+"""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+import QuantLib as ql
+
+from backtest import Heston
+from backtest.estimation.calibration import calibrate
+from backtest.estimation.smiles import Smiles
+from backtest.models.heston import DIFFUSION
+from backtest.models.state import Chain
+from backtest.study.carry import parity_yields
+from backtest.study.inputs import read_inputs
+from backtest.study.loading import load_study
+from benchmarks.measure import Figure, market_data, seconds
+from tests.oracles import quantlib_model
+
+START = Heston(kappa=2, theta=0.04, sigma=0.5, rho=-0.6), 0.02
+
+
+def chains() -> Iterator[Smiles]:
+    files = {"index": "oxford-man-v03.csv", "quotes": "chains-2019"}
+    files |= {"rates": "treasury-1990-2022.csv", "dividends": "shiller.csv"}
+    study = load_study({"data": {role: market_data() / name for role, name in files.items()}})
+    quotes = read_inputs(study).quotes
+    quotes["dividend"] = parity_yields(quotes).fillna(quotes["dividend"])
+    quotes["maturity"] = np.ceil(365 * quotes["maturity"] - 1e-6) / 365  # QuantLib's whole days
+    for _, day in quotes.groupby("date"):
+        yield Smiles.of(Chain.of(day), day["bid"].to_numpy(), day["ask"].to_numpy())
+
+
+def in_quantlib(smiles: Smiles, model: Heston, variance: float) -> tuple[ql.HestonModel, list]:
+    """Implied volatilities depend on the strike over the forward alone."""
+    theirs = quantlib_model(model, spot=1, variance=variance, rate=0, dividend=0)
+    flat = ql.YieldTermStructureHandle(ql.FlatForward(0, ql.NullCalendar(), 0, ql.Actual365Fixed()))
+    engine, chain, helpers = ql.AnalyticHestonEngine(theirs), smiles.chain, []
+    for maturity, x, iv in zip(chain.maturity, chain.moneyness, smiles.volatility, strict=True):
+        terms = ql.Period(round(365 * maturity), ql.Days), ql.NullCalendar(), 1, np.exp(-x)
+        error = ql.BlackCalibrationHelper.ImpliedVolError
+        helpers.append(ql.HestonModelHelper(*terms, ql.makeQuoteHandle(iv), flat, flat, error))
+        helpers[-1].setPricingEngine(engine)
+    return theirs, helpers
+
+
+def rmse(smiles: Smiles, model: Heston, variance: float) -> float:
+    _, helpers = in_quantlib(smiles, model, variance)
+    return np.sqrt(np.mean([helper.calibrationError() ** 2 for helper in helpers]))
+
+
+def our_fits(days: list[Smiles]) -> list[tuple[Heston, float]]:
+    fit, fits = None, []
+    for smiles in days:
+        fit = calibrate(smiles, jumps=False, last=fit)
+        fits.append(
+            (Heston(**{name: getattr(fit.model, name) for name in DIFFUSION}), fit.variance)
+        )
+    return fits
+
+
+def their_fits(days: list[Smiles]) -> tuple[list[tuple[Heston, float]], float]:
+    """And the seconds of the optimiser alone."""
+    fits, spent = [START], 0.0
+    for smiles in days:
+        model, helpers = in_quantlib(smiles, *fits[-1])
+        spent -= time.perf_counter()
+        model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(400, 40, *[1e-8] * 3))
+        spent += time.perf_counter()
+        theta, kappa, sigma, rho, variance = model.params()
+        fits.append((Heston(kappa=kappa, theta=theta, sigma=sigma, rho=rho), variance))
+    return fits[1:], spent
+
+
+def against_quantlib() -> Iterator[Figure]:
+    days = list(chains())
+    ours, (fits, theirs) = seconds(lambda: our_fits(days), 3), their_fits(days)
+    source = f"{ours:.2f} s against {theirs:.1f} s, for {sum(len(d.chain) for d in days):,} quotes"
+    yield Figure("Calibration, against QuantLib", theirs / ours, "times", source, at_least=5)
+    errors = [
+        [100 * rmse(smiles, *fit) for smiles, fit in zip(days, found, strict=True)]
+        for found in (our_fits(days), fits)
+    ]
+    source = "volatility points: {} against {}".format(*np.round(errors, 4))
+    worst = np.divide(*errors).max()
+    yield Figure("Its error over QuantLib's, at worst", worst, "", source, at_most=1)

@@ -1,0 +1,126 @@
+"""Studies that calibrate to earlier quotes and adapt to earlier misses."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from backtest import InputError, compare, open_run, run
+from tests.markets import JUMPY, TRUE, simulated_chains, simulated_index, study_of
+
+INDEX = simulated_index()
+ROWS = range(712, 720)  # over the end of a quarter
+DATES = INDEX["date"][ROWS].tolist()
+BANDS = [f"{band}{end}" for band in ("", "formula_", "adapted_") for end in ("lower", "upper")]
+
+
+def study(quotes, index=INDEX, **sections):
+    keys = {"select": {"contracts": "all"}, "solver": {"engine": "pde"}}
+    keys |= {"model": {"source": "quotes"}, "uncertainty": {"adapt": True}}
+    return study_of(
+        index, quotes, **{k: keys.get(k, {}) | sections.get(k, {}) for k in keys | sections}
+    )
+
+
+def by_date(finished):
+    return finished.results.to_dataframe().groupby("date").first()
+
+
+@pytest.fixture(scope="module")
+def chains():
+    return simulated_chains(INDEX, ROWS, wander=0.03)
+
+
+@pytest.fixture(scope="module")
+def whole(chains, client, tmp_path_factory):
+    return run(study(chains), tmp_path_factory.mktemp("whole"), client)
+
+
+def test_a_simulated_market_is_recovered_and_covered(whole):
+    fits = whole.fits.to_dataframe()
+    np.testing.assert_allclose(fits["variance"], 252 * INDEX["rv"][ROWS], rtol=0.01)
+    for name in ("kappa", "sigma", "rho"):
+        np.testing.assert_allclose(fits[name], getattr(TRUE, name), rtol=0.02)
+    np.testing.assert_array_equal(by_date(whole)["beta"], fits["beta"][:-1])
+    assert whole.dropped == {"no fit of an earlier date": 20}
+    assert whole.coverage["coverage"].sel(band="bounds") > 0.9
+    assert set(whole.coverage["band"].values) == {"bounds", "formula", "naive", "adapted"}
+
+
+def test_prices_of_a_date_or_later_change_no_band_of_that_date(chains, whole, client, tmp_path):
+    factor = np.where(chains["date"] >= DATES[4], 1.2, 1)
+    dearer = chains.assign(bid=factor * chains["bid"], ask=factor * chains["ask"])
+    before, after = (r.results[BANDS] for r in (whole, run(study(dearer), tmp_path, client)))
+    known = (before["date"] <= DATES[4]).to_numpy()
+    xr.testing.assert_equal(before.isel(quote=known), after.isel(quote=known))
+    assert (after["upper"] > before["upper"])[~known].all()
+
+
+@pytest.mark.parametrize("grows", ["inputs", "end"])
+def test_an_extended_run_equals_a_whole_one(chains, whole, client, tmp_path, capsys, grows):
+    if grows == "inputs":
+        run(study(chains[chains["date"] <= DATES[3]], INDEX[: ROWS[4]]), tmp_path, client)
+    else:
+        run(study(chains, select={"end": DATES[3].date()}), tmp_path, client)
+    grown = run(study(chains), tmp_path, client)
+    assert "7 dates; 4 dates to do" in capsys.readouterr().err
+    for name in ("results", "fits", "coverage"):
+        xr.testing.assert_identical(getattr(grown, name), getattr(whole, name))
+
+
+@pytest.mark.parametrize("lost", ["fits.zarr/kappa/c/0", "results.zarr/adapted_upper/c/0"])
+def test_a_damaged_file_is_noticed_and_mended(chains, whole, client, tmp_path, lost):
+    copy = shutil.copytree(whole.folder, tmp_path / "copy")
+    (copy / lost).unlink()
+    assert len(open_run(copy).warnings) == len(whole.warnings) + 1
+    mended = run(study(chains), copy, client)
+    for name in ("results", "fits"):
+        xr.testing.assert_identical(getattr(mended, name), getattr(whole, name))
+
+
+def test_a_thin_chain_falls_back_on_the_last_good_fit(chains, client, tmp_path):
+    thin = chains.drop(range(44, 60))[:84]
+    finished = run(study(thin), tmp_path, client)
+    assert list(finished.fits["problem"]) == ["", "", "thin chain", "", ""]
+    found = by_date(finished)
+    assert list(found["fallback"]) == [0, 0, 1, 0]
+    assert found["beta"][DATES[3]] == found["beta"][DATES[2]]
+    assert found["sd_beta"][DATES[3]] == pytest.approx(2**0.5 * found["sd_beta"][DATES[2]])
+    assert any("thin chain: 1" in warning for warning in finished.warnings)
+
+
+def test_bates_by_simulation_agrees_with_the_grid(client, tmp_path):
+    keys = {"model": {"name": "bates"}, "select": {"contracts": "atm"}}
+    keys |= {"solver": {"engine": "bsde", "cross_check": 4}}
+    finished = run(study(simulated_chains(INDEX, ROWS[:3], JUMPY), **keys), tmp_path, client)
+    found = finished.results
+    np.testing.assert_allclose(found["intensity"], JUMPY.intensity, rtol=0.1)
+    for side in ("lower", "upper"):
+        gap = abs(found[side] - found[f"check_{side}"])
+        assert (gap < 0.01 * (found["upper"] - found["lower"])).all()
+
+
+def test_exports_and_comparisons_keep_the_two_bands_apart(chains, whole, client, command, tmp_path):
+    assert command("export", whole.folder, tmp_path / "quotes.csv")[0] == 0
+    exported = pd.read_csv(tmp_path / "quotes.csv")
+    np.testing.assert_allclose(exported[BANDS], whole.results.to_dataframe()[BANDS])
+    plain = run(study(chains[:60], uncertainty={"adapt": False}), tmp_path / "plain", client)
+    assert "adapted_lower" not in plain.results
+    assert compare(whole, plain)["score_difference"].sel(band="bounds") == 0
+    assert command("compare", plain.folder, whole.folder)[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"model": {"kappa": 3.0}}, "kappa has no use"),
+        ({"data": {"dividends": "parity"}}, "own option prices"),
+        ({"select": {"end": DATES[0].date()}}, "No selected date has a fit"),
+    ],
+)
+def test_a_study_that_cannot_calibrate_is_refused(chains, client, tmp_path, keys, message):
+    with pytest.raises(InputError, match=message):
+        run(study(chains, **keys), tmp_path / "out", client)
+    assert not (tmp_path / "out").exists()
