@@ -1,11 +1,12 @@
 """One core: Heston's model fitted to six whole S&P 500 chains, here and by QuantLib.
 
-Both get the same quotes and forwards, minimise the error in implied volatility, and start each date
-from their last fit. QuantLib's own pricer judges both.
+Both get the same quotes and forwards, and minimise the error in implied volatility. QuantLib starts
+each date from its last fit, and its own pricer judges both.
 """
 
 import time
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import QuantLib as ql
@@ -22,6 +23,7 @@ from benchmarks.measure import Figure, market_data, seconds
 from tests.oracles import quantlib_model
 
 START = Heston(kappa=2, theta=0.04, sigma=0.5, rho=-0.6), 0.02
+_SAME = 1e-3  # percent: two searches that end at one minimum
 
 
 def chains() -> Iterator[Smiles]:
@@ -53,13 +55,12 @@ def rmse(smiles: Smiles, model: Heston, variance: float) -> float:
     return np.sqrt(np.mean([helper.calibrationError() ** 2 for helper in helpers]))
 
 
-def our_fits(days: list[Smiles]) -> list[tuple[Heston, float]]:
+def our_fits(days: list[Smiles], warm: bool) -> list[tuple[Heston, float]]:
     fit, fits = None, []
     for smiles in days:
-        fit = calibrate(smiles, jumps=False, last=fit)
-        fits.append(
-            (Heston(**{name: getattr(fit.model, name) for name in DIFFUSION}), fit.variance)
-        )
+        fit = calibrate(smiles, jumps=False, last=fit if warm else None, age=5)
+        model = Heston(**{name: getattr(fit.model, name) for name in DIFFUSION})
+        fits.append((model, fit.variance))
     return fits
 
 
@@ -78,13 +79,16 @@ def their_fits(days: list[Smiles]) -> tuple[list[tuple[Heston, float]], float]:
 
 def against_quantlib() -> Iterator[Figure]:
     days = list(chains())
-    ours, (fits, theirs) = seconds(lambda: our_fits(days), 3), their_fits(days)
-    source = f"{ours:.2f} s against {theirs:.1f} s, for {sum(len(d.chain) for d in days):,} quotes"
-    yield Figure("Calibration, against QuantLib", theirs / ours, "times", source, at_least=5)
-    errors = [
-        [100 * rmse(smiles, *fit) for smiles, fit in zip(days, found, strict=True)]
-        for found in (our_fits(days), fits)
-    ]
-    source = "volatility points: {} against {}".format(*np.round(errors, 4))
-    worst = np.divide(*errors).max()
-    yield Figure("Its error over QuantLib's, at worst", worst, "", source, at_most=1)
+
+    def errors(fits: list[tuple[Heston, float]]) -> np.ndarray:
+        return 100 * np.array([rmse(day, *fit) for day, fit in zip(days, fits, strict=True)])
+
+    fits, theirs = their_fits(days)
+    for warm, what in ((False, "Each chain alone"), (True, "Leaning on the week before")):
+        ours = seconds(partial(our_fits, days, warm), 3)
+        source = f"{ours:.2f} s against {theirs:.0f} s; {sum(len(d.chain) for d in days):,} quotes"
+        yield Figure(f"{what}, against QuantLib", theirs / ours, "times", source, at_least=5)
+        found, expected = errors(our_fits(days, warm)), errors(fits)
+        source = f"volatility points: {found.round(6)} against {expected.round(6)}"
+        excess = 100 * (found / expected - 1).max()
+        yield Figure("Its error above QuantLib's, at worst", excess, "%", source, at_most=_SAME)

@@ -5,7 +5,8 @@ is left out. One chain hardly tells kappa from sigma, so a fit starts from the l
 it, by as much as that one missed its own quotes.
 """
 
-from collections.abc import Iterable, Iterator
+import datetime as dt
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,11 +20,13 @@ from backtest.formula.heston import chain_prices
 from backtest.models.heston import Parameters
 from backtest.models.state import Chain
 
+Quoted = tuple[Chain, Floats, Floats]  # with its bids and asks
+
 
 class _Axis(NamedTuple):
     low: float
     high: float
-    step: float  # the move that costs as much as one typical error; in logs if `low` is above 0
+    step: float  # the daily move that costs as much as one typical error; in logs if `low` > 0
 
 
 _AXES = {
@@ -56,22 +59,28 @@ class Fit(NamedTuple):
         return bool(np.isclose(values, limits, rtol=1e-3, atol=0).any())
 
 
-def in_turn(chains: Iterable[tuple[Chain, Floats, Floats]], jumps: bool) -> Iterator[Fit | str]:
-    """For each date's chain, bids and asks: its fit, or why there is none."""
-    last = None
-    for chain in chains:
+def in_turn(days: Mapping[dt.date, Quoted], jumps: bool) -> dict[dt.date, Fit | str]:
+    """For each date in order: its fit, or why there is none."""
+    fits: dict[dt.date, Fit | str] = {}
+    last, since = None, min(days)
+    for date, quoted in days.items():
+        age = max(int(np.busday_count(since, date)), 1)
         try:
-            yield (last := calibrate(Smiles.of(*chain), jumps, last))
+            fits[date] = last = calibrate(Smiles.of(*quoted), jumps, last, age)
         except Unusable as reason:
-            yield str(reason)
+            fits[date] = str(reason)
+        else:
+            since = date
+    return fits
 
 
-def calibrate(smiles: Smiles, jumps: bool, last: Fit | None = None) -> Fit:
-    best = _best_descent(smiles, jumps, last)
+def calibrate(smiles: Smiles, jumps: bool, last: Fit | None = None, age: int = 1) -> Fit:
+    """The `last` fit is `age` trading days old."""
+    best = _best_descent(smiles, jumps, last, age)
     errors = np.abs(volatilities(best, smiles.chain) - smiles.volatility)
     if (gross := errors > max(_GROSS, 10 * np.median(errors))).any():
         smiles = smiles.take(~gross)
-        best = _best_descent(smiles, jumps, last)
+        best = _best_descent(smiles, jumps, last, age)
     if not best.rmse < _WORST_FIT * smiles.volatility.mean():
         raise Unusable("failed fit")
     return best
@@ -86,9 +95,9 @@ def _prices(model: Parameters, variance: float, chain: Chain) -> Floats:
     return chain_prices(model, replace(chain, variance=np.full(len(chain), variance)), _QUADRATURE)
 
 
-def _best_descent(smiles: Smiles, jumps: bool, last: Fit | None) -> Fit:
+def _best_descent(smiles: Smiles, jumps: bool, last: Fit | None, age: int) -> Fit:
     """A warm start that does far worse than the last fit is held against cold ones."""
-    fits = [_descend(smiles, last, last.rmse)] if last else []
+    fits = [_descend(smiles, last, last.rmse / age**0.5)] if last else []
     if not (last and fits[0].rmse < 2 * last.rmse + 1e-3):
         fits += [_descend(smiles, start, 1e-7) for start in _cold_starts(smiles, jumps)]
     return min(fits, key=lambda fit: fit.rmse)

@@ -97,7 +97,7 @@ class Policy:
         """Interpolated in time. At the maturity, all parts of a shape are 0."""
         k, share = divmod(elapsed * len(self.shapes), 1)
         before, *later = self.shapes[int(k) :]
-        after = later[0] if later else [0] * len(before)
+        after = later[0] if later else Shape._make(0 * part for part in before)
         return Shape._make(a + share * (b - a) for a, b in zip(before, after, strict=True))
 
 

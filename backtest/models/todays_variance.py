@@ -45,7 +45,7 @@ def over_variances(
     return extremes
 
 
-def _likely_extreme(tried: dict[float, Bound], side: int) -> float | None:
+def _likely_extreme(tried: dict[float, Bound], side: float) -> float | None:
     """By a spline through the values and their slopes. None if it is as good as tried."""
     knots = np.sort(list(tried))
     curve = CubicHermiteSpline(

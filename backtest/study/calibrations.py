@@ -4,15 +4,15 @@ A fit starts from the one before it, so a task is a calendar quarter, after a fe
 settle on. No fit depends on a later date, or on how many workers there are.
 """
 
+import datetime as dt
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from backtest.arrays import Floats
 from backtest.errors import RunStopped
-from backtest.estimation.calibration import Fit, in_turn
+from backtest.estimation.calibration import Fit, Quoted, in_turn
 from backtest.models.heston import DIFFUSION, JUMPS
 from backtest.models.state import Chain
 from backtest.study.carry import parity_yields
@@ -28,7 +28,7 @@ _READ = ("strike", "maturity", "spot", "rate", "dividend", "bid", "ask")
 
 
 class _Quarter(NamedTuple):
-    chains: dict[pd.Timestamp, tuple[Chain, Floats, Floats]]
+    chains: dict[dt.date, Quoted]
     settling: int
     jumps: bool
 
@@ -68,7 +68,7 @@ def _jobs(quotes: pd.DataFrame, wanted: pd.DatetimeIndex, jumps: bool) -> Iterat
         first, end = dates.searchsorted([quarter.start_time, (quarter + 1).start_time])
         settling = min(first, _SETTLING_DATES)
         chains = {
-            date: (chain.take(rows[date]), bid[rows[date]], ask[rows[date]])
+            date.date(): (chain.take(rows[date]), bid[rows[date]], ask[rows[date]])
             for date in dates[first - settling : end]
         }
         yield Job("calibrate", str(quarter), _fit_quarter, _Quarter(chains, settling, jumps))
@@ -87,5 +87,6 @@ def _fit_quarter(task: _Quarter) -> dict[pd.Timestamp, dict[str, object]]:
         return {**found, "on_boundary": float(fit.on_boundary), "spot": spot, "problem": ""}
 
     with one_thread():
-        fits = dict(zip(task.chains, in_turn(task.chains.values(), task.jumps), strict=True))
-    return {date: row(fits[date], task.chains[date][0]) for date in list(fits)[task.settling :]}
+        fits = in_turn(task.chains, task.jumps)
+    dates = list(fits)[task.settling :]
+    return {pd.Timestamp(date): row(fits[date], task.chains[date][0]) for date in dates}

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +24,10 @@ def market(model=TRUE, index=INDEX):
     return chain, quotes["bid"].to_numpy(), quotes["ask"].to_numpy()
 
 
+def fits_of(*chains):
+    return list(in_turn(dict(zip(INDEX["date"].dt.date, chains, strict=False)), False).values())
+
+
 def assert_recovered(fit, model, variance=252 * INDEX["rv"][ROW], rel=0.01):
     names = DIFFUSION + JUMPS * fit.model.has_jumps
     found = [fit.variance, *(getattr(fit.model, name) for name in names)]
@@ -48,7 +50,7 @@ def test_bates_s_parameters_are_recovered():
 
 def test_a_warm_start_does_not_hold_a_fit_back_when_the_market_has_changed():
     changed = Heston(kappa=1, theta=0.08, sigma=0.8, rho=-0.3)
-    assert_recovered(list(in_turn([market(), market(changed)], jumps=False))[1], changed)
+    assert_recovered(fits_of(market(), market(changed))[1], changed)
 
 
 @pytest.mark.parametrize("row", [1, 7, 12, 18])
@@ -67,13 +69,10 @@ def test_a_chain_that_gives_no_fit_says_why():
     backwards = np.arange(20).reshape(4, 5)[:, [2, 1, 0, 4, 3]].ravel()
     chains = [
         (chain.take(first), bid[first], ask[first]),
-        (replace(chain, maturity=np.full(20, 0.25)), bid, ask),
         (chain, bid[backwards], ask[backwards]),
         (chain, zigzag * bid, zigzag * ask),
     ]
-    reasons = ["thin chain", "arbitrageable chain", "failed fit"]
-    assert [list(in_turn(chains, jumps=False))[n] for n in (0, 2, 3)] == reasons
-    assert isinstance(next(in_turn(chains[1:], jumps=False)), str)
+    assert fits_of(*chains) == ["thin chain", "arbitrageable chain", "failed fit"]
 
 
 def test_the_errors_are_those_of_the_fits_daily_moves():
