@@ -1,8 +1,8 @@
 """A policy: a fitted price, whose driver gives a control. Paths under it, and the next fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -97,7 +97,7 @@ class Policy:
         """Interpolated in time. At the maturity, all parts of a shape are 0."""
         k, share = divmod(elapsed * len(self.shapes), 1)
         before, *later = self.shapes[int(k) :]
-        after = later[0] if later else Shape._make(0 * part for part in before)
+        after: Sequence[Any] = later[0] if later else [0] * len(before)
         return Shape._make(a + share * (b - a) for a, b in zip(before, after, strict=True))
 
 

@@ -32,12 +32,14 @@ kind = "call"            # call, put or both
 days = [180, 730]        # to expiry
 
 [model]
-window = "expanding"     # or a number of weeks, or "full", which looks ahead
-# In place of a window, give kappa, theta, sigma and rho.
+name = "heston"          # "bates" adds jumps
+source = "index"         # "quotes" calibrates to earlier option prices
+# window = 260           # weeks of the index, in place of all; or give kappa, theta, sigma and rho
 
 [uncertainty]
 level = 0.95             # add levels = [0.5, 0.8] for the curve of coverage against level
 sd_rate = 0.00005        # sd_kappa, sd_beta and corr are estimated unless given
+adapt = false            # true also gives a band that learns from its past misses
 
 [solver]
 engine = "bsde"          # "pde" is far faster for contracts = "all"
