@@ -20,7 +20,7 @@ from backtest.market.roles import read
 from backtest.models.heston import Bates, Heston
 from backtest.models.uncertainty import Uncertainty
 from backtest.study.loading import load_form
-from backtest.study.settings import Model
+from backtest.study.sections import Model
 
 
 def estimate(

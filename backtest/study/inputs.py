@@ -15,8 +15,9 @@ from backtest.market.roles import FORMS, not_empty, read
 from backtest.market.trading_days import span
 from backtest.models.state import DAYS_PER_YEAR
 from backtest.study.carry import DIVIDEND_STALE_DAYS, last_known, parity_yields, zero_rates
+from backtest.study.sections import Data, Select, is_files
 from backtest.study.selection import Limits
-from backtest.study.settings import Data, Select, Study, is_files
+from backtest.study.settings import Study
 
 _SESSION_DAYS = 6.5 / 24  # from the open to the close
 _LEAD = dt.timedelta(days=210)  # holds every daily fit that bears on the first selected date

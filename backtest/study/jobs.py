@@ -12,7 +12,8 @@ from backtest.models.rows import ERRORS, model_in, uncertainty_in
 from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid, Size, squared_radius
 from backtest.study.paths import Slots, minutes
-from backtest.study.settings import Solver, Study
+from backtest.study.sections import Solver
+from backtest.study.settings import Study
 from backtest.study.task import DateTask, SolveTask, price_date, solve
 from cluster.fan_out import Job
 

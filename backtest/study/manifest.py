@@ -16,7 +16,8 @@ from backtest.study.checksums import row_checksums
 from backtest.study.clusters import LIBRARIES
 from backtest.study.location import Location
 from backtest.study.plan import Plan
-from backtest.study.settings import Files, Study, is_files
+from backtest.study.sections import Files, is_files
+from backtest.study.settings import Study
 
 FORMAT_VERSION = 2
 MANIFEST = "run.json"

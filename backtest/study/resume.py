@@ -10,7 +10,8 @@ from backtest.study.location import Location
 from backtest.study.manifest import history_checksums
 from backtest.study.plan import Plan
 from backtest.study.results import Results
-from backtest.study.settings import Study, is_files
+from backtest.study.sections import is_files
+from backtest.study.settings import Study
 from backtest.study.variables import LABELS
 
 _ROUNDING = 1e-9  # estimates differ in their last digits between machines
