@@ -30,7 +30,7 @@ from backtest.pde.surface import Surface, solve
 # depend on another date's.
 _MAX_X, _MAX_V = 3.0, 5.0
 # Grids to try while a quote's error is too large. Mostly it is that of the time step.
-_DENSITIES = ((1.0, 1.0, 1.0), (1.0, 1.0, 2.0), (1.75, 1.75, 3.0))
+_DENSITIES = ((0.8, 0.8, 1.15), (1.0, 1.0, 2.0), (1.3, 1.3, 3.0), (1.75, 1.75, 3.0))
 
 
 class ChainSolution:
@@ -86,6 +86,7 @@ class ChainSolution:
             tau_scale=4 / 365,
             intensity=highest_intensity(self.model, self.ellipsoid),
             density=_DENSITIES[rung],
+            thinning=0.6,
         )
         found = solve(self.model, self.ellipsoid, [Legs.vanilla(1.0, put) for put in puts], grid)
         self._solved |= {

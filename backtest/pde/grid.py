@@ -37,6 +37,7 @@ class Grid:
     tau_scale: float
     intensity: float  # the highest; explicit jumps need steps shorter than the wait for one
     density: tuple[float, float, float] = (1, 1, 1)  # of the nodes, along x, v and tau
+    thinning: float = 0.0  # the share of nodes to do without, where |x| or v is far above 2
 
     def nodes(self, level: int) -> Nodes:
         """The grid with its steps halved `level` times."""
@@ -44,10 +45,11 @@ class Grid:
 
         def stretch_x(x: Floats) -> Floats:
             crowding = np.arcsinh((x[:, None] - centres) / self.x_scale).sum(axis=1)
-            return crowding / math.sqrt(centres.size) + 2 * np.arctan((x - centres.mean()) / 2)
+            middle = 2 * np.arctan((x - centres.mean()) / 2)
+            return crowding / math.sqrt(centres.size) + middle - self.thinning * np.arcsinh(x / 2)
 
         def stretch_v(v: Floats) -> Floats:
-            return np.arcsinh(v / self.v_scale)
+            return np.arcsinh(v / self.v_scale) - self.thinning * np.arcsinh(v / 2)
 
         def stretch_tau(tau: Floats) -> Floats:  # steps grow like sqrt(tau), first and last
             rough = np.arcsinh(np.sqrt(tau / self.tau_scale)) + 1.5 * np.sqrt(tau)
