@@ -15,13 +15,17 @@ from backtest.arrays import Floats
 
 # Steps of the coarsest grid, in the stretched coordinates.
 _X_STEP, _V_STEP, _TAU_STEP = 0.25, 0.35, 0.25
-_SPARE_STEPS = 3  # past the longest maturity, so that interpolation is central everywhere
+_SPARE_STEPS = 2  # past the longest maturity, so that interpolation is central everywhere
+_FEWEST_STEPS = 5  # interpolation takes six nodes
 
 
 class Nodes(NamedTuple):
     x: Floats
     v: Floats
     tau: Floats
+
+    def coarser(self) -> "Nodes":
+        return Nodes(*(axis[::2].copy() for axis in self))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +77,7 @@ def _axis(
 ) -> Floats:
     """Nodes from `low` to at least `high`. Where they lie does not depend on `high`."""
     first, last = stretch(np.array([low, high], dtype=float))
-    steps = (math.ceil((last - first) / step) + spare) * 2**level
+    steps = max(math.ceil((last - first) / step) + spare, _FEWEST_STEPS) * 2**level
     target = first + np.arange(steps + 1) * (step / 2**level)
     nodes = np.full(steps + 1, float(low))
     for power in range(20, -60, -1):  # bisection, one binary digit at a time

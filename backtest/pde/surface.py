@@ -51,7 +51,9 @@ def solve(
     level: int = DEFAULT_LEVEL,
 ) -> list[list[Surface]]:
     """The lower and upper surface of each payoff. They may differ only by cash and shares."""
-    coarse, middle, fine = (grid.nodes(n) for n in range(level - 2, level + 1))
+    fine = grid.nodes(level)
+    middle = fine.coarser()
+    coarse = middle.coarser()
     premiums = zip(
         solve_on(coarse, model, ellipsoid, payoffs),
         solve_on(middle, model, ellipsoid, payoffs),
@@ -78,10 +80,16 @@ def solve_on(
 
     def value(side: float, cash: float, within: Ellipsoid) -> Floats:
         u = np.tile(start + cash, (nodes.v.size, 1))
-        return march(side, convexity, u, nodes.tau, differences, jump, model, within, stride) - cash
+        return march(side, convexity, u, nodes.tau, differences, jump, model, within, stride)
+
+    def premium(side: float, cash: float) -> Floats:
+        bound = value(side, cash, ellipsoid)
+        bound -= cash
+        bound -= price
+        return bound
 
     price = value(0.0, 0.0, ellipsoid.centre)
-    return [value(side, legs.cash, ellipsoid) - price for legs in payoffs for side in SIDES]
+    return [premium(side, legs.cash) for legs in payoffs for side in SIDES]
 
 
 def _extrapolate(coarse: Floats, fine: Floats) -> Floats:

@@ -30,6 +30,7 @@ def test_the_scheme_is_of_second_order(terms, state, reference):
         v_scale=0.004,
         tau_max=tau,
         tau_scale=0.03,
+        intensity=0,
     )
     exact = (np.array(reference[::2]) - reference[1]) / (100 * np.exp(-rate * tau))
     errors = []
@@ -78,6 +79,17 @@ def test_from_one_day_to_ten_years_and_from_calm_to_panic():
     expected = np.array([chain_prices(end, chain) for end in ends])
     allowed = np.maximum(5e-4 * np.ptp(expected, axis=0), 2e-4)
     assert (abs(chain_bounds(model, errors, chain, 10) - expected) <= allowed).all()
+
+
+def test_a_chain_with_minutes_to_live():
+    model, ellipsoid = for_kernels(EMPIRICAL[0], Uncertainty(sd_beta=0.01))
+    chain = chain_of(
+        put=[False], strike=100, spot=100, variance=0.03, maturity=3e-5, rate=0, dividend=0
+    )
+    found = ChainSolution(model, ellipsoid, 3e-5, [False]).bounds(chain, value_chain(model, chain))
+    ends = [model._replace(beta=model.beta + side * ellipsoid.beta) for side in (-1, 1)]
+    np.testing.assert_allclose(found[:, 0], [chain_prices(end, chain) for end in ends], atol=2e-5)
+    assert (found[:, 1] < 2e-4).all()
 
 
 @pytest.mark.parametrize(

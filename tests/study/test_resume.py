@@ -12,6 +12,7 @@ import xarray as xr
 from backtest import InputError, RunStopped, open_run, run
 from backtest.study.location import Location
 from backtest.study.lock import locked
+from backtest.study.manifest import FORMAT_VERSION
 from tests.markets import four_dates, simulated_index, study_of
 
 
@@ -145,9 +146,10 @@ def test_a_worker_that_sees_another_folder_is_noticed(tmp_path):
             type(lock)(Location(tmp_path / "theirs"), lock.mine).probe()
 
 
-def test_a_folder_of_format_1_opens(tmp_path):
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_folder_of_each_format_opens(tmp_path, version):
     """Made from a simulated market. It must open, whole, in every release."""
-    shutil.unpack_archive(Path(__file__).with_name("format-1.zip"), tmp_path)
+    shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.zip"), tmp_path)
     opened = open_run(tmp_path)
     assert (opened.results["status"] == 1).all()
     assert opened.warnings == []
@@ -155,3 +157,6 @@ def test_a_folder_of_format_1_opens(tmp_path):
     found = opened.results.to_dataframe()
     pd.testing.assert_frame_equal(found, plain[found.columns], check_dtype=False)
     assert opened.paths["spot"].notnull().all()
+    if version > 1:
+        assert opened.results["adapted_upper"].notnull().all()
+        assert opened.fits["intensity"].notnull().all()
