@@ -70,7 +70,8 @@ def summarise(ratio: Ratio, grouping: Grouping, day: Ints | None) -> dict[str, F
             np.bincount(cells, terms, count).reshape(-1, size)
             for terms in (ratio.top, ratio.bottom)
         )
-        parts["_low"], parts["_high"] = interval(tops, bottoms, is_share=ratio.name == "coverage")
+        ends = interval(tops, bottoms, is_share=ratio.name == "coverage")
+        parts["_low"], parts["_high"] = ends.clip(min=0)
     return {part: values.reshape(grouping.shape) for part, values in parts.items()}
 
 

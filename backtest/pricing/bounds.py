@@ -41,6 +41,7 @@ def bounds(
     `Assets`, `spot`, `variance` and `dividend` have an entry for each, or one for all. A `scheme`
     replaces the converged simulation by one of the paper's.
 
+    >>> from backtest import Call
     >>> model = Heston(kappa=5.07, theta=0.0457, sigma=0.48, rho=-0.767)
     >>> errors = Uncertainty(sd_rate=0.005, sd_kappa=0.5, sd_beta=0.01)
     >>> band = bounds(

@@ -94,6 +94,13 @@ def test_full_coverage_is_not_taken_for_certainty():
     assert low < 0.05 ** (1 / 150)  # the limit if the dates were independent
 
 
+def test_an_interval_of_widths_does_not_reach_below_zero():
+    upper = np.where(np.arange(40) < 3, 900.0, 1.0)
+    dates = pd.bdate_range("2020-01-01", periods=40)
+    found = coverage_statistics(results_of(date=dates, lower=0.0, upper=upper, bid=0.5, ask=0.5))
+    assert found["width_low"][0] == found["score_low"][0] == 0
+
+
 def test_kupiecs_p_value_by_hand():
     """No miss in 100 has a ratio of 10.26. Of the other counts, those from 14 on have more."""
     expected = binom.pmf(0, 100, 0.05) + binom.sf(13, 100, 0.05)

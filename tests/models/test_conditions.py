@@ -16,7 +16,7 @@ def test_the_papers_two_models():
 @pytest.mark.parametrize("seed", range(30))
 def test_novikovs_conditions_are_the_papers_inequalities_at_every_point_of_the_set(seed):
     model, errors, _, _ = random_case(seed)
-    (kappa, beta, sigma, rho), ellipsoid = for_kernels(model, errors)
+    (kappa, beta, sigma, rho, *_), ellipsoid = for_kernels(model, errors)
     r, k, b = rim(model, errors, 20_000).T
     spread = sigma**2 * r**2 + b**2 - 2 * rho * sigma * r * b
     found = conditions(*for_kernels(model, errors))
