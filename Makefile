@@ -8,8 +8,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 demo: .venv/has-core
 	$(BIN)/backtest demo
 
+# Idle BLAS threads spin, on the core that the other test process needs.
 test: .venv/has-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 5
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --durations 5
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -178,11 +178,12 @@ def test_what_is_ambiguous_names_the_key_that_settles_it(
         (PLAIN.to_parquet()[:-9], "damaged Parquet"),
         (zipped(a_pdf="x"), "holds no CSV"),
         (CSV + "x" * 2_000_000, "line of over 1,000,000 bytes"),
-        (gzip.compress(CSV.encode() + b"\n" * 210_000_000), "unpacks to over 200 MB"),
-        (zipped(a_csv=bytes(210_000_000)), "unpacks to over 200 MB"),
+        (gzip.compress(CSV.encode() + b"\n" * 5_100_000), "unpacks to over 5 MB"),
+        (zipped(a_csv=bytes(5_100_000)), "unpacks to over 5 MB"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
-def test_a_broken_file_gets_its_cause(reading, content, message):
+def test_a_broken_file_gets_its_cause(reading, content, message, monkeypatch):
+    monkeypatch.setattr("backtest.market.sources.MIN_UNPACKED", 5_000_000)
     with pytest.raises(InputError, match=message):
         reading("quotes", content)

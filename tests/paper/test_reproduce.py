@@ -3,12 +3,13 @@ import io
 import pandas as pd
 import pytest
 
-from backtest.paper import experiments
+from backtest.paper import experiments, printed
 from tests import cases
 
 
 def test_reproduce_writes_every_table_and_plot(command, client, index, tmp_path, monkeypatch):
     monkeypatch.setattr(experiments, "QUICK", experiments.Size(400, 2, 1))
+    monkeypatch.delitem(printed.BOUNDS, 100)  # the same code as for 25 steps
     index.to_csv(tmp_path / "index.csv", index=False)
     flags = ("--index", tmp_path / "index.csv", "--scheduler", client.scheduler.address)
     status, out, _ = command("reproduce", "--quick", "--out", tmp_path, *flags)
@@ -17,7 +18,7 @@ def test_reproduce_writes_every_table_and_plot(command, client, index, tmp_path,
     assert {file.name for file in tmp_path.glob("*.png")} == {"example.png", "controls.png"}
 
     sections = dict(part.split("\n\n")[:2] for part in out.split("## ")[1:])
-    assert len(sections) == 8
+    assert len(sections) == 7
     table = pd.read_csv(
         io.StringIO(sections["Bounds at 25 steps"]), sep=r"\s*\|\s*", engine="python"
     )

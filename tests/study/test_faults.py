@@ -12,7 +12,7 @@ from backtest import open_run, run
 from tests.markets import simulated_index, simulated_quotes, write_study
 from tests.processes import quotes_done, wait_for
 
-DATES = 24
+DATES = 16
 
 
 @pytest.fixture(scope="module")

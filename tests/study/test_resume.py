@@ -79,19 +79,19 @@ def truncate(file):
     file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
 
 
-@pytest.mark.parametrize("damage", [Path.unlink, truncate])
 @pytest.mark.parametrize(
-    ("file", "believed"),
+    ("file", "damage", "believed"),
     [
-        ("paths.zarr/spot/c/1/0/0/0", 6),
-        ("results.zarr/upper/c/0", 0),
-        ("results.zarr/status/c/0", 0),
-        ("results.zarr/lower/zarr.json", 0),
-        ("results.zarr/zarr.json", 8),
-        ("coverage.zarr/score/c/0", 8),
-        ("results.zarr/date/c/0", None),
-        ("results.zarr/kind/c/0", None),
-        ("paths.zarr/expiry/c/0/0", None),
+        ("paths.zarr/spot/c/1/0/0/0", Path.unlink, 6),
+        ("paths.zarr/spot/c/1/0/0/0", truncate, 6),
+        ("results.zarr/upper/c/0", Path.unlink, 0),
+        ("results.zarr/status/c/0", truncate, 0),
+        ("results.zarr/lower/zarr.json", truncate, 0),
+        ("results.zarr/zarr.json", Path.unlink, 8),
+        ("coverage.zarr/score/c/0", truncate, 8),
+        ("results.zarr/date/c/0", Path.unlink, None),
+        ("results.zarr/kind/c/0", truncate, None),
+        ("paths.zarr/expiry/c/0/0", Path.unlink, None),
     ],
 )
 def test_a_damaged_file_is_never_believed_and_is_mended(

@@ -26,13 +26,16 @@ def data(spx):
 
 def test_the_papers_weekly_calls(spx, data, client, tmp_path):
     data = {"index": data["index"], "quotes": spx / "weekly-calls-2012-2015.csv"}
-    found = run(PAPER | {"data": data}, tmp_path, client).results.to_dataframe()
+    study = PAPER | {"data": data, "solver": {"engine": "pde", "cross_check": 30}}
+    found = run(study, tmp_path, client).results.to_dataframe()
     expected = pd.read_csv(REFERENCE / "weekly-calls.csv")
     assert len(found) == 147
     for name in ("price", "formula_lower", "formula_upper"):
         assert (abs(found[name] - expected[name]) <= 1e-6 * found["spot"]).all()
     for name in ("lower", "upper"):
-        assert (abs(found[name] - expected[name]) <= 0.01 * (expected.upper - expected.lower)).all()
+        tolerance = 0.01 * (expected.upper - expected.lower)
+        assert (abs(found[name] - expected[name]) <= tolerance).all()
+        assert (abs(found[f"check_{name}"] - expected[name]) <= tolerance).sum() == 30
 
 
 def test_a_walk_forward_through_the_crash_of_2008(data, client, tmp_path):
