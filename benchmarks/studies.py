@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from backtest import open_run
@@ -35,6 +36,7 @@ sd_kappa = 1.395
 sd_beta = 0.0269
 corr = 0.621
 """
+REFERENCE_COVERAGE = [0.074, 0.257, 0.475, 0.724, 0.853, 0.876]  # by maturity, with those
 CALIBRATED = """
 [model]
 source = "quotes"
@@ -73,6 +75,9 @@ def chain() -> Iterator[Figure]:
             f"756,268 quotes, {what}", used.seconds / unit, "R dates", source, at_most=most
         )
         yield Figure("Their peak memory", used.total_mb / 1e3, "GB", "all processes", at_most=3)
+        if more:
+            gap = np.abs(found["coverage_by_maturity"].values - REFERENCE_COVERAGE).max()
+            yield Figure("Their coverage, off by", gap, "", "at the worst maturity", at_most=0.01)
 
 
 def calibrated() -> Iterator[Figure]:

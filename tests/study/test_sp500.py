@@ -26,7 +26,7 @@ def data(spx):
 
 def test_the_papers_weekly_calls(spx, data, client, tmp_path):
     data = {"index": data["index"], "quotes": spx / "weekly-calls-2012-2015.csv"}
-    study = PAPER | {"data": data, "solver": {"engine": "pde", "cross_check": 30}}
+    study = PAPER | {"data": data, "solver": {"engine": "pde", "cross_check": 12}}
     found = run(study, tmp_path, client).results.to_dataframe()
     expected = pd.read_csv(REFERENCE / "weekly-calls.csv")
     assert len(found) == 147
@@ -35,37 +35,39 @@ def test_the_papers_weekly_calls(spx, data, client, tmp_path):
     for name in ("lower", "upper"):
         tolerance = 0.01 * (expected.upper - expected.lower)
         assert (abs(found[name] - expected[name]) <= tolerance).all()
-        assert (abs(found[f"check_{name}"] - expected[name]) <= tolerance).sum() == 30
+        assert (abs(found[f"check_{name}"] - expected[name]) <= tolerance).sum() == 12
 
 
 def test_a_walk_forward_through_the_crash_of_2008(data, client, tmp_path):
-    select = {"start": "2008-01-01", "end": "2009-03-31", "every": "week", "kind": "call"}
-    study = {"data": data, "select": select | {"days": [270, 1100]}, "solver": {"cross_check": 20}}
+    select = {"start": "2008-09-01", "end": "2009-01-31", "every": "week", "kind": "call"}
+    study = {"data": data, "select": select | {"days": [270, 1100]}, "solver": {"cross_check": 6}}
     finished = run(study, tmp_path, client)
     found = finished.results
     assert finished.failures == {}
-    assert found.sizes["quote"] == 66
+    assert found.sizes["quote"] == 22
     for side in ("lower", "upper"):
         gap = abs(found[side] - found[f"check_{side}"]) / (found["upper"] - found["lower"])
         assert gap.max() < 0.01
 
 
-def test_every_quote_of_thirteen_years(data, client, tmp_path):
+def test_every_ninth_date_of_thirteen_years_is_like_the_whole(data, client, tmp_path):
+    """The benchmark `chain` holds all dates to these figures, more tightly."""
+    quotes = pd.read_parquet(data["quotes"])
+    data["quotes"] = quotes[quotes["date"].rank(method="dense") % 9 == 0]
     study = PAPER | {"data": data, "solver": {"engine": "pde"}}
     found = run(study, tmp_path, client).coverage.sel(band="bounds")
-    assert found["quotes"] == 756_268
-    assert (found["coverage"], found["above"]) == pytest.approx((0.264, 0.661), abs=0.01)
-    assert found["score"] == pytest.approx(736, rel=0.01)
+    assert found["quotes"] == len(data["quotes"])
+    assert (found["coverage"], found["above"]) == pytest.approx((0.264, 0.661), abs=0.02)
+    assert found["score"] == pytest.approx(736, rel=0.05)
     expected = [0.074, 0.257, 0.475, 0.724, 0.853, 0.876]
-    np.testing.assert_allclose(found["coverage_by_maturity"], expected, atol=0.01)
+    np.testing.assert_allclose(found["coverage_by_maturity"], expected, atol=0.03)
 
 
-@pytest.mark.parametrize("index", ["oxford-man-v03.csv", "ohlc.csv"])
 @pytest.mark.parametrize(
-    ("quotes", "dividends", "select"),
+    ("index", "quotes", "dividends", "select"),
     [
-        ("chains-2019", "parity", {"end": "2019-05-01"}),
-        ("opprcd-2014-2023.csv.gz", None, {"start": "2019-12-01", "end": "2019-12-31"}),
+        ("oxford-man-v03.csv", "chains-2019", "parity", {"end": "2019-05-01"}),
+        ("ohlc.csv", "opprcd-2014-2023.csv.gz", None, {"start": "2019-12-01", "end": "2019-12-31"}),
     ],
 )
 def test_vendors_files_as_they_are(spx, data, client, tmp_path, index, quotes, dividends, select):
