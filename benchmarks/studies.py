@@ -37,6 +37,7 @@ sd_beta = 0.0269
 corr = 0.621
 """
 REFERENCE_COVERAGE = [0.074, 0.257, 0.475, 0.724, 0.853, 0.876]  # by maturity, with those
+REFERENCE_SCORE = 736
 CALIBRATED = """
 [model]
 source = "quotes"
@@ -78,6 +79,8 @@ def chain() -> Iterator[Figure]:
         if more:
             gap = np.abs(found["coverage_by_maturity"].values - REFERENCE_COVERAGE).max()
             yield Figure("Their coverage, off by", gap, "", "at the worst maturity", at_most=0.01)
+            gap = abs(found["score"].item() / REFERENCE_SCORE - 1)
+            yield Figure("Their score, off by", 100 * gap, "%", "the reference's", at_most=1)
 
 
 def calibrated() -> Iterator[Figure]:

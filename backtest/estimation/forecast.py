@@ -6,7 +6,6 @@ here are those that the same forecast has lately made, from each fit to the next
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
 from backtest.arrays import Floats
 from backtest.models.heston import DIFFUSION, JUMPS, mean_variances
@@ -56,11 +55,15 @@ def _daily_errors(fits: pd.DataFrame) -> pd.DataFrame:
     moves["variance"] = surprise / _volatility(before)
 
     weights, known = 0.5 ** (np.arange(REMEMBERED_FITS) / _HALF_LIFE), fits.index > 0
-    total = lfilter(weights, 1, 1.0 * known)
+
+    def weighted(terms: Floats) -> Floats:
+        return np.convolve(terms, weights)[: len(fits)]
+
+    total = weighted(1.0 * known)
     guessed = 1 / (1 + total)  # the guess counts as one move at first, and then fades
 
     def mean(products: pd.Series, guess: float) -> Floats:
-        return (lfilter(weights, 1, known * products / days) + guessed * guess) / (total + guessed)
+        return (weighted(known * products / days) + guessed * guess) / (total + guessed)
 
     sd = {name: np.sqrt(mean(move**2, _FIRST_GUESS[name] ** 2)) for name, move in moves.items()}
     corr = mean(moves["kappa"] * moves["beta"], 0) / (sd["kappa"] * sd["beta"])

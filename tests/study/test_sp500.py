@@ -58,7 +58,7 @@ def test_every_ninth_date_of_thirteen_years_is_like_the_whole(data, client, tmp_
     found = run(study, tmp_path, client).coverage.sel(band="bounds")
     assert found["quotes"] == len(data["quotes"])
     assert (found["coverage"], found["above"]) == pytest.approx((0.264, 0.661), abs=0.02)
-    assert found["score"] == pytest.approx(736, rel=0.05)
+    assert found["score_low"] < 736 < found["score_high"] < 2 * found["score_low"]
     expected = [0.074, 0.257, 0.475, 0.724, 0.853, 0.876]
     np.testing.assert_allclose(found["coverage_by_maturity"], expected, atol=0.03)
 
