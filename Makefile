@@ -9,8 +9,9 @@ demo: .venv/has-core
 	$(BIN)/backtest demo
 
 # Idle BLAS threads spin, on the core that the other test process needs.
+# The tests start many processes, which should share their bytecode.
 test: .venv/has-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --durations 5
+	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 2 --dist loadfile --durations 5
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
