@@ -1,17 +1,22 @@
 # Each target sets up what it needs in .venv. Python 3.11 or later: make PYTHON=python3.12
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
+# The tests use a small part of what they install. Its bytecode is written on first use, and shared.
+.venv/has-dev: INSTALL += --no-compile
+export PYTHONDONTWRITEBYTECODE :=
+
+.DEFAULT_GOAL := demo
 .PHONY: demo test lint benchmarks notebooks
 
 demo: .venv/has-core
 	$(BIN)/backtest demo
 
 # Idle BLAS threads spin, on the core that the other test process needs.
-# The tests start many processes, which should share their bytecode.
 test: .venv/has-dev
-	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 2 --dist loadfile --durations 5
+	OPENBLAS_NUM_THREADS=1 DASK_CONFIG='$(CURDIR)/tests/dask.yaml' \
+		$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 5
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -27,7 +32,7 @@ notebooks: .venv/has-notebooks
 	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.$(if $(filter core,$*),,[$*])'
+	$(INSTALL) --editable '.$(if $(filter core,$*),,[$*])'
 	touch $@
 
 $(BIN)/python:
