@@ -7,7 +7,6 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .venv/has-dev: INSTALL += --no-compile
 export PYTHONDONTWRITEBYTECODE :=
 
-.DEFAULT_GOAL := demo
 .PHONY: demo test lint benchmarks notebooks
 
 demo: .venv/has-core
