@@ -96,12 +96,15 @@ def compare(first: Folder, second: Folder) -> None:
 def export(
     folder: Folder,
     file: Annotated[Path, typer.Argument(help="The .csv or .parquet file to write.")],
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace FILE even if it is not an export.")
+    ] = False,
 ) -> None:
     """Write a run's results, one row a quote."""
     from backtest.study import export
     from backtest.study.folder import open_run
 
-    export.export(opened := open_run(folder), file)
+    export.export(opened := open_run(folder), file, overwrite)
     if missing := int(opened.results["price"].isnull().sum()):
         print(
             f"Warning: {missing:,} quotes are not priced. See the column status.", file=sys.stderr
