@@ -8,6 +8,7 @@ import xarray as xr
 from backtest.analysis.accuracy import accuracy_notes
 from backtest.analysis.conditions import conditions_note
 from backtest.analysis.groups import by_date
+from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.report.verdict import verdict
 from backtest.study.folder import Run
 from backtest.study.lock import Holder
@@ -39,7 +40,7 @@ def summary(run: Run) -> str:
         lines += [f"{count:>12,}  {reason}" for reason, count in run.dropped.items()]
     notes = [conditions_note(run.results), *accuracy_notes(run.results)]
     if coverage.attrs["look_ahead"]:
-        notes.append("These results LOOK AHEAD: the parameters were estimated on the whole index.")
+        notes.append(f"These results LOOK AHEAD: {look_ahead_cause(run.study)}.")
     return "\n".join(
         [
             *lines,

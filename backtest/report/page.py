@@ -15,6 +15,7 @@ from backtest import plots
 from backtest.analysis.accuracy import accuracy_notes
 from backtest.analysis.conditions import conditions_note
 from backtest.analysis.groups import by_date
+from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.errors import InputError
 from backtest.plots.style import png
 from backtest.report.tables import BAND_NAMES, statistics_table, tests_table
@@ -47,6 +48,7 @@ def page(run: "Run", manifest: dict[str, Any]) -> str:
         run=run,
         manifest=manifest,
         title=run.study["output"].get("title", "Backtest of Heston price bounds"),
+        look_ahead=look_ahead_cause(run.study),
         dates=dates,
         done=done,
         verdict=verdict(coverage),

@@ -88,7 +88,8 @@ def _yardstick(coverage: xr.Dataset) -> str | None:
         f"A naive yardstick from the last implied volatility covers {naive['coverage']:.1%} of the "
         f"{naive['quotes']:,} quotes that have one. Its interval score is {naive['score']:.0f}, "
         f"against {others} on the same quotes, so {best} {verb} "
-        f"{'better' if len(scores) == 1 else 'best'}."
+        f"{'better' if len(scores) == 1 else 'best'}. It does not know the day's index return, "
+        "which the others do, so beating it shows no skill of the model."
     )
 
 

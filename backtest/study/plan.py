@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.errors import InputError
 from backtest.estimation.fit import LIMITS
 from backtest.estimation.forecast import forecast
@@ -84,7 +85,7 @@ def _with_conditions(quotes: pd.DataFrame, chi: float) -> pd.DataFrame:
 def _warnings(study: Study, quotes: pd.DataFrame, fits: pd.DataFrame | None) -> list[str]:
     warnings = []
     if study.looks_ahead:
-        warnings.append('These results look ahead: window = "full" estimates on the whole index.')
+        warnings.append(f"These results look ahead: {look_ahead_cause(study.resolved())}.")
     if not quotes.filter(regex="^sd_(?!rate)").any(axis=None):
         warnings.append("Only the rate is uncertain: the study gives neither sd_kappa nor sd_beta.")
     if study.scheme:

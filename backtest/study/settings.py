@@ -6,6 +6,7 @@ from typing import Any, Self
 import pandas as pd
 from pydantic import model_validator
 
+from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.errors import InputError
 from backtest.market.forms import DividendsForm, IndexForm, QuotesForm, RatesForm
 from backtest.market.roles import FORMS
@@ -112,7 +113,7 @@ class Study(Section):
 
     @property
     def looks_ahead(self) -> bool:
-        return self.model.window == "full"
+        return bool(look_ahead_cause(self.resolved()))
 
     def resolved(self) -> dict[str, dict[str, Any]]:
         """Every key that has a value and a bearing on the results, as JSON can hold it."""

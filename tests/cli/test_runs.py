@@ -103,8 +103,30 @@ def test_the_demo_replaces_no_file_of_the_users(command, tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
 
 
-def test_export_does_not_replace_an_input(run, command, tmp_path):
+def test_export_replaces_only_exports_unless_asked_and_never_an_input(run, command, tmp_path):
+    def export(name, *flags):
+        file = tmp_path / name
+        before = file.exists() and file.read_bytes()
+        status = command("export", tmp_path / "out", file, *flags)[0]
+        assert status == 0 or file.read_bytes() == before
+        return status
+
     run()
-    before = (tmp_path / "quotes.csv").read_bytes()
-    assert command("export", tmp_path / "out", tmp_path / "quotes.csv")[0] == 2
-    assert (tmp_path / "quotes.csv").read_bytes() == before
+    (tmp_path / "index.csv").rename(tmp_path / "moved.csv")
+    assert [export(name, "--overwrite") for name in ("quotes.csv", "moved.csv")] == [2, 2]
+    for name in ("mine.csv", "mine.parquet"):
+        (tmp_path / name).write_text("date,expiry,kind,strike,note\n")
+        assert [export(name), export(name, "--overwrite"), export(name)] == [2, 0, 0]
+    pd.read_csv(tmp_path / "mine.csv").assign(note="mine").to_csv(
+        tmp_path / "mine.csv", index=False
+    )
+    assert export("mine.csv") == 2
+
+
+def test_a_conformal_band_on_the_dates_own_parity_forward_is_marked(run, command, tmp_path):
+    status, out, err = run("--set", "data.dividends=parity", "--set", "uncertainty.adapt=true")
+    assert (status, "LOOK AHEAD" in out, "own option prices" in out) == (0, True, True)
+    assert "own option prices" in err
+    assert open_run(tmp_path / "out").results.attrs["look_ahead"]
+    command("report", tmp_path / "out")
+    assert 'class="alert">These results look ahead' in (tmp_path / "out/report.html").read_text()
