@@ -1,8 +1,13 @@
-"""The model and its uncertainty, from a row of a table that has a run's variables."""
+"""The model, its uncertainty and the state, from rows of a table that has a run's variables."""
 
 from collections.abc import Mapping
 
+import numpy as np
+import pandas as pd
+
+from backtest.errors import number
 from backtest.models.heston import DIFFUSION, JUMPS, Bates, Heston
+from backtest.models.state import State
 from backtest.models.uncertainty import Uncertainty
 
 ERRORS = ("sd_rate", "sd_kappa", "sd_beta", "corr", "sd_intensity", "sd_variance")
@@ -15,3 +20,11 @@ def model_in(row: Mapping[str, float]) -> Heston:
 
 def uncertainty_in(row: Mapping[str, float], chi: float) -> Uncertainty:
     return Uncertainty(**{name: float(row[name]) for name in ERRORS if name in row}, chi=chi)
+
+
+def state_in(quotes: pd.DataFrame, maturity: float) -> State:
+    """For one date's quotes: linear between their expiries, and flat beyond them."""
+    maturity = number("maturity", maturity, above=0)
+    expiries = quotes.groupby("maturity")[["spot", "variance", "rate", "dividend"]].median()
+    values = {name: np.interp(maturity, expiries.index, expiries[name]) for name in expiries}
+    return State(maturity=maturity, **values)

@@ -1,16 +1,22 @@
 """A run folder, opened for reading."""
 
+import datetime as dt
 import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from backtest.analysis.comparison import compare_results
 from backtest.analysis.coverage import coverage_statistics
 from backtest.errors import InputError
+from backtest.models.heston import Heston
+from backtest.models.rows import model_in, state_in, uncertainty_in
+from backtest.models.uncertainty import Uncertainty
 from backtest.study.fits import as_dataset, read_fits
 from backtest.study.location import UNREADABLE, Location, reaching
 from backtest.study.lock import holder
@@ -45,6 +51,26 @@ class Run:
     @cached_property
     def coverage(self) -> xr.Dataset:
         return coverage_statistics(self.results)
+
+    def inputs(
+        self, date: str | dt.date | np.datetime64 | None = None, *, maturity: float = 1.0
+    ) -> tuple[Heston, Uncertainty, dict[str, float]]:
+        """The model, the uncertainty and the state that the run used on `date`, or on its last.
+
+        The state has the keywords of `bounds` for an option of this `maturity` in years. Its rate
+        and dividend yield are interpolated between the date's expiries, and flat beyond them.
+        """
+        dates = self.results["date"].to_numpy()
+        try:
+            day = dates[-1] if date is None else pd.Timestamp(date).normalize().to_datetime64()
+        except ValueError as error:
+            raise InputError(f"date is {date!r}, which is not a date. Write YYYY-MM-DD.") from error
+        if day not in dates:
+            nearest = str(dates[np.abs(dates - day).argmin()])[:10]
+            raise InputError(f"The run has no quote on {date}. Its nearest date is {nearest}.")
+        quotes = self.results.isel(quote=dates == day).to_dataframe()
+        first, chi = quotes.iloc[0], self.results.attrs["chi"]
+        return model_in(first), uncertainty_in(first, chi), vars(state_in(quotes, maturity))
 
     def __repr__(self) -> str:
         done, total = int((self.results["status"] == Status.DONE).sum()), self.results["date"].size

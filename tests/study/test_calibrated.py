@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from backtest import InputError, compare, open_run, run
+from backtest import Call, InputError, Put, bounds, compare, open_run, run
 from tests.markets import JUMPY, TRUE, simulated_chains, simulated_index, study_of
 
 INDEX = simulated_index()
@@ -47,6 +47,18 @@ def test_a_simulated_market_is_recovered_and_covered(whole):
     assert whole.dropped == {"no fit of an earlier date": 20}
     assert whole.coverage["coverage"].sel(band="bounds") > 0.9
     assert set(whole.coverage["band"].values) == {"bounds", "formula", "naive", "adapted"}
+
+
+def test_a_run_gives_the_inputs_that_reproduce_its_band(whole):
+    for row in whole.results.to_dataframe().iloc[[8, -1]].itertuples():
+        model, uncertainty, state = whole.inputs(row.date, maturity=row.maturity)
+        payoff = (Call if row.kind == "call" else Put)(strike=row.strike)
+        band = bounds(model, uncertainty, payoff, **state, engine="pde")
+        slack = 2e-3 * (row.upper - row.lower) + 4e-6 * row.spot
+        assert (band.lower, band.upper) == pytest.approx((row.lower, row.upper), abs=slack)
+    assert whole.inputs() == whole.inputs(DATES[-1])
+    with pytest.raises(InputError, match="nearest date is 2020-09-24"):
+        whole.inputs("2020-01-01")
 
 
 def test_prices_of_a_date_or_later_change_no_band_of_that_date(chains, whole, client, tmp_path):
