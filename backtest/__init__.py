@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from backtest import plots
+    from backtest.engines.schemes.scheme import Scheme
     from backtest.errors import BacktestWarning, InputError, RunStopped
-    from backtest.estimation.fit import Estimate
+    from backtest.estimation.from_index import Estimate
     from backtest.models.assets import Assets, Basket, BestOf, Spread
     from backtest.models.heston import Bates, Heston
     from backtest.models.joint import JointUncertainty
@@ -18,9 +19,8 @@ if TYPE_CHECKING:
     from backtest.models.uncertainty import Uncertainty
     from backtest.pricing.bounds import bounds
     from backtest.pricing.result import Bounds
-    from backtest.schemes.scheme import Scheme
-    from backtest.study.estimates import estimate
-    from backtest.study.folder import Run, compare, open_run
+    from backtest.store.folder import Run, compare, open_run
+    from backtest.study.index_estimates import estimate
     from backtest.study.run import run
 
 __all__ = [
@@ -54,19 +54,22 @@ __all__ = [
 ]
 
 # Each name is imported at its first use, so that pricing an option does not load dask.
-_MODULES = (
-    "errors",
-    "models.heston",
-    "models.payoffs",
-    "models.uncertainty",
-    "models.joint",
-    "models.assets",
-    "schemes.scheme",
-    "pricing.bounds",
-    "study.estimates",
-    "study.folder",
-    "study.run",
-)
+_MODULES = {
+    "errors": ("BacktestWarning", "InputError", "RunStopped"),
+    "engines.schemes.scheme": ("Scheme",),
+    "estimation.from_index": ("Estimate",),
+    "models.assets": ("Assets", "Basket", "BestOf", "Spread"),
+    "models.heston": ("Bates", "Heston"),
+    "models.joint": ("JointUncertainty",),
+    "models.payoffs": ("Call", "Custom", "Digital", "Portfolio", "Put"),
+    "models.protocol": ("Model",),
+    "models.uncertainty": ("Uncertainty",),
+    "pricing.bounds": ("bounds",),
+    "pricing.result": ("Bounds",),
+    "store.folder": ("Run", "compare", "open_run"),
+    "study.index_estimates": ("estimate",),
+    "study.run": ("run",),
+}
 
 
 def __dir__() -> list[str]:
@@ -78,7 +81,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name == "plots":
             return import_module("backtest.plots")
-        for module in _MODULES if name in __all__ else ():
-            if found := getattr(import_module(f"backtest.{module}"), name, None):
-                return found
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(import_module(f"backtest.{module}"), name)
         raise AttributeError(f"module 'backtest' has no attribute {name!r}")

@@ -17,8 +17,8 @@ from backtest.estimation.smiles import Smiles
 from backtest.models.heston import DIFFUSION
 from backtest.models.state import Chain
 from backtest.study.carry import parity_yields
-from backtest.study.inputs import read_inputs
-from backtest.study.loading import load_study
+from backtest.study.settings.loading import load_study
+from backtest.study.stages.ingest import read_inputs
 from benchmarks.measure import Figure, market_data, seconds
 from tests.oracles import quantlib_model
 

@@ -9,14 +9,14 @@ import pandas as pd
 import QuantLib as ql
 
 from backtest import Call, bounds
-from backtest.formula.heston import chain_prices
+from backtest.formula.fourier import chain_prices
 from backtest.models.heston import DIFFUSION, parameters
-from backtest.study.inputs import read_inputs
-from backtest.study.jobs import date_jobs
-from backtest.study.loading import load_study
-from backtest.study.location import Location
-from backtest.study.paths import path_layout, publish_layout, slots
-from backtest.study.plan import make_plan
+from backtest.store.location import Location
+from backtest.store.paths import path_layout, publish_layout, slots
+from backtest.study.settings.loading import load_study
+from backtest.study.stages.ingest import read_inputs
+from backtest.study.stages.plan import make_plan
+from backtest.study.stages.price import date_jobs
 from benchmarks.measure import Figure, baseline_seconds, seconds, usage
 from tests.cases import EMPIRICAL, chain_of
 from tests.oracles import quantlib_model, quantlib_option, quantlib_price

@@ -11,8 +11,8 @@ import pyarrow.csv
 
 from backtest.market.forms import QuotesForm
 from backtest.market.quotes import read_quotes
-from backtest.study.sections import Select
 from backtest.study.selection import Limits
+from backtest.study.settings.sections import Select
 from benchmarks.measure import Figure, seconds, usage
 
 

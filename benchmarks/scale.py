@@ -11,7 +11,7 @@ import pandas as pd
 
 from backtest import run
 from backtest.study.task import DateTask
-from backtest.study.variables import OUTPUTS
+from backtest.variables import OUTPUTS
 from benchmarks.measure import Figure
 from benchmarks.studies import PAPERS_PARAMETERS, run_study
 from cluster import connect
@@ -65,7 +65,7 @@ def throughput() -> Iterator[Figure]:
     """The whole call of `run`, but for starting the workers."""
     with (
         connect.embedded(2, threads_per_worker=SLOTS // 2) as client,
-        mock.patch("backtest.study.jobs.price_date", stand_in),
+        mock.patch("backtest.study.stages.price.price_date", stand_in),
     ):
         for paths in ("none", "all"):
             with tempfile.TemporaryDirectory() as folder:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from backtest import open_run
 from backtest.analysis.coverage import coverage_statistics
-from backtest.study.reporting import write_report
+from backtest.report.writing import write_report
 from benchmarks.measure import Figure, Usage, baseline_seconds, market_data, seconds, usage
 
 BACKTEST = (sys.executable, "-m", "backtest")

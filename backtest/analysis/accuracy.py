@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from backtest.bsde import engine as bsde
-from backtest.pde import engine as pde
+from backtest.engines.bsde import simulation as bsde
+from backtest.engines.pde import one_payoff as pde
 
 
 def accuracy_notes(results: xr.Dataset) -> list[str]:

@@ -33,8 +33,8 @@ def estimate(
     as_json: AsJson = False,
 ) -> None:
     """Estimate a model's parameters and their errors from an index file."""
-    from backtest.study import estimates
-    from backtest.study.loading import load_form
+    from backtest.study import index_estimates as estimates
+    from backtest.study.settings.loading import load_form
 
     form = load_form("index", overrides=keys or ()).model_dump(exclude_defaults=True)
     found = estimates.estimate(

@@ -23,7 +23,7 @@ def inspect(
 ) -> None:
     """Say how a market data file is understood."""
     from backtest.market.roles import read
-    from backtest.study.loading import load_form
+    from backtest.study.settings.loading import load_form
 
     reading = read(files, load_form(role, overrides=keys or ()))
     for warning in reading.warnings:

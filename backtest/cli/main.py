@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli import estimate, inspect, price, reproduce, runs
+from backtest.cli import estimate, inspect, one_option, reproduce, runs
 from backtest.errors import InputError, RunStopped
 
 BAD_INPUT = 2
@@ -21,7 +21,7 @@ app = typer.Typer(
 )
 for command in (
     *(runs.demo, runs.run, runs.status, runs.report, runs.compare, runs.export, runs.job_script),
-    *(price.price, estimate.estimate, inspect.inspect, reproduce.reproduce),
+    *(one_option.price, estimate.estimate, inspect.inspect, reproduce.reproduce),
 ):
     app.command()(command)
 

@@ -23,7 +23,7 @@ def reproduce(
     """Repeat the experiments of Cohen and Tegnér's paper."""
     from backtest.paper.experiments import FULL, QUICK
     from backtest.study import reproduction
-    from backtest.study.clusters import Cluster
+    from backtest.study.settings.clusters import Cluster
 
     cluster = Cluster(**cluster_keys(workers, scheduler))
     print(reproduction.reproduce(QUICK if quick else FULL, index, out, cluster))

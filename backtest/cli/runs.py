@@ -46,9 +46,9 @@ def run(
 ) -> None:
     """Run a study, or go on with it."""
     from backtest.cli.summary import failure_lines, summary
-    from backtest.study.loading import load_study
-    from backtest.study.location import Location
+    from backtest.store.location import Location
     from backtest.study.run import run_study
+    from backtest.study.settings.loading import load_study
 
     cluster = cluster_keys(workers, scheduler)
     if performance_report:
@@ -70,17 +70,17 @@ def run(
 def status(folder: Folder) -> None:
     """Say which dates are done, failed and left. It works during a run."""
     from backtest.cli.summary import status_text
-    from backtest.study.folder import open_run
-    from backtest.study.location import Location
-    from backtest.study.lock import holder
+    from backtest.store.folder import open_run
+    from backtest.store.location import Location
+    from backtest.store.lock import holder
 
     print(status_text(open_run(folder), holder(Location.of(folder))))
 
 
 def report(folder: Folder) -> None:
     """Write DIR/report.html, also for a run that is not finished."""
-    from backtest.study.folder import open_run
-    from backtest.study.reporting import write_report
+    from backtest.report.writing import write_report
+    from backtest.store.folder import open_run
 
     print(write_report(open_run(folder)))
 
@@ -88,7 +88,7 @@ def report(folder: Folder) -> None:
 def compare(first: Folder, second: Folder) -> None:
     """Compare two runs on the quotes that both have priced."""
     from backtest.cli.summary import comparison_text
-    from backtest.study import folder
+    from backtest.store import folder
 
     print(comparison_text(folder.compare(folder.open_run(first), folder.open_run(second))))
 
@@ -101,8 +101,8 @@ def export(
     ] = False,
 ) -> None:
     """Write a run's results, one row a quote."""
-    from backtest.study import export
-    from backtest.study.folder import open_run
+    from backtest.store import export
+    from backtest.store.folder import open_run
 
     export.export(opened := open_run(folder), file, overwrite)
     if missing := int(opened.results["price"].isnull().sum()):
@@ -113,7 +113,7 @@ def export(
 
 def job_script(study: StudyFile, overrides: Overrides = None) -> None:
     """Print the SLURM script that the study's [cluster.slurm] makes, and submit nothing."""
-    from backtest.study.loading import load_study
+    from backtest.study.settings.loading import load_study
     from cluster import slurm
     from cluster.errors import ClusterError
 

@@ -10,9 +10,9 @@ from backtest.analysis.conditions import conditions_note
 from backtest.analysis.groups import by_date
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.report.verdict import verdict
-from backtest.study.folder import Run
-from backtest.study.lock import Holder
-from backtest.study.variables import Status
+from backtest.store.folder import Run
+from backtest.store.lock import Holder
+from backtest.variables import Status
 
 _FAILURES_SHOWN = 10
 _TITLES = {"bounds": "bounds", "formula": "formula-optimal interval", "adapted": "adapted band"}

@@ -16,7 +16,7 @@ from scipy.optimize import least_squares
 from backtest.arrays import Floats
 from backtest.estimation.smiles import Smiles, Unusable
 from backtest.formula.black_scholes import implied_volatilities, vegas
-from backtest.formula.heston import chain_prices
+from backtest.formula.fourier import chain_prices
 from backtest.models.heston import Parameters
 from backtest.models.state import Chain
 

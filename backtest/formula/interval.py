@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from backtest.arrays import Floats
-from backtest.formula.heston import value_legs
+from backtest.formula.fourier import value_legs
 from backtest.formula.interval_kernels import extremes
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs

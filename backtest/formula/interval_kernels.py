@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from backtest.arrays import Bools, Floats
-from backtest.formula.kernels import (
+from backtest.formula.fourier_kernels import (
     D_BETA,
     D_INTENSITY,
     D_KAPPA,

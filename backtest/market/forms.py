@@ -6,8 +6,8 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import Field, StrictBool, StrictFloat, model_validator
 
+from backtest.base_section import Section
 from backtest.errors import InputError
-from backtest.section import Section
 
 
 class Form(Section):

@@ -8,6 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats
+from backtest.engines.pde import one_payoff as pde
+from backtest.engines.schemes.backward import Problem, Solution, recurse, solve
+from backtest.engines.schemes.drivers import Driver, Optimal
+from backtest.engines.schemes.milstein import simulate
+from backtest.engines.schemes.scheme import Scheme
 from backtest.formula.interval import Optimum, legs_optima
 from backtest.models.control_kernels import controls as best_shifts
 from backtest.models.legs import Legs
@@ -16,12 +21,7 @@ from backtest.models.state import State
 from backtest.models.uncertainty import LOWER, SIDES
 from backtest.paper import printed
 from backtest.paper.printed import CENTRE, ELLIPSOID, STEPS
-from backtest.pde import engine as pde
 from backtest.pricing.bounds import bounds
-from backtest.schemes.backward import Problem, Solution, recurse, solve
-from backtest.schemes.drivers import Driver, Optimal
-from backtest.schemes.milstein import simulate
-from backtest.schemes.scheme import Scheme
 
 AT_THE_MONEY = Legs.vanilla(100, put=False)
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -1,9 +1,9 @@
 """The paper's settings, and the figures that it prints. Nothing is tuned toward them."""
 
+from backtest.engines.schemes.scheme import Scheme
 from backtest.models.heston import Heston, parameters
 from backtest.models.state import State
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
-from backtest.schemes.scheme import Scheme
 
 MODEL = Heston(kappa=5.07, theta=0.0457, sigma=0.48, rho=-0.767)
 UNCERTAINTY = Uncertainty(sd_rate=0.005, sd_kappa=0.5, sd_beta=0.01)

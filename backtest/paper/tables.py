@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.estimation.fit import Estimate
+from backtest.estimation.from_index import Estimate
 from backtest.paper import printed
 from backtest.paper.experiments import formula_optima
 

@@ -1,8 +1,8 @@
 """Pictures of a run. Each function takes a `Run` and returns a matplotlib figure."""
 
-from backtest.plots.coverage import coverage_map, level_curve
 from backtest.plots.market import band, index, smile
 from backtest.plots.model import controls, estimates, paths
+from backtest.plots.statistics import coverage_map, level_curve
 
 __all__ = [
     "band",

@@ -12,7 +12,7 @@ from backtest.plots.picks import Day, central, priced
 from backtest.plots.style import BLUE, GREY, ORANGE, PURPLE, finish, new_figure
 
 if TYPE_CHECKING:
-    from backtest.study.folder import Run
+    from backtest.store.folder import Run
 
 _SMILES = 4
 _RESOLVED = 2e-6  # of the spot; the volatilities of a narrower band are numerical noise

@@ -19,7 +19,7 @@ from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
 from backtest.pricing.bounds import bounds
 
 if TYPE_CHECKING:
-    from backtest.study.folder import Run
+    from backtest.store.folder import Run
 
 _ELLIPSES, _SAMPLE_PATHS = 4, 5
 _UNITS = {

@@ -10,7 +10,7 @@ from backtest.analysis.groups import first_rows
 from backtest.errors import InputError
 
 if TYPE_CHECKING:
-    from backtest.study.folder import Run
+    from backtest.store.folder import Run
 
 Day: TypeAlias = str | dt.date | np.datetime64 | None
 

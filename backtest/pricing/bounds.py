@@ -4,8 +4,9 @@ from typing import Literal, TypeGuard
 
 from numpy.typing import ArrayLike
 
+from backtest.engines.choice import Method
+from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError, whole, yearly_rate
-from backtest.method import Method
 from backtest.models.assets import Assets, JointPayoff, one_each
 from backtest.models.heston import Bates, Heston
 from backtest.models.joint import JointUncertainty
@@ -16,7 +17,6 @@ from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.pricing.from_formula import from_formula
 from backtest.pricing.result import Bounds
 from backtest.pricing.simulated import simulated
-from backtest.schemes.scheme import Scheme
 
 
 def bounds(

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.bsde import engine as bsde
+from backtest.engines.bsde import simulation as bsde
+from backtest.engines.choice import Method
+from backtest.engines.pde import one_payoff as pde
 from backtest.errors import BacktestWarning, InputError
-from backtest.formula.heston import value_legs
+from backtest.formula.fourier import value_legs
 from backtest.formula.interval import chain_intervals, legs_optima
-from backtest.method import Method
 from backtest.models.bound import Bound
 from backtest.models.heston import Heston, Parameters, log_price_sd, parameters
 from backtest.models.legs import Legs
@@ -19,7 +20,6 @@ from backtest.models.payoffs import Call, Payoff, Put, as_legs
 from backtest.models.state import Chain, State
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.models.worst_case import WorstCase
-from backtest.pde import engine as pde
 from backtest.pricing.result import Bounds, volatilities
 
 _HOPELESS = 0.5  # an error of this share of the formula-optimal interval's width

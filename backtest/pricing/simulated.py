@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from backtest.bsde.engine import acceptable_error
+from backtest.engines.bsde.simulation import acceptable_error
+from backtest.engines.choice import Method
+from backtest.engines.general.problems import problem_of
+from backtest.engines.general.valuation import solve
 from backtest.errors import BacktestWarning, InputError
-from backtest.general.engine import solve
-from backtest.general.problems import problem_of
-from backtest.method import Method
 from backtest.models.assets import Assets, JointPayoff
 from backtest.models.heston import Bates, parameters
 from backtest.models.joint import JointUncertainty

@@ -18,11 +18,11 @@ from backtest.analysis.groups import by_date
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.errors import InputError
 from backtest.plots.style import png
-from backtest.report.tables import BAND_NAMES, statistics_table, tests_table
+from backtest.report.text_tables import BAND_NAMES, statistics_table, tests_table
 from backtest.report.verdict import verdict
 
 if TYPE_CHECKING:
-    from backtest.study.folder import Run
+    from backtest.store.folder import Run
 
 _GROUPINGS = {
     "year": "Year",

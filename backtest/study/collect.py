@@ -4,12 +4,12 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from backtest.study.folder import RESULTS
+from backtest.store.folder import RESULTS
+from backtest.store.lock import Lock
+from backtest.store.manifest import write_manifest
+from backtest.store.result_store import Results
 from backtest.study.live import LiveView
-from backtest.study.lock import Lock
-from backtest.study.manifest import write_manifest
-from backtest.study.results import Results
-from backtest.study.variables import Status
+from backtest.variables import Status
 from cluster.board import page_link, show
 from cluster.fan_out import Job, fan_out
 from cluster.progress import Progress

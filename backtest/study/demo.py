@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from backtest.bsde.forward import simulate
+from backtest.engines.bsde.forward import simulate
 from backtest.errors import InputError
-from backtest.formula.heston import chain_prices
+from backtest.formula.fourier import chain_prices
 from backtest.models.heston import Parameters
 from backtest.models.state import DAYS_PER_YEAR, TRADING_DAYS, Chain, State
 

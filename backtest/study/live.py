@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from backtest.study.results import Results
-from backtest.study.variables import Status
+from backtest.store.result_store import Results
+from backtest.variables import Status
 from cluster.board import Board, Chart
 
 _MAX_POINTS = 1000

@@ -15,9 +15,9 @@ from backtest.paper import printed
 from backtest.paper.experiments import Size, tasks
 from backtest.paper.plots import controls_plot, example_plot
 from backtest.paper.tables import estimates_table, tables
-from backtest.study.clusters import Cluster
-from backtest.study.estimates import estimate
-from backtest.study.location import Location, reaching
+from backtest.store.location import Location, reaching
+from backtest.study.index_estimates import estimate
+from backtest.study.settings.clusters import Cluster
 from cluster.fan_out import Job, fan_out
 from cluster.progress import Progress
 from cluster.workers import Workers

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from backtest.errors import InputError
-from backtest.study.location import Location
-from backtest.study.manifest import history_checksums
-from backtest.study.plan import Plan
-from backtest.study.results import Results
-from backtest.study.sections import is_files
-from backtest.study.settings import Study
-from backtest.study.variables import LABELS
+from backtest.store.location import Location
+from backtest.store.manifest import history_checksums
+from backtest.store.result_store import Results
+from backtest.study.settings.schema import Study
+from backtest.study.settings.sections import is_files
+from backtest.study.stages.plan import Plan
+from backtest.variables import LABELS
 
 _ROUNDING = 1e-9  # estimates differ in their last digits between machines
 _REMEDY = "Give a new output folder, or remove this one."

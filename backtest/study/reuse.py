@@ -5,11 +5,11 @@ import pandas as pd
 
 from backtest.errors import InputError
 from backtest.models.heston import JUMPS
-from backtest.study.folder import PATHS, open_run
-from backtest.study.location import Location
-from backtest.study.paths import Slots, minutes, slots
-from backtest.study.settings import Study
-from backtest.study.variables import Status
+from backtest.store.folder import PATHS, open_run
+from backtest.store.location import Location
+from backtest.store.paths import Slots, minutes, slots
+from backtest.study.settings.schema import Study
+from backtest.variables import Status
 
 _HORIZON = ["date", "minutes"]
 _SHAPES_PATHS = ["spot", "variance", "rate", "dividend", "kappa", "beta", "sigma", "rho", "lambda"]

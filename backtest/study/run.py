@@ -17,12 +17,9 @@ from dask.utils import format_bytes
 from distributed import Client
 
 from backtest.errors import InputError, RunStopped
-from backtest.study import resume
-from backtest.study.adapting import adapted_variables
-from backtest.study.calibrations import calibrate
-from backtest.study.collect import collect
-from backtest.study.fits import read_fits, write_fits
-from backtest.study.folder import (
+from backtest.report.writing import REPORT, write_report
+from backtest.store.calibrations import read_fits, write_fits
+from backtest.store.folder import (
     COVERAGE,
     FITS,
     PATHS,
@@ -32,20 +29,23 @@ from backtest.study.folder import (
     forget_damaged,
     open_run,
 )
-from backtest.study.inputs import read_inputs
-from backtest.study.jobs import date_jobs
-from backtest.study.loading import StudySource, load_study
-from backtest.study.location import Location, publish, reaching
-from backtest.study.lock import Lock, locked
-from backtest.study.manifest import MANIFEST, describe, read_manifest, write_manifest
-from backtest.study.paths import chunk_bytes, path_layout, publish_layout, slots
-from backtest.study.plan import Plan, make_plan
-from backtest.study.reporting import REPORT, write_report
-from backtest.study.results import Results
+from backtest.store.location import Location, publish, reaching
+from backtest.store.lock import Lock, locked
+from backtest.store.manifest import MANIFEST, describe, read_manifest, write_manifest
+from backtest.store.paths import chunk_bytes, path_layout, publish_layout, slots
+from backtest.store.result_store import Results
+from backtest.study import resume
+from backtest.study.collect import collect
 from backtest.study.reuse import reusable_paths
-from backtest.study.settings import Study
+from backtest.study.settings.loading import StudySource, load_study
+from backtest.study.settings.schema import Study
+from backtest.study.stages.fit import calibrate
+from backtest.study.stages.ingest import read_inputs
+from backtest.study.stages.learn import adapted_variables
+from backtest.study.stages.plan import Plan, make_plan
+from backtest.study.stages.price import date_jobs
 from backtest.study.task import warm_up
-from backtest.study.variables import Status
+from backtest.variables import Status
 from cluster.board import page_link
 from cluster.fan_out import Job, fan_out
 from cluster.workers import Workers

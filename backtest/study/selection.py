@@ -10,7 +10,7 @@ from backtest.errors import InputError
 from backtest.market.quotes import CONTRACT, Columns
 from backtest.market.reading import drop
 from backtest.market.trading_days import day_numbers, span
-from backtest.study.sections import Select
+from backtest.study.settings.sections import Select
 
 
 class Limits:

@@ -9,20 +9,20 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from backtest.arrays import Bools, Floats
-from backtest.bsde.engine import MIN_PATHS
+from backtest.engines.bsde.simulation import MIN_PATHS
+from backtest.engines.choice import Method
+from backtest.engines.pde import one_payoff as pde
+from backtest.engines.pde.chain import ChainSolution
 from backtest.formula.black_scholes import implied_volatilities
-from backtest.formula.heston import Valuation, value_chain
+from backtest.formula.fourier import Valuation, value_chain
 from backtest.formula.interval import chain_intervals
-from backtest.method import Method
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 from backtest.models.state import Chain
 from backtest.models.todays_variance import over_variances, variance_ends
 from backtest.models.uncertainty import Ellipsoid
-from backtest.pde import engine as pde
-from backtest.pde.chain import ChainSolution
-from backtest.study.paths import PathSlot, minutes
-from backtest.study.variables import ENDS, at_level
+from backtest.store.paths import PathSlot, minutes
+from backtest.variables import ENDS, at_level
 
 
 @dataclass(frozen=True, kw_only=True)

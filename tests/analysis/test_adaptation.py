@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from backtest.analysis.adaptation import adapted_band
+from backtest.bands.conformal import adapted_band
 
 DATES, EACH = 600, 40
 

@@ -10,7 +10,7 @@ from backtest.analysis.bootstrap import interval
 from backtest.analysis.comparison import compare_results
 from backtest.analysis.coverage import coverage_statistics
 from backtest.analysis.miss_tests import p_values
-from backtest.study.variables import INPUTS, LABELS, OUTPUTS
+from backtest.variables import INPUTS, LABELS, OUTPUTS
 
 
 def results_of(**columns):

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from backtest.formula.heston import chain_prices, value_chain
+from backtest.formula.fourier import chain_prices, value_chain
 from backtest.models.heston import parameters
 from tests.cases import chain_of, model_of, random_case, rows, state_of
 from tests.oracles import quantlib_price

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 from backtest import Heston, Put
-from backtest.formula.heston import chain_prices
+from backtest.formula.fourier import chain_prices
 from backtest.formula.interval import chain_intervals, legs_optima
 from backtest.models.legs import Legs
 from backtest.models.state import State

@@ -1,7 +1,7 @@
 import pytest
 
 from backtest.market.roles import read
-from backtest.study.loading import load_form
+from backtest.study.settings.loading import load_form
 
 
 @pytest.fixture

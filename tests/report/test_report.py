@@ -7,7 +7,7 @@ import xarray as xr
 from selenium.webdriver.common.by import By
 
 from backtest import InputError, open_run, plots, run
-from backtest.study.reporting import write_report
+from backtest.report.writing import write_report
 from tests.markets import GIVEN, simulated_index, simulated_quotes, study_of, write_study
 
 HOSTILE = "<img src=x onerror=alert(1)> & {{ 7*7 }}"

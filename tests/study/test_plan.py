@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from backtest import estimate
-from backtest.study.inputs import read_inputs
-from backtest.study.loading import load_study
-from backtest.study.plan import make_plan
+from backtest.study.settings.loading import load_study
+from backtest.study.stages.ingest import read_inputs
+from backtest.study.stages.plan import make_plan
 from tests.markets import GIVEN, study_of
 
 

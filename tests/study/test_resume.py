@@ -10,9 +10,9 @@ import pytest
 import xarray as xr
 
 from backtest import InputError, RunStopped, open_run, run
-from backtest.study.location import Location
-from backtest.study.lock import locked
-from backtest.study.manifest import FORMAT_VERSION
+from backtest.store.location import Location
+from backtest.store.lock import locked
+from backtest.store.manifest import FORMAT_VERSION
 from tests.markets import four_dates, simulated_index, study_of
 
 

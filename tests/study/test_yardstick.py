@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from backtest.bands.naive import with_naive_prices, with_naive_volatilities
 from backtest.formula.black_scholes import prices
 from backtest.models.state import Chain
-from backtest.study.yardstick import with_naive_prices, with_naive_volatilities
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""The bands that a run has."""

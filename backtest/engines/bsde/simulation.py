@@ -1,0 +1,129 @@
+"""Both bounds of a payoff, with standard errors, from one set of forward paths."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+
+from backtest.arrays import Floats, Record
+from backtest.engines.bsde.anchor import anchor
+from backtest.engines.bsde.backward import Policy, fit_policy
+from backtest.engines.bsde.basis import Basis
+from backtest.engines.bsde.controlled import PolicyValue
+from backtest.engines.bsde.forward import Paths, simulate
+from backtest.engines.bsde.iteration import improve
+from backtest.engines.bsde.table import GreekTable
+from backtest.formula.fourier import value_legs
+from backtest.models.bound import Bound, Slopes
+from backtest.models.heston import Parameters, log_price_sd
+from backtest.models.legs import Legs
+from backtest.models.state import State
+from backtest.models.uncertainty import SIDES, Ellipsoid
+
+DEFAULT_PATHS, MIN_PATHS = 2048, 256
+DEFAULT_STEPS, MIN_STEPS = 40, 20
+
+_MAX_BATCHES = 40
+_FORWARD, _ITERATION, _VALUE = range(3)  # streams of random numbers
+
+
+def tolerance(width: Floats | float, spot: Floats | float) -> Floats:
+    """The error, bias included, that the engine aims to stay under."""
+    return np.asarray(np.maximum(1e-2 * width, 2e-5 * spot))
+
+
+def acceptable_error(width: Floats | float, spot: Floats | float) -> Floats:
+    """The largest standard error that keeps to the tolerance."""
+    return tolerance(width, spot) / 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation:
+    """What all payoffs with one state and maturity share: the forward paths and the tables."""
+
+    model: Parameters
+    ellipsoid: Ellipsoid
+    state: State
+    seed: tuple[int, ...]
+    paths: int = DEFAULT_PATHS
+    steps: int = DEFAULT_STEPS
+    stored: Record | None = None
+    _tables: dict[Parameters, GreekTable] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def record(self) -> Record:
+        """The model's own paths. Bounds use them as stored, so a run from a store is the same."""
+        if self.stored:
+            return self.stored
+        paths = simulate(self.model, self.state, self.paths, self.steps, self._random(_FORWARD))
+        return paths.record(self.state)
+
+    def bounds(self, legs: Legs) -> list[Bound]:
+        """The lower and the upper bound.
+
+        Batches of paths are added until the standard error is well inside the tolerance.
+        """
+        state, unit = self.state, self.state.forward * self.state.discount
+        values = [self._first_batch(side, legs) for side in SIDES]
+        prices = [value_legs(value.policy.basis.anchor, legs, state) for value in values]
+        width = prices[1].price - prices[0].price + unit * (values[1].mean - values[0].mean)
+        enough = acceptable_error(width, state.spot) / 2
+
+        bounds = []
+        for value, price in zip(values, prices, strict=True):
+            for _ in range(1, _MAX_BATCHES):
+                if unit * value.error <= enough:
+                    break
+                value.add(self.paths)
+            d_x, d_v = unit * value.slopes(self.paths // 8)
+            bound = Bound(
+                float(price.price + unit * value.mean),
+                float(unit * value.error),
+                float(price.d_spot + d_x / state.spot),
+                float(price.d_variance + d_v),
+                partial(_exposure, value.policy, state),
+            )
+            bounds.append(bound)
+        return bounds
+
+    def _first_batch(self, side: float, legs: Legs) -> PolicyValue:
+        """Guess a policy, fit it again on paths that follow it, and start to value it."""
+        state = self.state
+        # Single precision, so that a strike gives the same stream however its file rounded it.
+        terms = np.array([*legs.strikes[:4], legs.cash], np.float32)
+        option = (int(side > 0), *terms.view(np.uint32))
+        legs = legs.per(state.forward).merged(log_price_sd(self.model, state))
+
+        basis = Basis.for_payoff([self._table(side * legs.convexity)], legs)
+        fit = partial(fit_policy, side, self.model, self.ellipsoid, basis)
+        if side * legs.convexity < 0:
+            # This bound holds the variance far below the model's own paths. A fit on those would
+            # be read where it has no data, and does worse than none.
+            no_fit = np.zeros((1, basis.size))
+            policy = Policy(side, self.model, self.ellipsoid, basis, state.maturity, no_fit)
+        else:
+            policy = fit(Paths.replay(self.model, state, self.record))
+
+        random = self._random(_ITERATION, *option)
+        if legs.convexity:
+            policy = fit(simulate(self.model, state, self.paths, self.steps, random, policy.steer))
+        else:
+            basis = Basis.for_payoff([self._table(push) for push in (0.0, *SIDES)], legs)
+            policy = improve(policy, basis, state, self.paths, self.steps, random)
+        value = PolicyValue(policy, state, self.steps, self._random(_VALUE, *option))
+        value.add(self.paths)
+        return value
+
+    def _table(self, direction: float) -> GreekTable:
+        fixed = anchor(direction, self.model, self.ellipsoid, self.state)
+        if fixed not in self._tables:
+            self._tables[fixed] = GreekTable.build(fixed, self.state.maturity)
+        return self._tables[fixed]
+
+    def _random(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+
+
+def _exposure(policy: Policy, state: State, tau: float, forward: Floats, v: Floats) -> Slopes:
+    at = policy.gradient(tau, np.log(forward / state.forward), v)
+    return at.rate, at.v, at.jump

@@ -1,0 +1,80 @@
+"""The driver of the backward equation, and the control at which it is highest or lowest.
+
+    f = dr (sum_i S_i u_i - u) + sum_i [u_vi drift_i + intensity_i (E u(jump) - u - k_i S_i u_i)]
+
+Where it is linear in the control, the best one is the set's best point for its gradient. Elsewhere
+that point is the target of a step of Frank and Wolfe's method, from the control held so far.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Floats
+from backtest.engines.general.surface import Surface
+from backtest.engines.general.system import System
+from backtest.models.protocol import Control
+
+_BUMP = 1e-5
+
+
+class Choice(NamedTuple):
+    control: Floats
+    gain: Floats  # of the driver, over the control held
+
+
+class Driver:
+    def __init__(self, system: System, surface: Surface) -> None:
+        self._system, self._surface = system, surface
+        self._by_rate = surface.by_price.sum(axis=0) - surface.value
+
+    def best(self, side: float, held: Floats, rounds: int) -> Choice:
+        system, control = self._system, held
+        if system.is_linear:
+            gradient = self._gradient(held)[1]
+            control = system.best(side * gradient)
+            return Choice(control, (gradient * (control - held)).sum(axis=0))
+
+        gain = np.zeros(held.shape[1])
+        for _ in range(rounds):
+            value, gradient = self._gradient(control)
+            way = system.best(side * gradient) - control
+            slope = np.maximum(side * (gradient * way).sum(axis=0), 0)
+            bend = side * (self._value(control + way) - value) - slope
+            share = slope / np.maximum(-2 * bend, slope + 1e-300)  # to the top of the parabola
+            control = control + share * way
+            gain += side * share * (slope + share * bend)
+        return Choice(control, gain)
+
+    def _value(self, control: Floats) -> Floats:
+        system = self._system
+        value = 0.0 if system.rate_axis is None else system.reach[0] * control[0] * self._by_rate
+        terms = (
+            self._term(i, system.parameters(a, control))
+            for i, a in enumerate(system.assets)
+            if a.axes
+        )
+        return sum(terms, value + 0 * self._by_rate)
+
+    def _gradient(self, control: Floats) -> tuple[Floats, Floats]:
+        """With the value."""
+        system, gradient, value = self._system, np.empty_like(control), np.zeros(control.shape[1])
+        if system.rate_axis is not None:
+            gradient[0] = system.reach[0] * self._by_rate
+            value += gradient[0] * control[0]
+        for i, asset in enumerate(system.assets):
+            if asset.axes:
+                now = system.parameters(asset, control)
+                value += (term := self._term(i, now))
+                for name, axis in asset.axes.items():
+                    bumped = now | {name: now[name] + _BUMP * system.reach[axis]}
+                    gradient[axis] = (self._term(i, bumped) - term) / _BUMP
+        return value, gradient
+
+    def _term(self, i: int, parameters: Control) -> Floats:
+        asset, surface = self._system.assets[i], self._surface
+        term = surface.by_variance[i] * asset.model.drift(surface.variance[i], parameters)
+        if asset.jumps:
+            intensity, mean, sd = asset.jump_terms(surface.variance[i], parameters)
+            term += intensity * surface.jump(i, mean, sd).earns
+        return term

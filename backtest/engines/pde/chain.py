@@ -1,0 +1,102 @@
+"""The bounds of every call and put under one model, from one solve per side and kind.
+
+In x = log(F / K), per discounted strike, the equation holds neither rate nor dividend nor strike.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from backtest.arrays import Bools, Floats
+from backtest.engines.pde.grid import Grid
+from backtest.engines.pde.one_payoff import (
+    V_MARGIN,
+    X_MARGIN,
+    acceptable_error,
+    add_premium,
+    bounds,
+    highest_intensity,
+)
+from backtest.engines.pde.surface import Surface, solve
+from backtest.formula.fourier import Valuation, value_chain
+from backtest.models.heston import Parameters
+from backtest.models.legs import Legs
+from backtest.models.state import Chain
+from backtest.models.todays_variance import over_variances, variance_ends
+from backtest.models.uncertainty import Ellipsoid
+
+# What the shared grid serves. Its nodes do not depend on the quotes, so that no quote's bounds
+# depend on another date's.
+_MAX_X, _MAX_V = 3.0, 5.0
+# Grids to try while a quote's error is too large. Mostly it is that of the time step.
+_DENSITIES = ((0.8, 0.8, 1.15), (1.0, 1.0, 2.0), (1.3, 1.3, 3.0), (1.75, 1.75, 3.0))
+
+
+class ChainSolution:
+    """Solved at once for the kinds in `puts` up to the `longest` maturity; further on demand."""
+
+    def __init__(
+        self, model: Parameters, ellipsoid: Ellipsoid, longest: float, puts: list[bool]
+    ) -> None:
+        self.model, self.ellipsoid = model, ellipsoid
+        self._solved: dict[tuple[int, bool], tuple[float, list[Surface]]] = {}  # by rung and kind
+        self._solve(0, longest, puts)
+
+    def bounds(self, chain: Chain, price: Valuation, variance_reach: float = 0.0) -> Floats:
+        """[side, (value, error, d_spot, d_variance), option]. Each side takes its worst variance.
+
+        An option whose error is too large is read from a finer solve, and one that is off the
+        shared grid gets a grid of its own.
+        """
+        ends = [replace(chain, variance=v) for v in variance_ends(chain.variance, variance_reach)]
+        prices = [value_chain(self.model, end) if variance_reach else price for end in ends]
+        out = np.full((2, 4, len(chain)), np.nan)
+        served = (np.abs(chain.moneyness) <= _MAX_X) & (ends[1].variance <= _MAX_V)
+        rough = served.copy()
+        for rung in range(len(_DENSITIES)):
+            if rough.any():
+                self._solve(rung, chain.maturity[rough].max(), np.unique(chain.put[rough]).tolist())
+                for side, end in enumerate(ends):
+                    out[side][:, rough] = self._read(rung, side, end, prices[side], rough)[:, rough]
+                rough &= ~(
+                    out[:, 1].max(axis=0) <= acceptable_error(out[1, 0] - out[0, 0], chain.spot)
+                )
+        for i in np.flatnonzero(~served):
+            legs = Legs.vanilla(chain.strike[i], chain.put[i])
+            solve_at = partial(bounds, self.model, self.ellipsoid, legs)
+            out[..., i] = [
+                b[:4] for b in over_variances(solve_at, chain.state(i), variance_reach, 1)
+            ]
+        return out
+
+    def _solve(self, rung: int, longest: float, puts: list[bool]) -> None:
+        """A longer solve leaves the shorter maturities as they were."""
+        reached = {put: self._solved.get((rung, put), (0.0,))[0] for put in puts}
+        if not (puts := [put for put in puts if reached[put] < longest]):
+            return
+        longest *= 2 if any(reached[put] for put in puts) else 1  # so that it is seldom repeated
+        grid = Grid(
+            centres=np.zeros(1),
+            x_range=(-_MAX_X - X_MARGIN, _MAX_X + X_MARGIN),
+            x_scale=0.004,
+            v_max=V_MARGIN * _MAX_V,
+            v_scale=0.003,
+            tau_max=longest,
+            tau_scale=4 / 365,
+            intensity=highest_intensity(self.model, self.ellipsoid),
+            density=_DENSITIES[rung],
+            thinning=0.6,
+        )
+        found = solve(self.model, self.ellipsoid, [Legs.vanilla(1.0, put) for put in puts], grid)
+        self._solved |= {
+            (rung, put): (longest, pair) for put, pair in zip(puts, found, strict=True)
+        }
+
+    def _read(self, rung: int, side: int, chain: Chain, price: Valuation, wanted: Bools) -> Floats:
+        premium = np.full((4, len(chain)), np.nan)
+        points = np.array([chain.moneyness, chain.variance, chain.maturity])
+        for put in np.unique(chain.put[wanted]).tolist():
+            rows = wanted & (chain.put == put)
+            premium[:, rows] = self._solved[rung, put][1][side].at(*points[:, rows].copy())
+        return np.array(add_premium(price, chain.strike * chain.discount * premium, chain.spot))

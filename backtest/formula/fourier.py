@@ -1,0 +1,93 @@
+"""Heston's formula, with Bates's jumps if any: for a chain of calls and puts, or any one payoff."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Floats
+from backtest.formula.fourier_kernels import (
+    ALL_ROWS,
+    D_INTENSITY,
+    D_VARIANCE,
+    LESS_DX,
+    VALUE,
+    capped_means,
+    invert,
+)
+from backtest.models.bound import Slopes
+from backtest.models.heston import Parameters
+from backtest.models.legs import Legs
+from backtest.models.state import Chain, State
+
+_TOLERANCE = 1e-14
+
+
+class Valuation(NamedTuple):
+    """A price and its derivatives."""
+
+    price: Floats
+    d_spot: Floats
+    d_rate: Floats
+    d_kappa: Floats
+    d_beta: Floats
+    d_variance: Floats
+    d_intensity: Floats
+
+
+def chain_prices(model: Parameters, chain: Chain, tolerance: float = _TOLERANCE) -> Floats:
+    return _chain_price(chain, _capped_means(model, chain, tolerance, rows=1)[0])
+
+
+def value_chain(model: Parameters, chain: Chain) -> Valuation:
+    capped, exercised, *slopes = _capped_means(model, chain, _TOLERANCE, ALL_ROWS)
+    unit, price = chain.strike * chain.discount, _chain_price(chain, capped)
+    bond = unit * (exercised - chain.put)  # what the hedge borrows: S dP/dS - P
+    return Valuation(
+        price, (price + bond) / chain.spot, chain.maturity * bond, *(-unit * s for s in slopes)
+    )
+
+
+def value_legs(model: Parameters, legs: Legs, state: State) -> Valuation:
+    rows = _invert_legs(model, legs, state.maturity, math.log(state.forward), state.variance)
+    value, less_dx, *slopes = state.discount * rows
+    price = value + state.discount * state.forward * (legs.slope + legs.calls.sum())
+    return Valuation(price, (price - less_dx) / state.spot, -state.maturity * less_dx, *slopes)
+
+
+def exposure(model: Parameters, legs: Legs, tau: float, x: Floats, v: Floats) -> Slopes:
+    """Of the undiscounted price u, at log forwards x and variances v."""
+    rows = np.array([_invert_legs(model, legs, tau, *point) for point in zip(x, v, strict=True)])
+    return -rows[:, LESS_DX], rows[:, D_VARIANCE], rows[:, D_INTENSITY] / tau
+
+
+def prices_on_grid(model: Parameters, legs: Legs, tau: float, x: Floats, v: Floats) -> Floats:
+    """The undiscounted price [x, v], at log forwards x and variances v."""
+    shares = (legs.slope + legs.calls.sum()) * np.exp(x)
+    return np.transpose([shares + _invert_legs(model, legs, tau, x, level)[VALUE] for level in v])
+
+
+def _invert_legs(model: Parameters, legs: Legs, tau: float, x: Floats | float, v: float) -> Floats:
+    """The rows of `invert` for the payoff less its shares. A call is a share less min(S, K)."""
+    rows = np.zeros((ALL_ROWS, *np.shape(x)))
+    rows[[VALUE, LESS_DX]] = legs.cash
+    for digital, weights in ((False, -legs.calls * legs.strikes), (True, legs.digitals)):
+        if (held := weights != 0).any():
+            moneyness = np.subtract.outer(x, np.log(legs.strikes[held]))
+            each = invert(moneyness.ravel(), tau, v, model, digital, _TOLERANCE, ALL_ROWS)
+            rows += each.reshape(ALL_ROWS, *moneyness.shape) @ weights[held]
+    return rows
+
+
+def _capped_means(model: Parameters, chain: Chain, tolerance: float, rows: int) -> Floats:
+    order = np.lexsort((chain.maturity, chain.variance))
+    result = np.empty((rows, len(chain)))
+    x, tau, v = chain.moneyness[order], chain.maturity[order], chain.variance[order]
+    result[:, order] = capped_means(x, tau, v, model, tolerance, rows)
+    return result
+
+
+def _chain_price(chain: Chain, capped: Floats) -> Floats:
+    forward = chain.forward
+    capped = np.clip(chain.strike * capped, 0, np.minimum(forward, chain.strike))  # rounding only
+    return chain.discount * (np.where(chain.put, chain.strike, forward) - capped)

@@ -1,0 +1,15 @@
+"""Write a run's report into its folder."""
+
+from backtest.report.page import page
+from backtest.store.folder import Run
+from backtest.store.location import Location, reaching
+from backtest.store.manifest import read_manifest
+
+REPORT = "report.html"
+
+
+def write_report(run: Run) -> Location:
+    folder = Location(run.folder)
+    with reaching(folder):
+        (folder / REPORT).write(page(run, read_manifest(folder)).encode("utf-8", "replace"))
+    return folder / REPORT

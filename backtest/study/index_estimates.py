@@ -1,0 +1,110 @@
+"""Estimates from the index: one for a user, or those in force on each date of a study."""
+
+import datetime as dt
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import pandas as pd
+
+from backtest.errors import BacktestWarning, InputError, choice, whole
+from backtest.estimation.from_index import MIN_WEEKS, Estimate, fit, with_jumps
+from backtest.estimation.jumps import Jumps, fit_jumps, without_jumps
+from backtest.estimation.likelihood import Errors, Moments
+from backtest.estimation.sampling import Sampling, last_friday, sampled
+from backtest.market.roles import read
+from backtest.models.heston import Bates, Heston
+from backtest.models.uncertainty import Uncertainty
+from backtest.study.settings.loading import load_form
+from backtest.study.settings.sections import ModelSection
+
+
+def estimate(
+    index: str | os.PathLike[str] | pd.DataFrame,
+    *,
+    model: Literal["heston", "bates"] = "heston",
+    end: str | dt.date | None = None,
+    window: int | None = None,
+    sampling: Sampling = "weekly",
+    likelihood: Moments = "euler",
+    errors: Errors = "information",
+    form: Mapping[str, Any] | None = None,
+) -> Estimate:
+    """A model's parameters and their errors from daily closes and realised variances.
+
+    It uses the observations that are complete at the close of `end` (by default the last date), or
+    those of the last `window` weeks. The next arguments are keys of a study's [model], and `form`
+    has those of its [index].
+    """
+    choice("model", model, ("heston", "bates"))
+    choice("sampling", sampling, get_args(Sampling))
+    choice("likelihood", likelihood, get_args(Moments))
+    choice("errors", errors, get_args(Errors))
+    if window is not None:
+        whole("window", window, MIN_WEEKS)
+    try:
+        day = dt.date.fromisoformat(end) if isinstance(end, str) else end
+    except ValueError:
+        day = None
+    if end is not None and not isinstance(day, dt.date):
+        raise InputError(f"end is {end!r}, which is not a date. Write YYYY-MM-DD.")
+    reading = read(
+        index if isinstance(index, pd.DataFrame) else Path(index), load_form("index", form)
+    )
+    for warning in reading.warnings:
+        warnings.warn(warning, BacktestWarning, stacklevel=2)
+    table = without_jumps(reading.table) if model == "bates" else reading.table
+    last = table["date"].max() if day is None else pd.Timestamp(day.year, day.month, day.day)
+    found = fit(_window(sampled(table, sampling), last, window), likelihood, errors)
+    if model == "bates":
+        found = with_jumps(found, _jumps(table, last, window))
+    return replace(found, measure=" ".join(reading.notes))
+
+
+def estimates_by_date(keys: ModelSection, index: pd.DataFrame, dates: pd.Series) -> pd.DataFrame:
+    """A row for each of `dates`. Where no estimate can be made, the column `problem` says why."""
+    if model := keys.given():
+        return pd.DataFrame(_row(model, Uncertainty(), False), index=dates.unique())
+
+    series = sampled(index, keys.sampling)
+    window = keys.window if isinstance(keys.window, int) else None
+    ends = {
+        d: index["date"].max() if keys.window == "full" else last_friday(d) for d in dates.unique()
+    }
+    rows: dict[pd.Timestamp, dict[str, object]] = {}
+    for end in sorted(set(ends.values())):
+        try:
+            found = fit(_window(series, end, window), keys.likelihood, keys.errors)
+            if jumps := keys.given_jumps():
+                found = replace(found, model=Bates(**vars(found.model), **jumps))
+            elif keys.name == "bates":
+                found = with_jumps(found, _jumps(index, end, window))
+        except InputError as error:
+            failure = InputError(f"No estimate can be made, even up to {end:%Y-%m-%d}. {error}")
+            rows[end] = {"problem": re.split("[:.]", str(error))[0].lower()}
+        else:
+            least = -found.model.kappa / found.model.sigma  # keeps kappa + sigma lambda >= 0
+            model = replace(found.model, lambda_=max(keys.lambda_, least))
+            rows[end] = _row(model, found.uncertainty, found.on_boundary or keys.lambda_ < least)
+    if all(row["problem"] for row in rows.values()):
+        raise failure
+    return pd.DataFrame.from_dict({date: rows[end] for date, end in ends.items()}, orient="index")
+
+
+def _window(series: pd.DataFrame, end: pd.Timestamp, weeks: int | None) -> pd.DataFrame:
+    return series.loc[end - pd.Timedelta(weeks=weeks, days=-1) if weeks else None : end]
+
+
+def _jumps(index: pd.DataFrame, end: pd.Timestamp, weeks: int | None) -> Jumps:
+    return fit_jumps(_window(index.set_index("date"), end, weeks).reset_index())
+
+
+def _row(model: Heston, errors: Uncertainty, held: bool) -> dict[str, object]:
+    row: dict[str, object] = {name.rstrip("_"): value for name, value in vars(model).items()}
+    names = ["sd_kappa", "sd_beta", "corr"] + ["sd_intensity"] * isinstance(model, Bates)
+    row |= {name: getattr(errors, name) for name in names}
+    return row | {"on_boundary": float(held), "problem": None}

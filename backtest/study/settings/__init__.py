@@ -1,0 +1,1 @@
+"""A study's keys, and how they are read."""

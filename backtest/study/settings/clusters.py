@@ -1,0 +1,102 @@
+"""The section [cluster]: where a study runs. It changes no result, and no run folder records it."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from distributed import Client, performance_report
+from pydantic import Field, StrictFloat, StrictInt, model_validator
+
+from backtest.base_section import Count, Section
+from backtest.errors import InputError, RunStopped
+from cluster import connect
+from cluster.errors import ClusterError, ClusterLost
+from cluster.slurm import slurm
+from cluster.workers import Workers
+
+LIBRARIES = ("heston-backtest", "numpy", "scipy", "numba", "xarray", "zarr", "dask", "distributed")
+_PATIENCE, _QUEUE_PATIENCE = 600, 86_400
+_KINDS = ("workers", "scheduler", "scheduler_file", "slurm")
+
+
+class Cluster(Section):
+    workers: Annotated[StrictInt, Field(ge=1)] | None = None
+    scheduler: str | None = None
+    scheduler_file: Path | None = None
+    tls_ca_file: Path | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    slurm: dict[str, Any] | None = None
+    min_jobs: Count = 0
+    max_jobs: Annotated[StrictInt, Field(ge=1)] = 10
+    wait_seconds: Annotated[StrictFloat, Field(gt=0)] | None = None
+    performance_report: Path | None = None
+
+    @model_validator(mode="after")
+    def _one_cluster(self) -> Self:
+        if len(kinds := [key for key in _KINDS if getattr(self, key) is not None]) > 1:
+            raise InputError(f"{' and '.join(kinds)} each name a cluster. Give one of them.")
+        if self.slurm is None and self.model_fields_set & {"min_jobs", "max_jobs"}:
+            raise InputError("min_jobs and max_jobs count SLURM jobs. Add [cluster.slurm].")
+        if self.min_jobs > self.max_jobs:
+            raise InputError(f"min_jobs is above max_jobs, which is {self.max_jobs}. Raise that.")
+        if self._tls and not (self.tls_ca_file and self.tls_cert):
+            raise InputError("TLS needs tls_ca_file and tls_cert, and tls_key unless that has it.")
+        if self._tls and not (self.scheduler or self.scheduler_file):
+            raise InputError("The TLS files are for a scheduler or a scheduler_file. Give one.")
+        if self.performance_report and not self.performance_report.parent.is_dir():
+            raise InputError(f"There is no folder for {self.performance_report}. Make it.")
+        return self
+
+    @property
+    def _patience(self) -> float:
+        """How long a run goes on without any worker."""
+        return self.wait_seconds or (_PATIENCE if self.slurm is None else _QUEUE_PATIENCE)
+
+    @property
+    def _tls(self) -> dict[str, Path]:
+        return {key[4:]: file for key, file in self if key.startswith("tls_") and file}
+
+    @contextmanager
+    def checked_workers(
+        self, client: Client | None = None, probe: Callable[[], None] | None = None
+    ) -> Iterator[Workers]:
+        """A `client` of the user's own is used in place of the section's cluster."""
+        try:
+            with self._connected(client) as client:
+                print(f"Dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)
+                workers = Workers(client, packages=LIBRARIES, probe=probe, patience=self._patience)
+                workers.wait()
+                yield workers
+        except ClusterLost as error:
+            raise RunStopped(str(error)) from error
+        except ClusterError as error:
+            raise InputError(str(error)) from error
+
+    @contextmanager
+    def _connected(self, client: Client | None) -> Iterator[Client]:
+        with ExitStack() as stack:
+            if client is None:
+                if scheduler := self.scheduler or self.scheduler_file:
+                    cluster = connect.existing(scheduler, self._tls)
+                elif self.slurm is not None:
+                    cluster = slurm(self.slurm, self.min_jobs, self.max_jobs)
+                else:
+                    cluster = connect.embedded(self.workers)
+                client = stack.enter_context(cluster)
+            if self.performance_report:
+                stack.enter_context(client.as_current())
+                stack.enter_context(performance_report(str(self.performance_report)))
+            yield client
+
+
+def overriding(section: dict[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The section's keys with the command's. A cluster named there replaces the study's."""
+    replaced: set[str] = set()
+    if flags.keys() & _KINDS:
+        replaced |= {*_KINDS, "min_jobs", "max_jobs"}
+    if "workers" in flags:
+        replaced |= {key for key in section if key.startswith("tls_")}
+    return {key: value for key, value in section.items() if key not in replaced} | dict(flags)

@@ -1,0 +1,184 @@
+"""Read a study from a TOML file or a mapping, and turn each mistake into one clear message."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from backtest.base_section import Section
+from backtest.engines.schemes.scheme import Scheme
+from backtest.errors import InputError
+from backtest.market.forms import Form
+from backtest.market.roles import FORMS
+from backtest.store.location import Location
+from backtest.study.settings.clusters import overriding
+from backtest.study.settings.schema import Study
+
+StudySource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+
+_KEYS = {
+    name: [field.alias or key for key, field in section.annotation.model_fields.items()]
+    for name, section in Study.model_fields.items()
+    if isinstance(section.annotation, type) and issubclass(section.annotation, Section)
+} | {"scheme": [field.name for field in fields(Scheme)]}
+_FILE_KEYS = {
+    "data": tuple(FORMS),
+    "cluster": ("scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "performance_report"),
+}
+# What Cohen and Tegnér do in their empirical study, but for estimating on the future.
+_PAPER: dict[str, dict[str, Any]] = {
+    "data": {"zero_dividend": True},
+    "model": {"sampling": "paper"},
+    "scheme": {"substeps": 40, "variance_threshold": 0.00041},
+}
+
+
+def load_study(
+    source: StudySource, overrides: Sequence[str] = (), cluster: Mapping[str, Any] | None = None
+) -> Study:
+    """`overrides` are `section.key=value`, and `cluster` has keys that win over the study's.
+
+    Paths are relative to the file, if there is one.
+    """
+    if isinstance(source, Mapping):
+        name, folder, content = "The study", Path.cwd(), source
+    else:
+        name, folder, content = str(source), Path(source).parent, _read(Path(source))
+    with _explained(f"{name}: "):
+        sections = _sections(content, overrides)
+        if cluster:
+            sections["cluster"] = overriding(sections.get("cluster", {}), cluster)
+        _anchor_paths(sections, folder)
+        return Study.model_validate(sections | {"scheme": _scheme(sections)})
+
+
+def load_form(
+    role: str, keys: Mapping[str, Any] | None = None, overrides: Sequence[str] = ()
+) -> Form:
+    """One of the sections that describe a file. `overrides` may leave out its name."""
+    named = [f"{role}.{override.removeprefix(f'{role}.')}" for override in overrides]
+    with _explained("", role):
+        return FORMS[role].model_validate(_sections({role: keys or {}}, named)[role])
+
+
+@contextmanager
+def _explained(prefix: str, *section: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from None
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(
+            prefix + _explain(".".join(map(str, (*section, *first["loc"])[:2])), first)
+        ) from None
+
+
+def _sections(content: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """The study with its overrides and its preset, and without any unknown key."""
+    sections = {k: dict(v) if isinstance(v, Mapping) else v for k, v in content.items()}
+    for override in overrides:
+        _override(sections, override)
+    preset = sections.pop("preset", None)
+    for section, keys in sections.items():
+        if not isinstance(keys, dict):
+            raise InputError(f"{section} stands outside a section. {_suggestion(section)}")
+        if section not in _KEYS:
+            raise InputError(f"{section} is an unknown section. {_suggestion(section)}")
+        for key in keys.keys() - _KEYS[section]:
+            raise InputError(f"{section}.{key} is an unknown key. {_suggestion(key, section)}")
+
+    if preset not in (None, "paper"):
+        raise InputError(f'preset is {preset!r}. The only preset is "paper".')
+    for section, keys in _PAPER.items() if preset else ():
+        if not (section == "model" and "kappa" in sections.get("model", {})):
+            sections[section] = keys | sections.get(section, {})
+    return sections
+
+
+def _override(sections: dict[str, Any], override: str) -> None:
+    name, equals, text = override.partition("=")
+    *tables, key = name.strip().split(".")
+    for table in tables:
+        sections = sections.setdefault(table, {})
+        if not isinstance(sections, dict):
+            raise InputError(f"--set {name}: {table} is not a section. Write section.key=value.")
+    if not (equals and (tables or key == "preset")):
+        raise InputError(f"--set {override} is not of the form section.key=value.")
+    try:
+        sections[key] = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:  # text, whose quotes the shell took
+        sections[key] = text.strip()
+
+
+def _anchor_paths(sections: dict[str, dict[str, Any]], folder: Path) -> None:
+    def anchored(value: object) -> object:
+        if isinstance(value, list | tuple):
+            return list(map(anchored, value))
+        if isinstance(value, str | os.PathLike) and value != "parity":
+            return (folder / Path(value).expanduser()).resolve()
+        return value
+
+    for section, keys in _FILE_KEYS.items():
+        for key in sections.get(section, {}).keys() & keys:
+            sections[section][key] = anchored(sections[section][key])
+    if isinstance(run := sections.get("solver", {}).get("paths_from"), str | os.PathLike):
+        place = run if "://" in str(run) else folder / Path(run).expanduser()
+        sections["solver"]["paths_from"] = str(Location.of(place))
+
+
+def _scheme(sections: dict[str, dict[str, Any]]) -> Scheme | None:
+    with _explained("scheme: "):
+        return Scheme(**sections["scheme"]) if "scheme" in sections else None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        content = path.read_bytes()
+        wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
+        return tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the study {path}: {error.strerror}. Check its path."
+        ) from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 text. Save the study as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Text needs quotes, and paths forward slashes."
+        ) from error
+
+
+def _explain(key: str, error: ErrorDetails) -> str:
+    if error["type"] == "value_error":
+        return f"{key}: {error['ctx']['error']}".removeprefix(": ")
+    if error["type"].startswith("date"):
+        return f"{key} is {error['input']!r}, which is not a date. Write YYYY-MM-DD."
+    if key == "select.days":
+        return f"{key} is wrong. Give two whole numbers, as in days = [30, 365]."
+    if error["type"] == "missing":
+        return f"{key} is missing. The section [data] must name the files index and quotes."
+    return f"{key} is {error['input']!r}. {error['msg'].replace('Input', 'It', 1)}."
+
+
+def _suggestion(name: str, section: str | None = None) -> str:
+    """The nearest known name: a section, a key of this section, or a key of another."""
+    homes = {
+        key: "in " + " or ".join(f"[{home}]" for home in _KEYS if key in _KEYS[home])
+        for keys in _KEYS.values()
+        for key in keys
+    }
+    homes["preset"] = "at the top, before the first section"
+    own = _KEYS[section] if section else list(_KEYS)
+    if name not in homes and (near := difflib.get_close_matches(name, own, n=1)):
+        return f"Did you mean {near[0]}?"
+    if near := difflib.get_close_matches(name, homes, n=1):
+        return f"Did you mean {near[0]} {homes[near[0]]}?"
+    return f"Choose from {', '.join(own)}."

@@ -1,0 +1,141 @@
+"""A whole study: what its sections must agree on, and what follows from them."""
+
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+from pydantic import model_validator
+
+from backtest.analysis.look_ahead import look_ahead_cause
+from backtest.base_section import Section
+from backtest.engines.choice import Method
+from backtest.engines.schemes.scheme import Scheme
+from backtest.errors import InputError
+from backtest.market.forms import DividendsForm, IndexForm, QuotesForm, RatesForm
+from backtest.market.roles import FORMS
+from backtest.models.uncertainty import (
+    LEAST_DEGREES,
+    Size,
+    confidence_level,
+    squared_radius,
+)
+from backtest.study.settings.clusters import Cluster
+from backtest.study.settings.sections import (
+    ESTIMATOR_KEYS,
+    Data,
+    ModelSection,
+    Output,
+    Select,
+    Solver,
+    UncertaintySection,
+    is_files,
+)
+
+
+class Study(Section):
+    data: Data
+    index: IndexForm = IndexForm()
+    quotes: QuotesForm = QuotesForm()
+    rates: RatesForm = RatesForm()
+    dividends: DividendsForm = DividendsForm()
+    select: Select = Select()
+    model: ModelSection = ModelSection()
+    uncertainty: UncertaintySection = UncertaintySection()
+    solver: Solver = Solver()
+    scheme: Scheme | None = None
+    output: Output = Output()
+    cluster: Cluster = Cluster()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for role in FORMS:
+            if getattr(self, role).model_fields_set and not is_files(getattr(self.data, role)):
+                raise InputError(
+                    f"[{role}] describes a file, and data.{role} names none. Remove it."
+                )
+        if self.method.engine == "pde" and self.solver.paths_from:
+            raise InputError('The engine "pde" uses no paths. Leave out solver.paths_from.')
+        if self.scheme and self.scheme.driver != "optimal" and self.solver.cross_check:
+            raise InputError(
+                f"The {self.scheme.driver} driver gives no bounds, so the other engine has nothing "
+                "to check. Leave out solver.cross_check."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _suits_the_model(self) -> Self:
+        if self.uncertainty.sd_intensity and self.model.name != "bates":
+            raise InputError('uncertainty.sd_intensity is for jumps. Set model.name = "bates".')
+        if self.scheme and self.model.name == "bates":
+            raise InputError("The paper's schemes are for Heston's model alone. Remove [scheme].")
+        if self.calibrates and isinstance(self.data.dividends, str):
+            raise InputError(
+                'data.dividends = "parity" would put a date\'s own option prices into its band, '
+                'which model.source = "quotes" rules out. Give a file or a number.'
+            )
+        return self
+
+    @property
+    def calibrates(self) -> bool:
+        return self.model.source == "quotes"
+
+    @property
+    def uncertain_variance(self) -> bool:
+        given = self.uncertainty.sd_variance
+        return self.calibrates if given is None else bool(given)
+
+    @property
+    def degrees(self) -> int:
+        """Of freedom, of chi. They are the same on every date."""
+        given = self.uncertainty.sd_intensity
+        estimated = self.model.name == "bates" and not self.model.given_jumps()
+        return LEAST_DEGREES + (estimated if given is None else given > 0) + self.uncertain_variance
+
+    @property
+    def level(self) -> float:
+        return confidence_level(self._size, self.degrees)
+
+    @property
+    def chi(self) -> float:
+        return squared_radius(self._size, self.degrees)
+
+    @property
+    def _size(self) -> Size:
+        return Size(level=self.uncertainty.level, chi=self.uncertainty.chi)
+
+    @property
+    def stores_paths(self) -> bool:
+        return self.solver.engine == "bsde" and self.output.paths != "none"
+
+    @property
+    def method(self) -> Method:
+        return Method.checked(self.solver.engine, self.scheme, self.solver.paths, self.solver.steps)
+
+    @property
+    def looks_ahead(self) -> bool:
+        return bool(look_ahead_cause(self.resolved()))
+
+    def resolved(self) -> dict[str, dict[str, Any]]:
+        """Every key that has a value and a bearing on the results, as JSON can hold it."""
+        unused = ESTIMATOR_KEYS if self.model.given() else set()
+        if self.calibrates:
+            unused = ESTIMATOR_KEYS | {"lambda_"}
+        sections = self.model_dump(
+            mode="json",
+            by_alias=True,
+            exclude={"model": unused} | dict.fromkeys(["data", "cluster", *FORMS], True),
+            exclude_none=True,
+        )
+        if self.method.engine == "bsde":
+            sections["solver"] |= {"paths": self.method.paths, "steps": self.method.steps}
+        data = {key: _as_text(value) for key, value in self.data if value is not None}
+        forms = {r: getattr(self, r).model_dump(mode="json", exclude_defaults=True) for r in FORMS}
+        return {"data": data} | {role: keys for role, keys in forms.items() if keys} | sections
+
+
+def _as_text(value: object) -> object:
+    if isinstance(value, pd.DataFrame):
+        return "<DataFrame>"
+    if isinstance(value, list):
+        return list(map(str, value))
+    return str(value) if isinstance(value, Path) else value

@@ -1,0 +1,1 @@
+"""The stages of a run, in order: ingest, fit, plan, price, learn, reduce."""
