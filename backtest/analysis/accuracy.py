@@ -3,14 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from backtest.engines.bsde import simulation as bsde
-from backtest.engines.pde import one_payoff as pde
+from backtest.engines.choice import ENGINES, cross_check_tolerance
 
 
 def accuracy_notes(results: xr.Dataset) -> list[str]:
     """Sentences on quotes beyond their engine's tolerance, and on the cross-check."""
     notes, width = [], (results["upper"] - results["lower"]).to_numpy()
-    spot, engine = results["spot"].to_numpy(), pde if results.attrs["engine"] == "pde" else bsde
+    spot, engine = results["spot"].to_numpy(), ENGINES[results.attrs["engine"]]
     error = np.maximum(results["lower_se"].to_numpy(), results["upper_se"].to_numpy())
     error /= engine.acceptable_error(width, spot)
     if results.attrs["converged"] and (rough := error > 1).any():
@@ -21,7 +20,7 @@ def accuracy_notes(results: xr.Dataset) -> list[str]:
 
     gap = np.max([abs(results[s] - results[f"check_{s}"]) for s in ("lower", "upper")], axis=0)
     if (checked := np.isfinite(gap)).any():
-        relative = gap / bsde.tolerance(width, spot)
+        relative = gap / cross_check_tolerance(width, spot)
         at = np.nanargmax(gap)
         date, kind, strike = (results[name].to_numpy()[at] for name in ("date", "kind", "strike"))
         notes.append(

@@ -16,6 +16,11 @@ DAYS_PER_YEAR, TRADING_DAYS = 365, 252
 _MAX_MATURITY = 50
 
 
+def minutes(maturity: Floats) -> Ints:
+    """A maturity as a whole number, to look it up by."""
+    return np.round(maturity * DAYS_PER_YEAR * 24 * 60).astype(int)
+
+
 @dataclass(frozen=True, kw_only=True)
 class State:
     """One spot and variance, with the rate and the dividend yield up to one maturity."""

@@ -1,10 +1,10 @@
 """The public call: check the arguments, and choose the way."""
 
-from typing import Literal, TypeGuard
+from typing import TypeGuard
 
 from numpy.typing import ArrayLike
 
-from backtest.engines.choice import Method
+from backtest.engines.choice import EngineName, choose
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError, whole, yearly_rate
 from backtest.models.assets import Assets, JointPayoff, one_each
@@ -29,7 +29,7 @@ def bounds(
     maturity: float,
     rate: float = 0.0,
     dividend: ArrayLike = 0.0,
-    engine: Literal["bsde", "pde"] = "bsde",
+    engine: EngineName = "bsde",
     scheme: Scheme | None = None,
     paths: int | None = None,
     steps: int | None = None,
@@ -59,7 +59,7 @@ def bounds(
         )
     if not isinstance(payoff, Payoff | JointPayoff):
         raise InputError(f"payoff is {payoff!r}. Give one such as Call(strike=100).")
-    method, seed = Method.checked(engine, scheme, paths, steps), whole("seed", seed, 0)
+    chosen, seed = choose(engine, scheme, paths, steps), whole("seed", seed, 0)
     count, rate = len(model.models) if isinstance(model, Assets) else 1, yearly_rate("rate", rate)
     each = {"spot": spot, "variance": variance, "dividend": dividend}
     states = [
@@ -72,8 +72,8 @@ def bounds(
         and isinstance(payoff, Payoff)
         and not Ellipsoid.around(model, uncertainty).moves_jump_sizes
     ):
-        return from_formula(model, uncertainty, payoff, states[0], method, seed)
-    return simulated(model, uncertainty, payoff, states, method, seed)
+        return from_formula(model, uncertainty, payoff, states[0], chosen, seed)
+    return simulated(model, uncertainty, payoff, states, chosen, seed)
 
 
 def _has_formula(model: object) -> TypeGuard[Heston]:

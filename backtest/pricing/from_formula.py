@@ -3,13 +3,13 @@
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.engines.bsde import simulation as bsde
-from backtest.engines.choice import Method
-from backtest.engines.pde import one_payoff as pde
+from backtest.engines.choice import second_opinion
+from backtest.engines.interface import Engine
 from backtest.errors import BacktestWarning, InputError
 from backtest.formula.fourier import value_legs
 from backtest.formula.interval import chain_intervals, legs_optima
@@ -18,6 +18,7 @@ from backtest.models.heston import Heston, Parameters, log_price_sd, parameters
 from backtest.models.legs import Legs
 from backtest.models.payoffs import Call, Payoff, Put, as_legs
 from backtest.models.state import Chain, State
+from backtest.models.todays_variance import over_variances
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.models.worst_case import WorstCase
 from backtest.pricing.result import Bounds, volatilities
@@ -26,26 +27,27 @@ _HOPELESS = 0.5  # an error of this share of the formula-optimal interval's widt
 
 
 def from_formula(
-    model: Heston, uncertainty: Uncertainty, payoff: Payoff, state: State, method: Method, seed: int
+    model: Heston, uncertainty: Uncertainty, payoff: Payoff, state: State, engine: Engine, seed: int
 ) -> Bounds:
     centre, ellipsoid = parameters(model), Ellipsoid.around(model, uncertainty)
     legs, (price, *interval) = formula_prices(centre, ellipsoid, payoff, state)
-    lower, upper = method.bounds(centre, ellipsoid, legs, state, (seed,))
+    bounds_at = partial(engine.bounds, centre, ellipsoid.controls, legs, seed=(seed,))
+    lower, upper = over_variances(bounds_at, state, ellipsoid.variance, legs.convexity)
 
     values = np.array([price, lower.value, upper.value, *interval])
     hopeless = _HOPELESS * np.ptp(interval) + 1e-4 * (state.spot + abs(price))
     if not (
         np.isfinite(values).all()
-        and lower.error + upper.error < (math.inf if method.scheme else hopeless)
+        and lower.error + upper.error < (hopeless if engine.converged else math.inf)
     ):
         raise InputError(
-            f"The {method.engine} engine does not converge for this payoff and these parameters. "
+            f"The {engine.name} engine does not converge for this payoff and these parameters. "
             "Try the other, and check the units: years, variances, and fractions, not percent."
         )
     if legs.is_non_negative:
         values = values.clip(min=0)
-    if not method.scheme:
-        _warn_if_rough(method.engine, lower, upper, legs, ellipsoid, state)
+    if engine.converged:
+        _warn_if_rough(engine, lower, upper, legs, ellipsoid, state)
 
     names = ("price", "lower", "upper", "formula_lower", "formula_upper")
     return Bounds(
@@ -81,17 +83,12 @@ def _widest_sd(model: Parameters, ellipsoid: Ellipsoid, state: State) -> float:
 
 
 def _warn_if_rough(
-    engine: str, lower: Bound, upper: Bound, legs: Legs, ellipsoid: Ellipsoid, state: State
+    engine: Engine, lower: Bound, upper: Bound, legs: Legs, ellipsoid: Ellipsoid, state: State
 ) -> None:
     error, width = max(lower.error, upper.error), upper.value - lower.value
-    other = "bsde" if engine == "pde" else "pde"
-    if error > (pde if engine == "pde" else bsde).acceptable_error(width, state.spot):
+    message = engine.caveat(legs, ellipsoid)
+    if error > engine.acceptable_error(width, state.spot):
         message = f"The bounds' error is about {error:.2g}, on a width of {width:.3g}."
-    elif engine == "bsde" and not legs.convexity and ellipsoid.is_cut:
-        message = (
-            "The payoff is not convex and the ellipsoid reaches kappa = 0 or beta = 0. The bsde "
-            "engine's band can then be too narrow by some percent, beyond its standard error."
-        )
-    else:
-        return
-    warnings.warn(f"{message} Compare with the {other} engine.", BacktestWarning, stacklevel=4)
+    if message:
+        advice = f"Compare with the {second_opinion(engine).name} engine."
+        warnings.warn(f"{message} {advice}", BacktestWarning, stacklevel=4)

@@ -5,10 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from backtest.engines.bsde.simulation import acceptable_error
-from backtest.engines.choice import Method
-from backtest.engines.general.problems import problem_of
-from backtest.engines.general.valuation import solve
+from backtest.engines.interface import Engine, GeneralProblem
 from backtest.errors import BacktestWarning, InputError
 from backtest.models.assets import Assets, JointPayoff
 from backtest.models.heston import Bates, parameters
@@ -28,36 +25,25 @@ def simulated(
     uncertainty: Uncertainty | JointUncertainty,
     payoff: Payoff | JointPayoff,
     states: Sequence[State],
-    method: Method,
+    engine: Engine,
     seed: int,
 ) -> Bounds:
-    if method.engine == "pde" or method.scheme:
-        raise InputError(
-            f"{'A scheme' if method.scheme else 'The engine pde'} cannot take several assets, a "
-            "model of your own, a JointUncertainty or uncertain jump sizes. Use the engine "
-            '"bsde", without a scheme.'
-        )
-    problem, state = problem_of(model, uncertainty, payoff, states), states[0]
-    price, interval = None, {}
+    state, price, interval = states[0], None, {}
     if type(model) is Bates and isinstance(uncertainty, Uncertainty) and isinstance(payoff, Payoff):
         ellipsoid = Ellipsoid.around(model, uncertainty)
         _, prices = formula_prices(parameters(model), ellipsoid, payoff, state)
-        known, interval["formula_lower"], interval["formula_upper"] = prices.tolist()
-        price = known / state.discount
+        price, interval["formula_lower"], interval["formula_upper"] = prices.tolist()
 
-    size = problem.claim.underlying.size(np.array([state.spot for state in states]))
-    solution = solve(problem, method.paths, method.steps, seed, size, price)
-    values, errors = state.discount * solution.values, state.discount * solution.errors
+    problem = GeneralProblem(model, uncertainty, payoff, states, price)
+    values, errors, size = engine.general_bounds(problem, seed)
     if not np.isfinite([values, errors]).all():
         raise InputError(
             "The simulation does not converge for this payoff and these parameters. Check the "
             "units: years, variances, and fractions, not percent."
         )
-    if problem.claim.coarse.is_non_negative:
-        values = values.clip(min=0)
     values[1:] = min(values[:2]), max(values[::2])  # keeping to the estimate is a control too
     width = values[2] - values[1]
-    if errors.max() > max(acceptable_error(width, size), _NOTICEABLE * size):
+    if errors.max() > max(engine.acceptable_error(width, size), _NOTICEABLE * size):
         message = f"The bounds' error is about {errors.max():.2g}, on a width of {width:.3g}."
         warnings.warn(f"{message} Give more paths.", BacktestWarning, stacklevel=3)
 

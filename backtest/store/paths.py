@@ -13,8 +13,9 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from backtest.arrays import Floats, Ints, Record
-from backtest.models.state import DAYS_PER_YEAR
+from backtest.arrays import Record
+from backtest.engines.choice import DEFAULT_PATH_SHAPE
+from backtest.models.state import minutes
 from backtest.store.location import Location, publish
 from backtest.study.settings.schema import Study
 from backtest.variables import SIMULATED, VARIABLES, Variable, attributes
@@ -48,14 +49,13 @@ class PathSlot:
 Slots = dict[tuple[pd.Timestamp, int], PathSlot]  # by date and minutes to settlement
 
 
-def minutes(maturity: Floats) -> Ints:
-    """A maturity as a whole number, to look it up by."""
-    return np.round(maturity * DAYS_PER_YEAR * 24 * 60).astype(int)
-
-
 def path_layout(study: Study, quotes: pd.DataFrame) -> xr.Dataset:
     """The store of a study, before any path is in it."""
-    wanted, dates, method = study.output.paths, quotes["date"].drop_duplicates(), study.method
+    wanted, dates, method = (
+        study.output.paths,
+        quotes["date"].drop_duplicates(),
+        study.engine.path_shape or DEFAULT_PATH_SHAPE,
+    )
     if not study.stores_paths:
         dates = dates.iloc[:0]
     elif isinstance(wanted, int):
@@ -72,13 +72,13 @@ def path_layout(study: Study, quotes: pd.DataFrame) -> xr.Dataset:
     shape = (*axes["maturity"].shape, method.paths, step.size)
     empty = dask.array.empty(shape, dtype=np.float32, chunks=-1)
     return xr.Dataset(
-        {name: (_DIMS, empty, attributes(SIMULATED[name])) for name in method.recorded},
+        {name: (_DIMS, empty, attributes(SIMULATED[name])) for name in method.variables},
         coords={
             "step": step,
             "expiry": axes["expiry"].assign_attrs(attributes(VARIABLES["expiry"])),
             "time": time.assign_attrs(attributes(Variable("year", "Time from the date"))),
         },
-        attrs={"forward": method.forward},
+        attrs={"forward": str(method)},
     )
 
 

@@ -24,10 +24,10 @@ def reusable_paths(study: Study, quotes: pd.DataFrame) -> Slots:
     problem = f"solver.paths_from: {source.folder} holds"
     if not stored:
         raise InputError(f"{problem} no paths. Give a run of the engine bsde that stored them.")
-    if source.paths.attrs["forward"] != study.method.forward:
+    if source.paths.attrs["forward"] != str(study.engine.path_shape):
         raise InputError(
             f"{problem} {source.paths.attrs['forward']}, and this study needs "
-            f"{study.method.forward}. Ask for the same, or leave out paths_from."
+            f"{study.engine.path_shape}. Ask for the same, or leave out paths_from."
         )
 
     if source.results.attrs["model"] != study.model.name:

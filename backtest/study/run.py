@@ -195,7 +195,7 @@ def _check_disk(out: Location, needed: int) -> None:
 def _after_warm_up(workers: Workers, jobs: Iterator[Job], results: Results) -> Iterator[Job]:
     """Let one worker compile the kernels for all, and say how long a simulated chain will take."""
     first, quotes = next(jobs), int((results.columns["status"] == Status.PENDING).sum())
-    is_chain = quotes > _WHOLE_CHAIN * len(results.with_status(Status.PENDING))
+    is_chain = not first.needs and quotes > _WHOLE_CHAIN * len(results.with_status(Status.PENDING))
     trial = Job("compile", first.name, warm_up, (first.argument, is_chain))
     (outcome,) = itertools.chain.from_iterable(fan_out(workers, [trial]))
     if outcome.result:  # an error here will come again, under its date

@@ -8,7 +8,8 @@ from pydantic import model_validator
 
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.base_section import Section
-from backtest.engines.choice import Method
+from backtest.engines.choice import choose
+from backtest.engines.interface import Engine
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError
 from backtest.market.forms import DividendsForm, IndexForm, QuotesForm, RatesForm
@@ -53,8 +54,10 @@ class Study(Section):
                 raise InputError(
                     f"[{role}] describes a file, and data.{role} names none. Remove it."
                 )
-        if self.method.engine == "pde" and self.solver.paths_from:
-            raise InputError('The engine "pde" uses no paths. Leave out solver.paths_from.')
+        if not self.engine.path_shape and self.solver.paths_from:
+            raise InputError(
+                f'The engine "{self.engine.name}" uses no paths. Leave out solver.paths_from.'
+            )
         if self.scheme and self.scheme.driver != "optimal" and self.solver.cross_check:
             raise InputError(
                 f"The {self.scheme.driver} driver gives no bounds, so the other engine has nothing "
@@ -105,11 +108,11 @@ class Study(Section):
 
     @property
     def stores_paths(self) -> bool:
-        return self.solver.engine == "bsde" and self.output.paths != "none"
+        return bool(self.engine.path_shape) and self.output.paths != "none"
 
     @property
-    def method(self) -> Method:
-        return Method.checked(self.solver.engine, self.scheme, self.solver.paths, self.solver.steps)
+    def engine(self) -> Engine:
+        return choose(self.solver.engine, self.scheme, self.solver.paths, self.solver.steps)
 
     @property
     def looks_ahead(self) -> bool:
@@ -126,8 +129,8 @@ class Study(Section):
             exclude={"model": unused} | dict.fromkeys(["data", "cluster", *FORMS], True),
             exclude_none=True,
         )
-        if self.method.engine == "bsde":
-            sections["solver"] |= {"paths": self.method.paths, "steps": self.method.steps}
+        if shape := self.engine.path_shape:
+            sections["solver"] |= {"paths": shape.paths, "steps": shape.steps}
         data = {key: _as_text(value) for key, value in self.data if value is not None}
         forms = {r: getattr(self, r).model_dump(mode="json", exclude_defaults=True) for r in FORMS}
         return {"data": data} | {role: keys for role, keys in forms.items() if keys} | sections

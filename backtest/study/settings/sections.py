@@ -8,6 +8,7 @@ import pandas as pd
 from pydantic import Field, StrictBool, StrictFloat, StrictInt, field_validator, model_validator
 
 from backtest.base_section import Count, Section
+from backtest.engines.choice import EngineName
 from backtest.errors import InputError, yearly_rate
 from backtest.estimation.from_index import MIN_WEEKS
 from backtest.estimation.likelihood import Errors, Moments
@@ -177,7 +178,7 @@ class UncertaintySection(Section):
 
 
 class Solver(Section):
-    engine: Literal["bsde", "pde"] = "bsde"
+    engine: EngineName = "bsde"
     seed: Count = 0
     paths: StrictInt | None = None
     steps: StrictInt | None = None

@@ -18,7 +18,7 @@ from backtest.models.state import Chain
 from backtest.store.row_checksums import row_checksums
 from backtest.study.carry import parity_yields
 from backtest.study.stages.ingest import Inputs
-from backtest.study.task import one_thread
+from backtest.study.threads import one_thread
 from cluster.fan_out import Job, fan_out
 from cluster.progress import Progress
 from cluster.workers import Workers

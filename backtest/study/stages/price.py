@@ -14,7 +14,7 @@ from backtest.models.uncertainty import Ellipsoid, Size, squared_radius
 from backtest.store.paths import Slots, minutes
 from backtest.study.settings.schema import Study
 from backtest.study.settings.sections import Solver
-from backtest.study.task import DateTask, SolveTask, price_date, solve
+from backtest.study.task import DateTask, SharedTask, prepare, price_date
 from cluster.fan_out import Job
 
 
@@ -23,7 +23,7 @@ def date_jobs(
 ) -> Iterator[Job]:
     """The jobs of `dates`. On the grid, neighbours with the same parameters share one solve."""
     quotes = quotes.assign(checked=_cross_checked(quotes, study.solver))
-    method = study.method
+    engine = study.engine
     chis = {
         level: squared_radius(Size(level=level), study.degrees)
         for level in study.uncertainty.further_levels
@@ -33,11 +33,11 @@ def date_jobs(
     for _, alike in quotes.groupby((solved != solved.shift()).any(axis=1).cumsum()):
         model, chain = model_in(first := alike.iloc[0]), Chain.of(alike)
         centre, shared = parameters(model), None
-        if method.engine == "pde":
+        if engine.shares_work:
             longest, puts = float(chain.maturity.max()), np.unique(chain.put).tolist()
             sets = [_ellipsoid(first, chi).controls for chi in (study.chi, *chis.values())]
-            grid = SolveTask(centre, sets, longest, puts)
-            shared = Job("solve", f"{first['date']:%Y-%m-%d}", solve, grid)
+            grid = SharedTask(engine, centre, sets, longest, puts)
+            shared = Job("solve", f"{first['date']:%Y-%m-%d}", prepare, grid)
 
         columns = {name: alike[name].to_numpy() for name in ("bid", "ask", "checked")}
         numbers = alike[inputs.columns].to_numpy(float)
@@ -47,14 +47,13 @@ def date_jobs(
             today = dict(zip(inputs, numbers[rows[0]], strict=True))
             lives = np.unique(minutes(chain.maturity[rows])).tolist()
             task = DateTask(
-                day=date.toordinal(),
                 chain=chain.take(rows),
                 **{name: column[rows] for name, column in columns.items()},
                 model=centre,
                 ellipsoid=_ellipsoid(today, study.chi),
                 further={level: _ellipsoid(today, chi) for level, chi in chis.items()},
-                method=method,
-                seed=study.solver.seed,
+                engine=engine,
+                seed=(study.solver.seed, date.toordinal()),
                 write_to={n: stored[date, n] for n in lives if (date, n) in stored},
                 read_from={n: reused[date, n] for n in lives if (date, n) in reused},
             )
