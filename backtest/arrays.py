@@ -1,6 +1,6 @@
 """Names for the array types in annotations."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Complexes: TypeAlias = NDArray[np.complex128]
+Columns: TypeAlias = dict[str, NDArray[Any]]  # a table, or any arrays, by name
 
 # Simulated paths as a run stores them: [step, path] under each variable's name.
 Record: TypeAlias = dict[str, NDArray[np.float32]]

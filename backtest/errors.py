@@ -12,7 +12,7 @@ class InputError(ValueError):
 
 
 class RunStopped(RuntimeError):
-    """A run lost its cluster or its disk. What was done is saved, and the same call goes on."""
+    """A run lost its cluster or its disk. What was done is saved, and the same call resumes."""
 
 
 class BacktestWarning(UserWarning):

@@ -16,7 +16,7 @@ from backtest.estimation.calibration import calibrate
 from backtest.estimation.smiles import Smiles
 from backtest.models.heston import DIFFUSION
 from backtest.models.state import Chain
-from backtest.study.carry import parity_yields
+from backtest.study.inputs.carry import parity_yields
 from backtest.study.settings.loading import load_study
 from backtest.study.stages.ingest import read_inputs
 from benchmarks.measure import Figure, market_data, seconds

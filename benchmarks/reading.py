@@ -11,7 +11,7 @@ import pyarrow.csv
 
 from backtest.market.forms import QuotesForm
 from backtest.market.quotes import read_quotes
-from backtest.study.selection import Limits
+from backtest.study.planning.selection import Limits
 from backtest.study.settings.sections import Select
 from benchmarks.measure import Figure, seconds, usage
 

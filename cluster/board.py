@@ -17,6 +17,7 @@ class Chart:
     axis: str
     band: dict[str, tuple[str, str]]
     lines: dict[str, str]
+    colours: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Board:
     figures: dict[str, str]
     notes: list[str]
     charts: list[Chart]
-    columns: dict[str, list[float]]  # `date` is in milliseconds since 1970
+    columns: dict[str, list[float | None]]  # `date` is in milliseconds since 1970
 
 
 def page_link(client: Client) -> str | None:

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import os
 import signal
 import socket
 import sys
@@ -30,13 +31,23 @@ _CLOSE_SECONDS = 2  # for a worker to end its task; the task is repeated after a
 _WORKER_ENVIRON = "distributed.nanny.pre-spawn-environ"
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
 
+# By default dask's monitors take a tenth of a core in each process, and the client hosts several.
+_MONITORS = {
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "1s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.worker.profile.interval": "100ms",
+}
+
 
 @contextmanager
 def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
     """One single-threaded process per core. Every port, dashboards included, is on loopback."""
     with ExitStack() as stack:
         environ = dask.config.get(_WORKER_ENVIRON) | _ALLOCATOR
-        stack.enter_context(dask.config.set({_WORKER_ENVIRON: environ}))
+        stack.enter_context(_restored([*environ, "PYTHONHASHSEED"]))
+        stack.enter_context(dask.config.set({_WORKER_ENVIRON: environ} | _MONITORS))
         with _interrupts_held():
             cluster = LocalCluster(
                 n_workers=workers or CPU_COUNT,
@@ -106,6 +117,20 @@ def _security(tls: Mapping[str, Path]) -> Security:
         tls_client_key=str(tls["key"]) if "key" in tls else None,
         require_encryption=True,
     )
+
+
+@contextmanager
+def _restored(names: list[str]) -> Iterator[None]:
+    """dask sets its workers' environment variables in the process that starts them."""
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 @contextmanager

@@ -18,7 +18,6 @@ from tornado import web
 
 from cluster.board import PAGE
 
-_COLOURS = ("#0072b2", "#d55e00", "#009e73")  # from Okabe and Ito's palette
 _TEMPLATE = env.from_string(files("cluster").joinpath("dashboard.html").read_text("utf-8"))
 
 
@@ -55,7 +54,7 @@ def _page(board: dict[str, Any], menu: dict[str, Any]) -> str:
     script, charts = components(column(*plots, sizing_mode="stretch_width")) if plots else ("", "")
     bokeh = Resources(mode="server", root_url="./", components=["bokeh"])
     return _TEMPLATE.render(
-        menu, bokeh_js=bokeh.render_js(), charts=charts + script, drawn=len(plots)
+        menu, bokeh_js=bokeh.render_js(), charts=charts + script, drawn=len(source.data)
     )
 
 
@@ -64,14 +63,11 @@ def _plot(chart: dict[str, Any], source: ColumnDataSource) -> figure:
         title=chart["title"], height=290, sizing_mode="stretch_width", x_axis_type="datetime"
     )
     plot.yaxis.axis_label, plot.toolbar.logo = chart["axis"], None
+    colours = chart["colours"]
     for label, (low, high) in chart["band"].items():
-        plot.varea(
-            "date", low, high, source=source, color=_COLOURS[0], alpha=0.3, legend_label=label
-        )
-    for (label, name), colour in zip(
-        chart["lines"].items(), _COLOURS[len(chart["band"]) :], strict=False
-    ):
-        plot.line("date", name, source=source, color=colour, line_width=2, legend_label=label)
+        plot.varea("date", low, high, source=source, color=colours[label], alpha=0.3, legend_label=label)
+    for label, name in chart["lines"].items():
+        plot.line("date", name, source=source, color=colours[label], line_width=2, legend_label=label)
     plot.legend.orientation = "horizontal"
     plot.add_layout(plot.legend[0], "below")
     return plot

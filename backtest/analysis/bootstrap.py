@@ -6,7 +6,7 @@ Quotes of one date move together, and so do neighbouring dates. So whole runs of
 import numpy as np
 from scipy.special import stdtrit
 
-from backtest.analysis.ratios import quotient
+from backtest.analysis.terms import quotient
 from backtest.arrays import Floats
 
 _DRAWS = 500
@@ -39,8 +39,8 @@ def interval(top: np.ndarray, bottom: np.ndarray, is_share: bool = False) -> Flo
     # A few misses cannot show how misses cluster, so they earn only a few trials a block.
     rarer = np.minimum((top < bottom).sum(axis=0), (top > 0).sum(axis=0))
     pull = t**2 / np.clip(trials, 1, np.minimum(bottom.sum(axis=0), blocks * (1 + rarer)))
-    reach = np.sqrt(pull * (value * (1 - value) + pull / 4))
-    return ((value + pull / 2 + np.outer([-1, 1], reach)) / (1 + pull)).clip(0, 1)
+    half_width = np.sqrt(pull * (value * (1 - value) + pull / 4))
+    return ((value + pull / 2 + np.outer([-1, 1], half_width)) / (1 + pull)).clip(0, 1)
 
 
 def block_length(series: Floats) -> int:

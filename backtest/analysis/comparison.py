@@ -1,71 +1,103 @@
 """Two runs on the quotes that both have priced."""
 
+from collections import defaultdict
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from backtest.analysis.bootstrap import interval
 from backtest.analysis.coverage import coverage_statistics
-from backtest.analysis.ratios import STATISTICS, band_ratios, bands_in, quotient
+from backtest.analysis.dated import DatedResults
+from backtest.analysis.sums import block_sums, contract_keys
+from backtest.analysis.terms import STATISTICS, WITH_INTERVALS, band_terms, quotient
+from backtest.analysis.totals import Totals
+from backtest.arrays import Columns, Floats
+from backtest.bands import BANDS, bands_in
+from backtest.bands.declaration import Band
+from backtest.blocks import first_rows, split
 from backtest.errors import InputError
 
 RUNS = ("first", "second")
-_QUOTE = ["date", "expiry", "morning", "kind", "strike"]
 
 
-def compare_results(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
+def compare_results(first: DatedResults, second: DatedResults) -> xr.Dataset:
     """The statistics along `run`, and paired differences with their intervals."""
-    pair = _common(first, second)
-    statistics = [coverage_statistics(results).drop_dims("level") for results in pair]
-    bands = max((bands_in(results) for results in pair), key=len)
-    both = xr.concat(
-        [found.reindex(band=np.array(bands, object)) for found in statistics],
-        pd.Index(RUNS, object, name="run"),
-        join="outer",
-        combine_attrs="drop_conflicts",
-    )
-    for name in ("level", "look_ahead"):
-        both.attrs.pop(name, None)
-        both.coords[name] = ("run", [results.attrs[name] for results in pair])
-
-    day = np.unique(pair[0]["date"], return_inverse=True)[1]
-    for name in ("coverage", "width", "score"):
-        rows = [_difference(pair, band, name, day) for band in bands]
-        attrs = {
-            "units": STATISTICS[name][0],
-            "description": f"The second's {name} less the first's",
-        }
-        for part, values in zip(("", "_low", "_high"), np.transpose(rows), strict=True):
-            both[f"{name}_difference{part}"] = ("band", values, attrs)
-    return both
-
-
-def _common(first: xr.Dataset, second: xr.Dataset) -> list[xr.Dataset]:
-    keys = [
-        pd.DataFrame({name: results[name].to_numpy() for name in _QUOTE})[
-            results["price"].notnull().to_numpy()
-        ].reset_index()
-        for results in (first, second)
-    ]
-    rows = keys[0].merge(keys[1], on=_QUOTE)
-    if rows.empty:
+    attrs = [run.dataset.attrs for run in (first, second)]
+    totals = [Totals([band.name for band in bands_in(run.dataset)]) for run in (first, second)]
+    bands = [name for name in BANDS if any(name in each.bands for each in totals)]
+    shared = [BANDS[name] for name in bands if all(name in each.bands for each in totals)]
+    differences: dict[str, list[Floats]] = defaultdict(list)
+    for pair in _common_quotes(first, second):
+        for quotes, total, attributes in zip(pair, totals, attrs, strict=True):
+            total.add(block_sums(quotes, attributes))
+        for band in shared:
+            differences[band.name].append(_differences(pair, band, [a["level"] for a in attrs]))
+    if not differences:
         raise InputError(
             "The runs have priced no quote in common. Give runs whose selections overlap."
         )
-    return [
-        first.isel(quote=rows["index_x"].to_numpy()),
-        second.isel(quote=rows["index_y"].to_numpy()),
+
+    statistics = [
+        coverage_statistics(total, attributes).drop_dims("level").reindex(band=np.array(bands, object))
+        for total, attributes in zip(totals, attrs, strict=True)
     ]
+    runs = pd.Index(RUNS, object, name="run")
+    both = xr.concat(statistics, runs, join="outer", combine_attrs="drop_conflicts")
+    for name in ("level", "look_ahead"):
+        both.attrs.pop(name, None)
+        both.coords[name] = ("run", [attributes[name] for attributes in attrs])
+
+    for column, name in enumerate(WITH_INTERVALS, 1):
+        rows = [_mean_and_interval(differences[band], column) for band in bands]
+        description = f"The second's {name} less the first's"
+        about = {"units": STATISTICS[name].units, "description": description}
+        for part, values in zip(("", "_low", "_high"), np.transpose(rows), strict=True):
+            both[f"{name}_difference{part}"] = ("band", values, about)
+    return both
 
 
-def _difference(pair: list[xr.Dataset], band: str, name: str, day: np.ndarray) -> np.ndarray:
-    if not all(band in bands_in(results) for results in pair):
-        return np.full(3, np.nan)
+def _common_quotes(first: DatedResults, second: DatedResults) -> Iterator[list[Columns]]:
+    """Block by block, the rows of each run that both have priced, in one order."""
+    runs, dates = (first, second), np.union1d(first.dates, second.dates)
+    common, counts = np.intersect1d(first.dates, second.dates), np.zeros(dates.size, int)
+    for run in runs:
+        np.maximum.at(counts, np.searchsorted(dates, run.dates), np.diff(run.offsets))
+    for block in split(counts.tolist()):
+        if not np.isin(dates[block], common).any():
+            continue
+        pair = [run.columns(_between(run, dates[block])) for run in runs]
+        keys = [
+            contract_keys(quotes).assign(date=quotes["date"])[~np.isnan(quotes["price"])]
+            for quotes in pair
+        ]
+        rows = keys[0].reset_index().merge(keys[1].reset_index(), on=list(keys[0]))
+        if not rows.empty:
+            yield [
+                {name: values[rows[side].to_numpy()] for name, values in quotes.items()}
+                for quotes, side in zip(pair, ("index_x", "index_y"), strict=True)
+            ]
+
+
+def _between(run: DatedResults, dates: np.ndarray) -> slice:
+    return slice(run.dates.searchsorted(dates[0]), run.dates.searchsorted(dates[-1], "right"))
+
+
+def _differences(pair: list[Columns], band: Band, levels: list[float]) -> Floats:
+    """[date, column]: the quotes that have the band in both runs, then the sums of differences."""
+    terms = [STATISTICS[name].numerator for name in WITH_INTERVALS]
     first, second = (
-        next(r for r in band_ratios(results, band) if r.name == name) for results in pair
+        dict(band_terms(quotes, band, level)) for quotes, level in zip(pair, levels, strict=True)
     )
-    known = (first.bottom == 1) & (second.bottom == 1)
-    top, bottom = (
-        np.bincount(day, terms * known)[:, None] for terms in (second.top - first.top, 1.0)
-    )
+    known = first["quotes"] * second["quotes"]
+    columns = [known, *(known * (second[term] - first[term]) for term in terms)]
+    return np.add.reduceat(np.column_stack(columns), first_rows(pair[0]["date"]))
+
+
+def _mean_and_interval(differences: list[Floats], column: int) -> Floats:
+    if not differences:
+        return np.full(3, np.nan)
+    sums = np.concatenate(differences)
+    top, bottom = sums[:, [column]], sums[:, [0]]
     return np.r_[quotient(top.sum(axis=0), bottom.sum(axis=0)), interval(top, bottom)[:, 0]]

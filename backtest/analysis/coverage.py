@@ -1,111 +1,115 @@
 """Coverage, with the width and the score that keep it honest."""
 
-import itertools
-import math
-from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from backtest.analysis.bootstrap import interval
-from backtest.analysis.groups import Grouping, groupings
+from backtest.analysis.groups import CELL_AXES, contract_axis
 from backtest.analysis.miss_tests import TESTS, p_values
-from backtest.analysis.ratios import (
-    AT_EVERY_LEVEL,
-    STATISTICS,
-    Ratio,
-    band_ratios,
-    bands_in,
-    quotient,
-)
-from backtest.arrays import Floats, Ints
+from backtest.analysis.terms import AT_EVERY_LEVEL, STATISTICS, WITH_INTERVALS
+from backtest.analysis.totals import Totals, value
+from backtest.arrays import Floats
+from backtest.bands import BANDS
 
-_WITH_INTERVALS = ("coverage", "width", "score")
-_FINE = ("_by_cell", "_by_contract")  # too many groups, or too thin, for intervals
+_AXES = ("year", *CELL_AXES)
+# The axes of each grouping, by the ending that its statistics' names get.
+_GROUPINGS = {
+    "": (),
+    **{f"_by_{axis}": (axis,) for axis in _AXES},
+    "_by_cell": ("maturity", "moneyness"),  # too thin for intervals
+}
+_TESTED = ("", "_by_kind")
 _FEWEST_TESTED = 20
 
 
-def coverage_statistics(results: xr.Dataset) -> xr.Dataset:
+def coverage_statistics(totals: Totals, attrs: Mapping[str, Any]) -> xr.Dataset:
     """Each statistic along `band`: overall, and under names such as `score_by_year`."""
-    groups, day = groupings(results), np.unique(results["date"], return_inverse=True)[1]
-    by_band: dict[tuple[str, str, str], list[Floats]] = defaultdict(list)
-    for band in bands_in(results):
-        for ratio in band_ratios(results, band):
-            for ending, grouping in groups.items():
-                for part, values in summarise(
-                    ratio, grouping, None if ending in _FINE else day
-                ).items():
-                    by_band[ratio.name, part, ending].append(values)
-            if ratio.name == "coverage":
-                for ending in ("", "_by_kind"):
-                    tested = _tests(ratio, groups[ending], day, 1 - results.attrs["level"])
-                    for name, values in zip(TESTS, tested, strict=True):
-                        by_band[name, "", ending].append(values)
-
-    variables = {
-        name + part + ending: (
-            ("band", *groups[ending].axes),
-            np.array(values),
-            _attributes(name, part),
-        )
-        for (name, part, ending), values in by_band.items()
+    yearly, (contracts, by_contract) = totals.yearly(), totals.pop_contracts()
+    sums = {
+        ending: {term: _keeping(axes, values) for term, values in yearly.items()}
+        for ending, axes in _GROUPINGS.items()
     }
-    axes = {name: axis for grouping in groups.values() for name, axis in grouping.axes.items()}
-    statistics = xr.Dataset(
-        variables, {"band": np.array(bands_in(results), object), **axes}, results.attrs
-    )
-    return statistics.assign(_by_level(results, groups[""]))
+    variables = {}
+    for name, statistic in STATISTICS.items():
+        for ending, axes in _GROUPINGS.items():
+            dims = ("band", *axes)
+            values = np.array([value(statistic, sums[ending], band) for band in totals.bands])
+            variables[name + ending] = (dims, values, _attributes(name))
+            if name in WITH_INTERVALS and len(axes) < 2:
+                for end, ends in zip(("_low", "_high"), _intervals(totals, name, axes), strict=True):
+                    variables[name + end + ending] = (dims, ends, _attributes(name, is_end=True))
+        variables[f"{name}_by_contract"] = (("band", "contract"), by_contract[name], _attributes(name))
+    for ending in _TESTED:
+        axes = _GROUPINGS[ending]
+        for name, values in zip(TESTS, _tests(totals, axes, 1 - attrs["level"]), strict=True):
+            variables[name + ending] = (("band", *axes), values, _attributes(name))
+    levels = sorted([attrs["level"], *attrs["further_levels"]])
+    for name in AT_EVERY_LEVEL:
+        values = np.array([list(_by_level(name, sums[""], b, levels, attrs)) for b in totals.bands])
+        variables[f"{name}_by_level"] = (("band", "level"), values, _attributes(name))
+
+    coords = {"band": np.array(totals.bands, object), "year": totals.years, **CELL_AXES}
+    coords |= {"contract": contract_axis(contracts), "level": levels}
+    return xr.Dataset(variables, coords, dict(attrs))
 
 
-def summarise(ratio: Ratio, grouping: Grouping, day: Ints | None) -> dict[str, Floats]:
-    """The statistic of each group under "", and given the days, its interval's ends."""
-    size = math.prod(grouping.shape)
-    top = np.bincount(grouping.codes, ratio.top, size)
-    if ratio.bottom is None:
-        return {"": top.astype(int).reshape(grouping.shape)}
-    parts = {"": quotient(top, np.bincount(grouping.codes, ratio.bottom, size))}
-    if day is not None and ratio.name in _WITH_INTERVALS:
-        cells, count = day * size + grouping.codes, (day.max() + 1) * size
-        tops, bottoms = (
-            np.bincount(cells, terms, count).reshape(-1, size)
-            for terms in (ratio.top, ratio.bottom)
-        )
-        ends = interval(tops, bottoms, is_share=ratio.name == "coverage")
-        parts["_low"], parts["_high"] = ends.clip(min=0)
-    return {part: values.reshape(grouping.shape) for part, values in parts.items()}
+def _keeping(axes: tuple[str, ...], sums: Floats) -> Floats:
+    return np.asarray(sums.sum(axis=tuple(n for n, axis in enumerate(_AXES) if axis not in axes)))
 
 
-def _tests(coverage: Ratio, grouping: Grouping, day: Ints, rate: float) -> Floats:
-    """[test, group]. NaN unless the group has one quote a date."""
-    found = np.full((math.prod(grouping.shape), len(TESTS)), np.nan)
-    for group, row in enumerate(found):
-        rows = np.flatnonzero((grouping.codes == group) & (coverage.bottom == 1))
-        if rows.size >= _FEWEST_TESTED and np.diff(day[rows]).all():
-            row[:] = p_values(coverage.top[rows] == 0, rate)
-    return found.T.reshape(len(TESTS), *grouping.shape)
+def _by_date(totals: Totals, band: str, term: str, axes: tuple[str, ...]) -> Floats:
+    """[date, group], for a grouping of at most one axis."""
+    sums = _keeping(("year", *axes), totals.daily(band, term))  # its first axis is the date
+    sums = sums.reshape(len(sums), -1)
+    if axes == ("year",):
+        return sums * np.equal.outer(totals.year_of_date, totals.years)
+    return sums
 
 
-def _by_level(results: xr.Dataset, overall: Grouping) -> dict[str, xr.DataArray]:
-    """The naive and the adapted band exist at the main level alone."""
-    main, bands = results.attrs["level"], bands_in(results)
-    levels = sorted([main, *results.attrs["further_levels"]])
-    found: dict[str, Floats] = defaultdict(lambda: np.full((len(bands), len(levels)), np.nan))
-    for (row, band), (column, level) in itertools.product(enumerate(bands), enumerate(levels)):
-        if level == main or band in ("bounds", "formula"):
-            ratios = band_ratios(results, band, None if level == main else level)
-            for ratio in itertools.islice(ratios, AT_EVERY_LEVEL):
-                found[ratio.name][row, column] = summarise(ratio, overall, None)[""]
-    return {
-        f"{name}_by_level": xr.DataArray(
-            values, {"level": levels}, ("band", "level"), attrs=_attributes(name, "")
-        )
-        for name, values in found.items()
-    }
+def _intervals(totals: Totals, name: str, axes: tuple[str, ...]) -> Floats:
+    """[low or high, band, group]"""
+    ends = []
+    for band in totals.bands:
+        top, bottom = (_by_date(totals, band, t, axes) for t in (STATISTICS[name].numerator, "quotes"))
+        ends.append(interval(top, bottom, is_share=name == "coverage").clip(min=0))
+    found = np.stack(ends, axis=1)
+    return found if axes else found[..., 0]
 
 
-def _attributes(name: str, part: str) -> dict[str, str]:
-    units, description = STATISTICS.get(name) or ("1", TESTS[name])
-    return {
-        "units": units,
-        "description": f"End of the 95% interval of {name}" if part else description,
-    }
+def _tests(totals: Totals, axes: tuple[str, ...], rate: float) -> Floats:
+    """[test, band, group]. NaN unless the group has one quote a date."""
+
+    def tested(quotes: Floats, covered: Floats) -> tuple[float, ...]:
+        if quotes.max() > 1 or quotes.sum() < _FEWEST_TESTED:
+            return (np.nan,) * len(TESTS)
+        return p_values(covered[quotes == 1] == 0, rate)
+
+    rows = []
+    for band in totals.bands:
+        quotes, covered = (_by_date(totals, band, term, axes).T for term in ("quotes", "covered"))
+        rows.append([tested(*group) for group in zip(quotes, covered, strict=True)])
+    found = np.moveaxis(rows, -1, 0)
+    return found if axes else found[..., 0]
+
+
+def _by_level(
+    name: str, sums: Mapping[str, Floats], band: str, levels: list[float], attrs: Mapping[str, Any]
+) -> Iterator[Any]:
+    """Bands that learn exist at the main level alone."""
+    for level in levels:
+        if level == attrs["level"]:
+            yield value(STATISTICS[name], sums, band)
+        elif BANDS[band].role == "model":
+            yield value(STATISTICS[name], sums, band, level)
+        else:
+            yield np.nan
+
+
+def _attributes(name: str, is_end: bool = False) -> dict[str, str]:
+    if name in TESTS:
+        return {"units": "1", "description": TESTS[name]}
+    description = f"End of the 95% interval of {name}" if is_end else STATISTICS[name].description
+    return {"units": STATISTICS[name].units, "description": description}

@@ -1,80 +1,68 @@
 """The ways in which quotes are grouped."""
 
-from typing import NamedTuple
+import itertools
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from backtest.arrays import Ints
+from backtest.arrays import Columns, Ints
 from backtest.models.state import DAYS_PER_YEAR
 
-MATURITY_DAYS = (30, 91, 182, 365, 730)
+CONTRACT_KEYS = ["expiry", "morning", "put", "strike"]
+_DAYS = (30, 91, 182, 365, 730)
 _STRIKES = (0.8, 0.9, 0.97, 1.03, 1.1, 1.2)
 
 
-class Grouping(NamedTuple):
-    codes: Ints  # of each quote
-    axes: dict[str, xr.Variable]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(axis.size for axis in self.axes.values())
-
-
-def first_rows(dates: ArrayLike) -> Ints:
-    """Where each date starts."""
-    return np.unique(np.asarray(dates), return_index=True)[1]
-
-
-def by_date(results: xr.Dataset) -> xr.Dataset:
-    """Each date's first quote, for what all its quotes share."""
-    return results.isel(quote=first_rows(results["date"]))
-
-
-def groupings(results: xr.Dataset) -> dict[str, Grouping]:
-    """By the ending that their statistics' names get."""
-    days = np.round(results["maturity"].to_numpy() * DAYS_PER_YEAR)
-    maturity = _buckets("maturity", "Days to expiry", days, MATURITY_DAYS)
-    moneyness = _buckets(
-        "moneyness", "Strike over spot", (results["strike"] / results["spot"]).to_numpy(), _STRIKES
-    )
-    years, year = np.unique(results["date"].to_numpy().astype("datetime64[Y]"), return_inverse=True)
-    put = (results["kind"].to_numpy() == "put").astype(int)
-    return {
-        "": Grouping(np.zeros(put.size, int), {}),
-        "_by_year": Grouping(year, {"year": xr.Variable("year", 1970 + years.astype(int))}),
-        "_by_kind": Grouping(put, {"kind": _labels("kind", ["call", "put"], "Kind of option")}),
-        "_by_maturity": maturity,
-        "_by_moneyness": moneyness,
-        "_by_cell": Grouping(
-            maturity.codes * moneyness.shape[0] + moneyness.codes, maturity.axes | moneyness.axes
-        ),
-        "_by_contract": _contracts(results, put),
-    }
-
-
-def _buckets(name: str, description: str, values: np.ndarray, ends: tuple[float, ...]) -> Grouping:
-    labels = [*(f"to {end:g}" for end in ends), "beyond"]
-    return Grouping(np.searchsorted(ends, values), {name: _labels(name, labels, description)})
-
-
-def _contracts(results: xr.Dataset, put: Ints) -> Grouping:
-    terms = {name: results[name].to_numpy() for name in ("expiry", "morning", "strike")}
-    grouped = pd.DataFrame(terms | {"put": put}).groupby(["expiry", "morning", "put", "strike"])
-    keys = grouped.size().index.to_frame()
-    labels = [
-        f"{day}{' AM' * int(morning)} {strike:.10g} {'put' if is_put else 'call'}"
-        for day, morning, strike, is_put in zip(
-            keys["expiry"].astype(str), keys["morning"], keys["strike"], keys["put"], strict=True
-        )
-    ]
-    return Grouping(
-        grouped.ngroup().to_numpy(),
-        {"contract": _labels("contract", labels, "Expiry, strike and kind")},
-    )
-
-
-def _labels(name: str, labels: list[str], description: str) -> xr.Variable:
+def _axis(name: str, labels: list[str], description: str) -> xr.Variable:
     return xr.Variable(name, np.array(labels, object), {"description": description})
+
+
+def _buckets(name: str, ends: tuple[float, ...], description: str) -> xr.Variable:
+    return _axis(name, [*(f"to {end:g}" for end in ends), "beyond"], description)
+
+
+# Each quote lies in one cell of these axes.
+CELL_AXES = {
+    "kind": _axis("kind", ["call", "put"], "Kind of option"),
+    "maturity": _buckets("maturity", _DAYS, "Days to expiry"),
+    "moneyness": _buckets("moneyness", _STRIKES, "Strike over spot"),
+}
+CELL_SHAPE = tuple(axis.size for axis in CELL_AXES.values())
+
+_RANGES = {
+    "maturity": [
+        f"up to {_DAYS[0]}",
+        *(f"{low + 1}-{high}" for low, high in itertools.pairwise(_DAYS)),
+        f"over {_DAYS[-1]}",
+    ],
+    "moneyness": [
+        f"up to {_STRIKES[0]}",
+        *(f"{low}-{high}" for low, high in itertools.pairwise(_STRIKES)),
+        f"over {_STRIKES[-1]}",
+    ],
+}
+
+
+def cells(quotes: Columns) -> Ints:
+    """Each quote's cell, as a flat index into `CELL_SHAPE`."""
+    kind = (quotes["kind"] == "put").astype(int)
+    maturity = np.searchsorted(_DAYS, np.round(quotes["maturity"] * DAYS_PER_YEAR))
+    moneyness = np.searchsorted(_STRIKES, quotes["strike"] / quotes["spot"])
+    return np.ravel_multi_index((kind, maturity, moneyness), CELL_SHAPE)
+
+
+def contract_axis(keys: pd.DataFrame) -> xr.Variable:
+    terms = (keys["expiry"].astype(str), *(keys[name] for name in CONTRACT_KEYS[1:]))
+    labels = [
+        f"{day}{' AM' if morning else ''} {strike:.10g} {'put' if put else 'call'}"
+        for day, morning, put, strike in zip(*terms, strict=True)
+    ]
+    return _axis("contract", labels, "Expiry, strike and kind")
+
+
+def spelt_out(axis: str, label: object) -> str:
+    """A coordinate's label as pages and plots show it: "31-91" for "to 91"."""
+    if axis in _RANGES:
+        return _RANGES[axis][CELL_AXES[axis].values.tolist().index(label)]
+    return str(label)

@@ -31,7 +31,7 @@ def p_values(misses: Bools, rate: float) -> tuple[float, float, float]:
 
 
 def _rank(statistics: Floats) -> float:
-    """Of the first among all."""
+    """Monte Carlo p-value: the rank of the observed statistic, the first, among all of them."""
     return float(np.mean(statistics >= statistics[0] - _TIE))
 
 

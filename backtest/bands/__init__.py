@@ -1,1 +1,24 @@
-"""The bands that a run has."""
+"""The bands. The store, the statistics, the report, the plots and the live page loop over them."""
+
+from collections.abc import Container, Mapping
+from typing import Any
+
+from backtest.bands import conformal, from_model, naive
+from backtest.bands.declaration import Band
+
+_ALL = (
+    from_model.BOUNDS,
+    from_model.FORMULA_OPTIMAL,
+    naive.NAIVE,
+    conformal.CONFORMAL,
+)
+BANDS = {band.name: band for band in _ALL}
+
+
+def bands_in(variables: Container[str]) -> list[Band]:
+    return [band for band in BANDS.values() if f"{band.prefix}lower" in variables]
+
+
+def learning_bands(attrs: Mapping[str, Any]) -> list[Band]:
+    """Those that a run with these attributes learns."""
+    return [band for band in BANDS.values() if band.learn and (not band.needs or attrs[band.needs])]

@@ -1,4 +1,4 @@
-"""The naive band: a contract's last implied volatility, plus or minus quantiles of such changes.
+"""The naive benchmark: a contract's last implied volatility, moved by quantiles of such changes.
 
 It uses no model. A band that scores worse has learnt less than yesterday's price knew.
 """
@@ -6,49 +6,93 @@ It uses no model. A band that scores worse has learnt less than yesterday's pric
 import numpy as np
 import pandas as pd
 
-from backtest.arrays import Floats
+from backtest.arrays import Columns, Floats, Ints
+from backtest.bands.declaration import Band, LearningBlock
 from backtest.formula.black_scholes import implied_volatilities, prices
-from backtest.market.quotes import CONTRACT
 from backtest.models.state import DAYS_PER_YEAR, Chain
+from backtest.variables import PRICE, VOLATILITY, Variable
 
-_LONGEST_GAP = pd.Timedelta(days=7)
+_LONGEST_GAP = np.timedelta64(7, "D")
 _TRAILING_WEEKS = 26
 _MATURITY_DAYS = (30, 91, 365)  # volatilities of like maturity pool their changes
 _FEWEST_IN_A_TAIL = 2
+_CONTRACT = ["expiry", "morning", "put", "strike"]
 
 
-def with_naive_volatilities(quotes: pd.DataFrame, level: float) -> pd.DataFrame:
-    """For quotes in order of date. A week's quantiles come from the weeks before it."""
-    mid = (quotes["bid"] + quotes["ask"]).to_numpy() / 2
-    known = quotes[["date", *CONTRACT]].assign(iv=implied_volatilities(Chain.of(quotes), mid))
-    known["quoted"] = known["date"].where(known["iv"].notna())
-    contract = known.groupby(CONTRACT, observed=True, sort=False).ngroup()
-    last = known[["iv", "quoted"]].groupby(contract).ffill().groupby(contract).shift()
-    previous = last["iv"].where(known["date"] - last["quoted"] <= _LONGEST_GAP).to_numpy()
-
-    change = np.log(known["iv"].to_numpy() / previous)
-    week = quotes["date"].dt.to_period("W").array.asi8
-    bucket = np.searchsorted(_MATURITY_DAYS, quotes["maturity"] * DAYS_PER_YEAR - 0.5)
-    steps = np.full((2, len(quotes)), np.nan)
-    for number in np.unique(bucket):
-        rows = np.flatnonzero(bucket == number)
-        steps[:, rows] = _trailing_quantiles(change[rows], week[rows], (1 - level) / 2)
-    lower, upper = previous * np.exp(steps)
-    return quotes.assign(naive_lower_iv=lower, naive_upper_iv=upper)
+def learn(block: LearningBlock, memory: Columns) -> tuple[Columns, Columns]:
+    """The memory holds the last week's volatilities, and each pool's trailing changes."""
+    market, volatilities = block.market, np.empty((2, 0))
+    if not market.empty:
+        memory = dict(memory)
+        volatility, previous = _volatilities(market, memory)
+        steps = _steps(market, np.log(volatility / previous), (1 - block.level) / 2, memory)
+        volatilities = (previous * np.exp(steps))[:, block.selected]
+    lower, upper = prices(Chain.of(block.results), volatilities)
+    columns = {"naive_lower": lower, "naive_upper": upper}
+    return columns | {"naive_lower_iv": volatilities[0], "naive_upper_iv": volatilities[1]}, memory
 
 
-def with_naive_prices(quotes: pd.DataFrame) -> pd.DataFrame:
-    volatilities = quotes[["naive_lower_iv", "naive_upper_iv"]].to_numpy().T
-    lower, upper = prices(Chain.of(quotes), volatilities)
-    return quotes.assign(naive_lower=lower, naive_upper=upper)
+NAIVE = Band(
+    name="naive",
+    prefix="naive_",
+    label="naive benchmark",
+    role="benchmark",
+    colour="#009e73",
+    marker="^",
+    note="It has each contract's last implied volatility and not the day's index return, so "
+    "beating it shows no skill of a model.",
+    variables={
+        "naive_lower": Variable(PRICE, "Lower end of the naive band; NaN without a recent quote"),
+        "naive_upper": Variable(PRICE, "Upper end of the naive band; NaN without a recent quote"),
+        "naive_lower_iv": Variable(VOLATILITY, "Implied volatility of naive_lower"),
+        "naive_upper_iv": Variable(VOLATILITY, "Implied volatility of naive_upper"),
+    },
+    learn=learn,
+)
 
 
-def _trailing_quantiles(change: Floats, week: np.ndarray, tail: float) -> Floats:
-    weeks, place = np.unique(week, return_inverse=True)
-    starts, ends = np.searchsorted(week, [weeks - _TRAILING_WEEKS, weeks])
-    found = np.full((2, weeks.size), np.nan)
+def _volatilities(market: pd.DataFrame, memory: Columns) -> tuple[Floats, Floats]:
+    """Each quote's implied volatility, and its contract's last one if that is recent."""
+    chain = Chain.of(market)
+    volatility = implied_volatilities(chain, (market["bid"] + market["ask"]).to_numpy() / 2)
+    known = market[["date", "expiry", "morning", "strike"]].assign(put=chain.put, iv=volatility)
+    if "iv" in memory:
+        earlier = pd.DataFrame({name: memory[name] for name in known})
+        known = pd.concat([earlier, known], ignore_index=True)
+
+    contract = known.groupby(_CONTRACT, sort=False).ngroup()
+    quoted = known[["iv", "date"]].where(known["iv"].notna())
+    last = quoted.groupby(contract).ffill().groupby(contract).shift()
+    previous = last["iv"].where(known["date"] - last["date"] <= _LONGEST_GAP)
+
+    recent = quoted["date"] >= known["date"].iloc[-1] - _LONGEST_GAP
+    latest = known[recent].drop_duplicates(_CONTRACT, keep="last")
+    memory |= {name: column.to_numpy() for name, column in latest.items()}
+    return volatility, previous.to_numpy()[-len(market) :]
+
+
+def _steps(market: pd.DataFrame, change: Floats, tail: float, memory: Columns) -> Floats:
+    """[down or up, quote], in logs. A week's quantiles come from the weeks before it."""
+    week = market["date"].dt.to_period("W").array.asi8
+    pool = np.searchsorted(_MATURITY_DAYS, market["maturity"] * DAYS_PER_YEAR - 0.5)
+    steps = np.empty((2, len(market)))
+    for number in np.unique(pool):
+        rows = pool == number
+        known = rows & ~np.isnan(change)
+        weeks = np.r_[memory.get(f"weeks_{number}", week[:0]), week[known]]
+        changes = np.r_[memory.get(f"changes_{number}", []), change[known]]
+        steps[:, rows] = _trailing_quantiles(changes, weeks, week[rows], tail)
+        kept = weeks >= week[-1] - _TRAILING_WEEKS
+        memory |= {f"weeks_{number}": weeks[kept], f"changes_{number}": changes[kept]}
+    return steps
+
+
+def _trailing_quantiles(changes: Floats, weeks: Ints, wanted: Ints, tail: float) -> Floats:
+    distinct, position = np.unique(wanted, return_inverse=True)
+    starts, ends = np.searchsorted(weeks, [distinct - _TRAILING_WEEKS, distinct])
+    found = np.full((2, distinct.size), np.nan)
     for n, (start, end) in enumerate(zip(starts, ends, strict=True)):
-        past = change[start:end][~np.isnan(change[start:end])]
-        if past.size * tail >= _FEWEST_IN_A_TAIL:
-            found[:, n] = np.quantile(past, [tail, 1 - tail], method="weibull")  # for a new draw
-    return found[:, place]
+        if (end - start) * tail >= _FEWEST_IN_A_TAIL:
+            # Weibull's positions are the unbiased ones for a new draw.
+            found[:, n] = np.quantile(changes[start:end], [tail, 1 - tail], method="weibull")
+    return found[:, position]

@@ -22,7 +22,7 @@ def reproduce(
 ) -> None:
     """Repeat the experiments of Cohen and Tegnér's paper."""
     from backtest.paper.experiments import FULL, QUICK
-    from backtest.study import reproduction
+    from backtest.paper import reproduction
     from backtest.study.settings.clusters import Cluster
 
     cluster = Cluster(**cluster_keys(workers, scheduler))

@@ -25,7 +25,7 @@ def demo(
     workers: Workers = None,
 ) -> None:
     """Write a simulated market with a commented study, and run it."""
-    from backtest.study.demo import write_demo
+    from backtest.demo import write_demo
 
     print("Simulating a market. The first run also compiles, for some seconds.", file=sys.stderr)
     study = write_demo(out)
@@ -44,7 +44,7 @@ def run(
         Path | None, typer.Option(metavar="FILE", help="Write dask's report, as HTML.")
     ] = None,
 ) -> None:
-    """Run a study, or go on with it."""
+    """Run a study, or resume it."""
     from backtest.cli.summary import failure_lines, summary
     from backtest.store.location import Location
     from backtest.study.run import run_study
@@ -58,7 +58,7 @@ def run(
         finished = run_study(load_study(study, overrides or (), cluster), Location.of(out))
     except (KeyboardInterrupt, RunStopped) as stop:
         print(f"Stopped. {stop}".strip(), file=sys.stderr)
-        print("Finished dates are saved. Run the same command to go on.", file=sys.stderr)
+        print("Finished work is saved. Run the same command to resume.", file=sys.stderr)
         raise typer.Exit(INCOMPLETE if isinstance(stop, RunStopped) else INTERRUPTED) from None
 
     print(summary(finished))
@@ -70,19 +70,17 @@ def run(
 def status(folder: Folder) -> None:
     """Say which dates are done, failed and left. It works during a run."""
     from backtest.cli.summary import status_text
-    from backtest.store.folder import open_run
     from backtest.store.location import Location
-    from backtest.store.lock import holder
 
-    print(status_text(open_run(folder), holder(Location.of(folder))))
+    print(status_text(Location.of(folder)))
 
 
 def report(folder: Folder) -> None:
     """Write DIR/report.html, also for a run that is not finished."""
     from backtest.report.writing import write_report
-    from backtest.store.folder import open_run
+    from backtest.store.folder import open_lazily
 
-    print(write_report(open_run(folder)))
+    print(write_report(open_lazily(folder)))
 
 
 def compare(first: Folder, second: Folder) -> None:
@@ -90,7 +88,7 @@ def compare(first: Folder, second: Folder) -> None:
     from backtest.cli.summary import comparison_text
     from backtest.store import folder
 
-    print(comparison_text(folder.compare(folder.open_run(first), folder.open_run(second))))
+    print(comparison_text(folder.compare(folder.open_lazily(first), folder.open_lazily(second))))
 
 
 def export(
@@ -102,10 +100,9 @@ def export(
 ) -> None:
     """Write a run's results, one row a quote."""
     from backtest.store import export
-    from backtest.store.folder import open_run
+    from backtest.store.folder import open_lazily
 
-    export.export(opened := open_run(folder), file, overwrite)
-    if missing := int(opened.results["price"].isnull().sum()):
+    if missing := export.export(open_lazily(folder), file, overwrite):
         print(
             f"Warning: {missing:,} quotes are not priced. See the column status.", file=sys.stderr
         )

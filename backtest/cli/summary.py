@@ -5,23 +5,27 @@ import textwrap
 import numpy as np
 import xarray as xr
 
-from backtest.analysis.accuracy import accuracy_notes
-from backtest.analysis.conditions import conditions_note
-from backtest.analysis.groups import by_date
+from backtest.analysis.groups import spelt_out
+from backtest.analysis.notes import run_notes
+from backtest.bands import BANDS
+from backtest.store.calibrations import FITS, read_fits
+from backtest.store.location import Location, reaching
+from backtest.store.manifest import COVERAGE, read_manifest
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.report.verdict import verdict
-from backtest.store.folder import Run
-from backtest.store.lock import Holder
+from backtest.store.folder import Run, dated_results, open_lazily, overview_of
+from backtest.store.lock import holder
 from backtest.variables import Status
 
 _FAILURES_SHOWN = 10
-_TITLES = {"bounds": "bounds", "formula": "formula-optimal interval", "adapted": "adapted band"}
 _HEADER = f"{'covered':>9}{'width':>8}{'/price':>8}{'score':>8}"
 
 
 def summary(run: Run) -> str:
-    second = "adapted" if run.results.attrs["adapt"] else "formula"
-    coverage, titles = run.coverage.sel(band=["bounds", second]), ("bounds", _TITLES[second])
+    """The table sets the bounds beside the last band that builds on the model."""
+    bands = [BANDS[name] for name in run.coverage["band"].values if BANDS[name].role != "benchmark"]
+    coverage = run.coverage.sel(band=[bands[0].name, bands[-1].name])
+    titles = bands[0].label, bands[-1].label
     lines = [
         f"Coverage at level {coverage.attrs['level']:.4g}. Width and interval score (lower is "
         "better) are in basis points of the spot.",
@@ -34,11 +38,11 @@ def summary(run: Run) -> str:
     held = coverage["maturity"].values[coverage["quotes_by_maturity"].values[0] > 0]
     if len(held) > 1:
         lines.append("Days to expiry")
-        lines += [_row(days, coverage.sel(maturity=days), "_by_maturity") for days in held]
+        lines += [_row(spelt_out("maturity", days), coverage.sel(maturity=days), "_by_maturity") for days in held]
     if run.dropped:
         lines += ["", "Quotes left out:"]
         lines += [f"{count:>12,}  {reason}" for reason, count in run.dropped.items()]
-    notes = [conditions_note(run.results), *accuracy_notes(run.results)]
+    notes = run_notes(overview_of(run).dates, coverage.attrs)
     if coverage.attrs["look_ahead"]:
         notes.append(f"These results LOOK AHEAD: {look_ahead_cause(run.study)}.")
     return "\n".join(
@@ -55,8 +59,8 @@ def summary(run: Run) -> str:
 
 def comparison_text(both: xr.Dataset) -> str:
     lines = [f"On {both['quotes'][0, 0]:,.0f} common quotes. Width and score are in basis points."]
-    for band in (band for band in _TITLES if band in both["band"]):
-        found, title = both.sel(band=band), _TITLES[band].removesuffix(" interval")
+    for band in both["band"].values:
+        found, title = both.sel(band=band), BANDS[band].label.removesuffix(" interval")
         lines += ["", f"{title:<16}{'first':>9}{'second':>9}{'change':>9}  95% interval"]
         for name, form in (("coverage", ".1%"), ("width", ".0f"), ("score", ".0f")):
             change, low, high = (
@@ -75,13 +79,20 @@ def comparison_text(both: xr.Dataset) -> str:
     return "\n".join(lines)
 
 
-def status_text(run: Run, holder: Holder | None) -> str:
-    counts = np.bincount(by_date(run.results)["status"], minlength=len(Status))
+def status_text(folder: Location) -> str:
+    with reaching(folder):
+        running, is_planned = holder(folder), read_manifest(folder)["last_date"]
+        fits = 0 if is_planned else len(read_fits(folder / FITS))
+    state = f"It is running, as {running}." if running else "It has stopped; the same command resumes."
+    if not is_planned:
+        return f"{folder}: no date is priced yet, and {fits:,} are fitted. {state}"
+
+    run = open_lazily(folder.address)
+    counts = np.bincount(dated_results(run).status, minlength=len(Status))
     done, failed, left = counts[[Status.DONE, Status.FAILED, Status.PENDING]]
-    if holder:
-        state = f"It is running, as {holder}."
-    else:
-        state = "It has stopped; the same command goes on." if left else "It has finished."
+    if not (running or left):
+        has_ended = (folder / COVERAGE).exists()
+        state = "It has finished." if has_ended else state
     lines = [f"{run.folder}: {done:,} dates done, {failed:,} failed, {left:,} left. {state}"]
     lines += [f"Warning: {warning}" for warning in run.warnings]
     return "\n".join(lines + failure_lines(run))

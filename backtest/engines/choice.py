@@ -10,7 +10,7 @@ from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError, choice
 
 EngineName = Literal["bsde", "pde"]
-ENGINES: dict[str, type[Engine]] = {"bsde": ForwardBackward, "pde": FiniteDifferences}
+ENGINES: dict[str, type[Engine]] = {"bsde": Converged, "pde": FiniteDifferences}
 
 DEFAULT_PATH_SHAPE = Converged().path_shape
 cross_check_tolerance = tolerance  # one side of a cross-check is always a simulation

@@ -1,4 +1,4 @@
-"""What an engine is. A new one needs `name`, `bounds` and `acceptable_error`; the rest is optional."""
+"""What an engine is. A new one needs only `name`, `bounds` and `acceptable_error`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -113,7 +113,7 @@ class Engine(ABC):
         return None
 
     def chain_bounds(self, problem: ChainProblem, prepared: Any = None) -> Floats:
-        """[side, (value, error, d_spot, d_variance), option]. Each side takes its worst variance."""
+        """[side, (value, error, d_spot, d_variance), option], each at its worst variance."""
         chain, ellipsoid = problem.chain, problem.ellipsoid
         out = np.empty((2, 4, len(chain)))
         for i in range(len(chain)):

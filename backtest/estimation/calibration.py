@@ -59,10 +59,12 @@ class Fit(NamedTuple):
         return bool(np.isclose(values, limits, rtol=1e-3, atol=0).any())
 
 
-def in_turn(days: Mapping[dt.date, Quoted], jumps: bool) -> dict[dt.date, Fit | str]:
-    """For each date in order: its fit, or why there is none."""
+def in_turn(
+    days: Mapping[dt.date, Quoted], jumps: bool, before: tuple[dt.date, Fit] | None = None
+) -> dict[dt.date, Fit | str]:
+    """For each date in order: its fit, or why there is none. `before` is the last earlier fit."""
     fits: dict[dt.date, Fit | str] = {}
-    last, since = None, min(days)
+    since, last = before or (min(days), None)
     for date, quoted in days.items():
         age = max(int(np.busday_count(since, date)), 1)
         try:

@@ -16,7 +16,8 @@ from backtest.market.forms import Form
 from backtest.market.sources import Content, Source, contents, files, unpacking
 from backtest.market.table import Table, column_names, decimal_mark, header_score
 
-_BATCH_ROWS = 1_000_000
+_BATCH_ROWS = 125_000
+_READ_BYTES = 1 << 20  # of a Parquet column at a time, so that no row group is held whole
 
 
 class Part(Protocol):
@@ -69,14 +70,17 @@ class _Frame:
         self.head = Table(name, form, head, "row", titles, form.decimal or decimal_mark(words, "."))
 
     def batches(self, numbers: Collection[str], words: Collection[str]) -> Iterator[pd.DataFrame]:
-        yield self._cells[list(dict.fromkeys([*numbers, *words]))]
+        cells = self._cells[list(dict.fromkeys([*numbers, *words]))]
+        for start in range(0, len(cells), _BATCH_ROWS):
+            yield cells.iloc[start : start + _BATCH_ROWS]
 
 
 class _Parquet:
     def __init__(self, content: Content, form: Form) -> None:
         self._name = content.name
         with self._reading():
-            self._file = pyarrow.parquet.ParquetFile(content.stream)
+            self._file = pyarrow.parquet.ParquetFile(
+ content.stream, buffer_size=_READ_BYTES, pre_buffer=False)
             head = next(self._file.iter_batches(HEAD_ROWS), None) or self._file.read()
         frame = head.to_pandas(ignore_metadata=True)
         self._written = dict(zip(column_names(frame.columns), frame.columns, strict=True))

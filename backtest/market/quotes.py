@@ -4,13 +4,14 @@
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from backtest.arrays import Bools, Columns
 from backtest.errors import InputError
 from backtest.market import trading_days
 from backtest.market.forms import QuotesForm
@@ -24,51 +25,75 @@ CONTRACT = ["expiry", "morning", "kind", "strike"]
 _NEEDED = ("date", "expiry", "put", "strike", "bid", "ask")
 _UNSET = 1e12  # some feeds write the largest double for no price
 _OPTIONAL = ("spot", "rate", "dividend")
+_KEPT = (*_NEEDED, *_OPTIONAL, "morning", "second")
 
-Columns = dict[str, NDArray[Any]]
-Sieve = Callable[[Columns], dict[str, NDArray[np.bool_]]]  # the rows to leave out, by reason
+Filter = Callable[[Columns], dict[str, Bools]]  # the rows to leave out, by reason
 
 
-def read_quotes(source: Source, form: QuotesForm, sieve: Sieve | None = None) -> Reading:
-    """The usable quotes, in order of date and contract. What `sieve` rejects is never kept."""
-    reading, underlying, dayfirst = Reading(), Underlying(form), None
-    kept: list[Columns] = []
-    for part in open_parts(source, form):
-        layout = QuoteLayout(part, form, reading, dayfirst)
-        for options in layout.options(underlying):
-            batch = _settled({name: column.to_numpy() for name, column in options.items()}, reading)
-            _mind_style(batch, part.head.name, underlying, form, reading)
-            batch = _without(batch, _faults(batch), reading.dropped)
-            batch = _without(batch, sieve(batch), reading.dropped) if sieve else batch
-            batch["put"] = batch["put"] == 1
-            kept.append(
-                {k: v for k, v in batch.items() if k in (*_NEEDED, *_OPTIONAL, "morning", "second")}
-            )
-        dayfirst = layout.dayfirst
-    underlying.confirm()
-
-    quotes = _distinct(_joined(kept), reading.dropped)
-    kind = pd.Categorical.from_codes(quotes.pop("put").view(np.int8), ["call", "put"])
-    columns = (
-        dict.fromkeys(_OPTIONAL, np.broadcast_to(np.nan, kind.shape)) | quotes | {"kind": kind}
-    )
-    order = ["date", *CONTRACT, "bid", "ask", *_OPTIONAL]
-    reading.table = pd.DataFrame({name: columns[name] for name in order}, copy=False)
+def read_quotes(source: Source, form: QuotesForm) -> Reading:
+    """The usable quotes, in order of date and contract, all in memory."""
+    reading, reader = Reading(), QuoteReader(form)
+    batches = list(reader.batches(source, reading))
+    reader.underlying.confirm()
+    reading.table = quote_table(batches, reading.dropped)
     return reading
 
 
-def _settled(batch: Columns, reading: Reading) -> Columns:
-    """With the days on which the quotes were made and the options settle."""
+class QuoteReader:
+    """Streams one source after another. Earlier ones may settle the underlying and `dayfirst`."""
+
+    def __init__(self, form: QuotesForm) -> None:
+        self._form, self.underlying = form, Underlying(form)
+        self.dayfirst: bool | None = None
+
+    def batches(
+        self, source: Source, reading: Reading, unwanted: Filter | None = None
+    ) -> Iterator[Columns]:
+        """The usable rows, in the source's order and with any repeats."""
+        for part in open_parts(source, self._form):
+            layout = QuoteLayout(part, self._form, reading, self.dayfirst)
+            rows = (_settled(options, reading) for options in layout.options(self.underlying))
+            for batch in _off_the_weekend(rows, reading):
+                _mind_style(batch, part.head.name, self.underlying, self._form, reading)
+                batch = _without(batch, _faults(batch), reading.dropped)
+                if unwanted:
+                    batch = _without(batch, unwanted(batch), reading.dropped)
+                batch["put"] = batch["put"] == 1
+                yield {name: column for name, column in batch.items() if name in _KEPT}
+            self.dayfirst = layout.dayfirst
+
+
+def quote_table(batches: list[Columns], dropped: Counter[str]) -> pd.DataFrame:
+    """One row for each date and contract, in order. The batches hold all rows of their dates."""
+    quotes = _distinct(joined(batches), dropped)
+    kind = pd.Categorical.from_codes(quotes.pop("put").view(np.int8), ["call", "put"])
+    missing = dict.fromkeys(_OPTIONAL, np.broadcast_to(np.nan, kind.shape))
+    columns = missing | quotes | {"kind": kind}
+    order = ["date", *CONTRACT, "bid", "ask", *_OPTIONAL]
+    return pd.DataFrame({name: columns[name] for name in order}, copy=False)
+
+
+def _off_the_weekend(batches: Iterator[Columns], reading: Reading) -> Iterator[Columns]:
+    """A table whose rows all have one weekend date is a snapshot of the last trading day."""
+    held: list[Columns] = []
+    for batch in batches:
+        held.append(batch)
+        day = held[0]["date"][:1]
+        if not (day.size and trading_days.is_weekend(day) and (batch["date"] == day).all()):
+            while held:
+                yield held.pop(0)
+            yield from batches
+    for batch in held:
+        reading.note("A snapshot from a weekend counts as the last trading day's.")
+        yield batch | {"date": trading_days.last_trading_days(batch["date"])}
+
+
+def _settled(options: pd.DataFrame, reading: Reading) -> Columns:
+    """With the day, and the time of day, at which the options settle."""
+    batch = {name: column.to_numpy() for name, column in options.items()}
     for name in ("date", "expiry"):
         batch[name] = batch[name].astype("datetime64[s]", copy=False)
     batch["expiry"] = trading_days.last_trading_days(batch["expiry"])
-    if (
-        batch["date"].size
-        and (batch["date"] == batch["date"][0]).all()
-        and trading_days.is_weekend(batch["date"][:1])
-    ):
-        reading.note("A snapshot from a weekend counts as the last trading day's.")
-        batch["date"] = trading_days.last_trading_days(batch["date"])
     if "morning_if_monthly" in batch:
         batch["morning"] = batch["morning_if_monthly"] & trading_days.is_monthly_expiry(
             batch["expiry"]
@@ -94,7 +119,7 @@ def _mind_style(
         reading.warn("American options are treated as European; early exercise is ignored.")
 
 
-def _faults(batch: Columns) -> dict[str, NDArray[np.bool_]]:
+def _faults(batch: Columns) -> dict[str, Bools]:
     """The reason "" is for blank rows, which are not counted."""
     date, expiry, put, strike, bid, ask = (batch[name] for name in _NEEDED)
     no_date, no_price, never = (
@@ -117,18 +142,19 @@ def _faults(batch: Columns) -> dict[str, NDArray[np.bool_]]:
 
 
 def _without(
-    batch: Columns, reasons: dict[str, NDArray[np.bool_]], dropped: Counter[str]
+    batch: Columns, reasons: dict[str, Bools], dropped: Counter[str]
 ) -> Columns:
     """Each row counts under its first reason."""
     keep = np.ones(batch["date"].size, bool)
     for reason, bad in reasons.items():
         if count := int(np.count_nonzero(bad & keep)):
             keep &= ~bad
-            dropped.update({reason: count} if reason else {})
+            if reason:
+                dropped[reason] += count
     return batch if keep.all() else {name: column[keep] for name, column in batch.items()}
 
 
-def _joined(batches: list[Columns]) -> Columns:
+def joined(batches: list[Columns]) -> Columns:
     """Empties the batches as it goes, so that the quotes are held once."""
     sizes = [batch["date"].size for batch in batches]
     return {

@@ -2,11 +2,14 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
 from backtest.errors import InputError
 from backtest.market.table import Table
+
+_ACCOUNT = ("layouts", "columns", "notes", "warnings", "dropped")
 
 
 @dataclass
@@ -20,14 +23,30 @@ class Reading:
     valid_days: int = 0  # for which a row holds, where rows are monthly
 
     def found(self, layout: str, table: Table) -> None:
-        self.layouts += [layout] * (layout not in self.layouts)
+        if layout not in self.layouts:
+            self.layouts.append(layout)
         self.columns |= table.used
 
     def note(self, text: str) -> None:
-        self.notes += [text] * (text not in self.notes)
+        if text not in self.notes:
+            self.notes.append(text)
 
     def warn(self, text: str) -> None:
-        self.warnings += [text] * (text not in self.warnings)
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    @property
+    def account(self) -> dict[str, Any]:
+        """All but the table, as JSON can hold it."""
+        return {name: getattr(self, name) for name in _ACCOUNT}
+
+    def include(self, account: dict[str, Any]) -> None:
+        """Add the account of a further file."""
+        self.layouts = list(dict.fromkeys(self.layouts + account["layouts"]))
+        self.notes = list(dict.fromkeys(self.notes + account["notes"]))
+        self.warnings = list(dict.fromkeys(self.warnings + account["warnings"]))
+        self.columns |= account["columns"]
+        self.dropped.update(account["dropped"])
 
     def settle(self, frames: list[pd.DataFrame], name: str, keys: list[str]) -> pd.DataFrame:
         """One row for each value of `keys`, oldest first."""

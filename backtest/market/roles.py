@@ -1,5 +1,7 @@
 """The four tables, by name."""
 
+from collections.abc import Mapping
+
 from backtest.errors import InputError
 from backtest.market.dividends import read_dividends
 from backtest.market.forms import DividendsForm, Form, IndexForm, QuotesForm, RatesForm
@@ -21,11 +23,12 @@ def read(source: Source, form: Form) -> Reading:
         case DividendsForm():
             return read_dividends(source, form)
     assert isinstance(form, QuotesForm)
-    return not_empty(read_quotes(source, form))
-
-
-def not_empty(quotes: Reading) -> Reading:
+    quotes = read_quotes(source, form)
     if quotes.table.empty:
-        reasons = "; ".join(f"{count:,}: {reason}" for reason, count in quotes.dropped.items())
-        raise InputError(f"The quotes hold no usable row ({reasons}). Check their columns.")
+        raise no_usable_row(quotes.dropped)
     return quotes
+
+
+def no_usable_row(dropped: Mapping[str, int]) -> InputError:
+    reasons = "; ".join(f"{count:,}: {reason}" for reason, count in dropped.items())
+    return InputError(f"The quotes hold no usable row ({reasons}). Check their columns.")

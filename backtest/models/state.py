@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats, Ints
+from backtest.arrays import Bools, Columns, Floats, Ints
 from backtest.errors import InputError, number
 
 if TYPE_CHECKING:
@@ -71,9 +71,9 @@ class Chain:
         return cls(put=np.array([put]), strike=np.array([float(strike)]), **columns)
 
     @classmethod
-    def of(cls, quotes: "pd.DataFrame") -> "Chain":
-        numbers = {f.name: quotes[f.name].to_numpy(float) for f in fields(cls) if f.name != "put"}
-        return cls(put=(quotes["kind"] == "put").to_numpy(), **numbers)
+    def of(cls, quotes: "pd.DataFrame | Columns") -> "Chain":
+        numbers = {f.name: np.asarray(quotes[f.name], float) for f in fields(cls) if f.name != "put"}
+        return cls(put=np.asarray(quotes["kind"] == "put"), **numbers)
 
     def take(self, rows: "Ints | Bools | slice") -> "Chain":
         return Chain(**{name: column[rows].copy() for name, column in vars(self).items()})

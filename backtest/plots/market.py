@@ -1,27 +1,24 @@
 """The band against the market."""
 
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from backtest.analysis.groups import by_date
-from backtest.plots.picks import Day, central, priced
-from backtest.plots.style import BLUE, GREY, ORANGE, PURPLE, finish, new_figure
-
-if TYPE_CHECKING:
-    from backtest.store.folder import Run
+from backtest.plots.picks import central, chain_near
+from backtest.bands import bands_in
+from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
+from backtest.store.folder import Day, Run, nearest, overview_of
 
 _SMILES = 4
 _RESOLVED = 2e-6  # of the spot; the volatilities of a narrower band are numerical noise
 _MOST_DATES = 800  # beyond this, the dates are thinned out
 
 
-def band(run: "Run", years: float = 1.0) -> Figure:
+def band(run: Run, years: float = 1.0) -> Figure:
     """Over time, for each date's quote nearest the money on the expiry nearest to `years`."""
-    quotes = central(priced(run), years)
+    quotes = central(run, years)
     every = len(quotes) // _MOST_DATES + 1
     quotes, title = quotes.iloc[::every], "The band and the market, near the money"
     title += f" (one date in {every})" if every > 1 else ""
@@ -35,10 +32,9 @@ def band(run: "Run", years: float = 1.0) -> Figure:
     return finish(figure, axes)
 
 
-def smile(run: "Run", date: Day = None) -> Figure:
+def smile(run: Run, date: Day = None) -> Figure:
     """On the date nearest to `date`, by default the middle one, for up to four expiries."""
-    dates = priced(run)["date"]
-    quotes = priced(run, dates.iloc[len(dates) // 2] if date is None else date)
+    quotes = chain_near(run, date)
     # Of a call and a put with one strike, the one out of the money has the clearer volatility.
     in_the_money = (quotes["kind"] == "call") == (quotes["strike"] < quotes["spot"])
     quotes = quotes.iloc[np.argsort(in_the_money, kind="stable")].drop_duplicates(
@@ -61,9 +57,9 @@ def smile(run: "Run", date: Day = None) -> Figure:
     return finish(figure)
 
 
-def index(run: "Run") -> Figure:
+def index(run: Run) -> Figure:
     """The index and the variance that the run started from on each date."""
-    first, fitted = by_date(run.results), run.results.attrs["source"] == "quotes"
+    first, fitted = overview_of(run).dates, run.results.attrs["source"] == "quotes"
     figure = new_figure(f"The index and its {'forecast' if fitted else 'realised'} variance", 4.2)
     top, bottom = figure.subplots(2, sharex=True)
     marker = "." if first["date"].size < 30 else ""
@@ -79,26 +75,21 @@ def index(run: "Run") -> Figure:
 
 def _draw(axes: Axes, x: pd.Series, quotes: pd.DataFrame) -> None:
     """In implied volatility, where an end below the intrinsic value is at 0."""
-    for prefix, label, alpha in (
-        ("", "bounds", 0.2),
-        ("formula_", "formula-optimal interval", 0.3),
-    ):
-        lower, upper = (
-            100 * quotes[f"{prefix}lower_iv"].fillna(0),
-            100 * quotes[f"{prefix}upper_iv"],
-        )
+    bands = bands_in(quotes)
+    for depth, band in enumerate(band for band in bands if band.role == "model"):
+        lower = 100 * quotes[f"{band.prefix}lower_iv"].fillna(0)
+        upper = 100 * quotes[f"{band.prefix}upper_iv"]
+        label, alpha = band.label, 0.2 + 0.1 * depth  # each lies within the one before
         upper = upper.where(quotes["upper"] - quotes["lower"] > _RESOLVED * quotes["spot"])
         if len(quotes) > 2:
             axes.fill_between(x, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
         else:
             axes.vlines(x, lower, upper, color=BLUE, alpha=alpha, linewidth=14, label=label)
     axes.plot(x, 100 * quotes["price_iv"], color=BLUE, linewidth=0.8, label="model's price")
-    if "adapted_lower" in quotes:
-        ends = 100 * quotes[["adapted_lower_iv", "adapted_upper_iv"]].fillna(
-            {"adapted_lower_iv": 0}
-        )
-        marker, width = "_" * (len(quotes) <= 2), 0.9 if len(quotes) < 300 else 0.4
-        axes.plot(x, ends, color=PURPLE, label="adapted band", marker=marker, linewidth=width)
+    marker, width = "_" if len(quotes) <= 2 else "", 0.9 if len(quotes) < 300 else 0.4
+    for band in (band for band in bands if band.role == "forecast"):
+        ends = np.c_[quotes[f"{band.prefix}lower_iv"].fillna(0), quotes[f"{band.prefix}upper_iv"]]
+        axes.plot(x, 100 * ends, color=band.colour, label=band.label, marker=marker, linewidth=width)
     covered, size = quotes["covered"] == 1, 14 if len(quotes) < 300 else 5
     for rows, label, colour, marker in (
         (covered, "mid, within bounds", "black", "."),

@@ -2,24 +2,20 @@
 
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from backtest.analysis.groups import by_date
 from backtest.errors import BacktestWarning, InputError
 from backtest.models.heston import JUMPS, Parameters, parameters
 from backtest.models.payoffs import Call, Put
 from backtest.models.rows import model_in, uncertainty_in
-from backtest.plots.picks import Day, central, nearest, priced
+from backtest.plots.picks import central, priced_dates
 from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
 from backtest.pricing.bounds import bounds
-
-if TYPE_CHECKING:
-    from backtest.store.folder import Run
+from backtest.store.folder import Day, Run, dated_results, nearest, overview_of
 
 _ELLIPSES, _SAMPLE_PATHS = 4, 5
 _UNITS = {
@@ -31,11 +27,12 @@ _UNITS = {
 }
 
 
-def estimates(run: "Run") -> Figure:
-    """The parameters over time, the reach of their ellipsoid, and its outline on a few dates."""
-    table, radius = by_date(run.results).to_dataframe(), np.sqrt(run.results.attrs["chi"])
+def estimates(run: Run) -> Figure:
+    """The parameters over time, their range within the ellipsoid, and its outline on a few dates."""
+    table, radius = overview_of(run).dates, np.sqrt(run.results.attrs["chi"])
     rows = [["kappa", "sigma", "ellipse"], ["beta", "rho", "ellipse"]]
-    rows += [list(JUMPS)] * ("intensity" in table)
+    if "intensity" in table:
+        rows.append(list(JUMPS))
     title, names = "The parameters and their ellipse", [n for n in Parameters._fields if n in table]
     figure = new_figure(title, 1 + 2 * len(rows), run.results.attrs["look_ahead"])
     panels = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
@@ -46,12 +43,12 @@ def estimates(run: "Run") -> Figure:
             value,
             color=BLUE,
             linewidth=1,
-            marker="." * (len(table) < 30),
+            marker="." if len(table) < 30 else "",
             label="in force",
         )
         if f"sd_{name}" in table:
-            reach = radius * table[f"sd_{name}"]
-            low, high = (value - reach).clip(lower=0), value + reach
+            semi_axis = radius * table[f"sd_{name}"]
+            low, high = (value - semi_axis).clip(lower=0), value + semi_axis
             axes.fill_between(
                 table["date"],
                 low,
@@ -59,7 +56,7 @@ def estimates(run: "Run") -> Figure:
                 color=BLUE,
                 alpha=0.2,
                 lw=0,
-                label="reach of the ellipsoid",
+                label="range within the ellipsoid",
             )
         axes.set(ylabel=_label(name), xlabel="Date" if name in rows[-1] else "")
 
@@ -77,10 +74,11 @@ def estimates(run: "Run") -> Figure:
     return finish(figure, *(panels[name] for name in names), ticks=4)
 
 
-def paths(run: "Run", date: Day = None) -> Figure:
+def paths(run: Run, date: Day = None) -> Figure:
     """The stored paths to the longest expiry of the date nearest to `date`, by default the last."""
-    stored = run.paths.sel(date=run.paths["date"].isin(priced(run)["date"].unique()))
-    if not stored.sizes["date"]:
+    done = dated_results(run).dates[priced_dates(run)]
+    stored = run.paths.sel(date=run.paths["date"].isin(done)) if run.paths else run.paths
+    if not stored.sizes.get("date"):
         raise InputError('The run has stored no paths. They need the engine "bsde".')
     day = stored.isel(date=nearest(stored["date"].to_numpy(), date))
     day = day.isel(tenor=int(day["expiry"].count()) - 1)[["spot", "variance"]].compute(
@@ -108,9 +106,10 @@ def paths(run: "Run", date: Day = None) -> Figure:
     return finish(figure)
 
 
-def controls(run: "Run", date: Day = None) -> Figure:
+def controls(run: Run, date: Day = None) -> Figure:
     """The worst-case parameters against the volatility, for a quote near the money on `date`."""
-    quote = central(priced(run, priced(run)["date"].iloc[-1] if date is None else date)).iloc[0]
+    quotes = central(run)
+    quote = quotes.iloc[nearest(quotes["date"].to_numpy(), date)]
     model, errors = model_in(quote), uncertainty_in(quote, run.results.attrs["chi"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BacktestWarning)  # the run has reported its accuracy

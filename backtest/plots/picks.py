@@ -1,52 +1,41 @@
-"""Which of a run's quotes a plot shows."""
-
-import datetime as dt
-from typing import TYPE_CHECKING, TypeAlias
+"""Which of a run's quotes a plot shows. Only those are read."""
 
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.groups import first_rows
+from backtest.analysis.overview import stacked
+from backtest.analysis.sums import central_rows
+from backtest.arrays import Ints
 from backtest.errors import InputError
-
-if TYPE_CHECKING:
-    from backtest.store.folder import Run
-
-Day: TypeAlias = str | dt.date | np.datetime64 | None
+from backtest.store.folder import Day, Run, dated_results, nearest, overview_of
+from backtest.variables import Status
 
 
-def priced(run: "Run", date: Day = None) -> pd.DataFrame:
-    """The quotes that are done; with `date`, those of the nearest date."""
-    results = run.results
-    rows = results["price"].notnull().to_numpy()
-    if not rows.any():
+def priced_dates(run: Run) -> Ints:
+    """The numbers of the dates that are done."""
+    done = np.flatnonzero(dated_results(run).status == Status.DONE)
+    if not done.size:
         raise InputError("The run has priced no quote yet, so there is nothing to plot.")
-    if date is not None:
-        dates = results["date"].to_numpy()
-        rows = rows & (dates == dates[rows][nearest(dates[rows], date)])
-    table = pd.DataFrame(
-        {name: column.to_numpy() for name, column in results.variables.items()}, copy=False
-    )
-    return table if rows.all() else table[rows]
+    return done
 
 
-def nearest(dates: np.ndarray, date: Day) -> int:
-    """The last date stands for None."""
-    try:
-        wanted = dates[-1] if date is None else pd.Timestamp(date).to_datetime64()
-    except ValueError as error:
-        raise InputError(f"date is {date!r}, which is not a date. Write YYYY-MM-DD.") from error
-    return int(np.abs(dates - wanted).argmin())
+def chain_near(run: Run, date: Day) -> pd.DataFrame:
+    """The quotes of the priced date nearest to `date`; by default, of the middle quote's."""
+    results, done = dated_results(run), priced_dates(run)
+    if date is None:
+        quotes = np.diff(results.offsets)[done].cumsum()
+        return results.quotes(done[quotes.searchsorted(quotes[-1] // 2, "right")])
+    return results.quotes(done[nearest(results.dates[done], date)])
 
 
-def central(quotes: pd.DataFrame, years: float = 1.0) -> pd.DataFrame:
-    """For each date, the quote nearest the money on the expiry nearest to `years`. Calls first."""
-    order = np.lexsort(
-        (
-            (quotes["kind"] == "put").to_numpy(),
-            (quotes["strike"] - quotes["spot"]).abs(),
-            np.abs(np.log(quotes["maturity"] / years)),
-            quotes["date"],
-        )
-    )
-    return quotes.iloc[order[first_rows(quotes["date"].to_numpy()[order])]]
+def central(run: Run, years: float = 1.0) -> pd.DataFrame:
+    """For each priced date, the quote nearest the money on the expiry nearest to `years`."""
+    priced_dates(run)
+    if years == 1:
+        return overview_of(run).central
+    results, picked = dated_results(run), []
+    for block in results.blocks():
+        quotes = results.columns(block)
+        rows = central_rows(quotes, years)
+        picked.append({name: values[rows] for name, values in quotes.items()})
+    return stacked(picked)

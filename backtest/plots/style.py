@@ -8,7 +8,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-BLUE, ORANGE, GREEN, PURPLE = "#0072b2", "#d55e00", "#009e73", "#cc79a7"  # Okabe and Ito's
+BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"  # Okabe and Ito's
 GREY = "#555555"
 
 
@@ -41,7 +41,7 @@ def finish(figure: Figure, *dated: Axes, ticks: int = 8) -> Figure:
             list(entries.values()),
             list(entries),
             loc="outside lower center",
-            ncols=5 if len(entries) != 6 else 6,
+            ncols=len(entries) if len(entries) <= 5 else 3,
             frameon=False,
         )
     return figure

@@ -5,24 +5,22 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
 from backtest import plots
-from backtest.analysis.accuracy import accuracy_notes
-from backtest.analysis.conditions import conditions_note
-from backtest.analysis.groups import by_date
+from backtest.analysis.notes import run_notes
+from backtest.bands import BANDS
+from backtest.bands.from_model import BOUNDS
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.errors import InputError
 from backtest.plots.style import png
-from backtest.report.text_tables import BAND_NAMES, statistics_table, tests_table
+from backtest.report.text_tables import statistics_table, tests_table
 from backtest.report.verdict import verdict
-
-if TYPE_CHECKING:
-    from backtest.store.folder import Run
+from backtest.store.folder import Run, dated_results, overview_of
 
 _GROUPINGS = {
     "year": "Year",
@@ -34,9 +32,9 @@ _GROUPINGS = {
 _MOST_ROWS = 40  # of contracts, failures or files
 
 
-def page(run: "Run", manifest: dict[str, Any]) -> str:
-    results, coverage = run.results, run.coverage
-    first = by_date(results)
+def page(run: Run, manifest: dict[str, Any]) -> str:
+    coverage, first = run.coverage, overview_of(run).dates
+    bands = [BANDS[name] for name in coverage["band"].values]
     dates, done = first["date"].to_numpy().astype("datetime64[D]"), int(first["price"].count())
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
@@ -53,26 +51,27 @@ def page(run: "Run", manifest: dict[str, Any]) -> str:
         done=done,
         verdict=verdict(coverage),
         overall=statistics_table(coverage, "band", "", "Band"),
+        bands=bands,
+        unfolded=[band.title for band in bands if band == BOUNDS or band.role == "forecast"],
         tests=tests_table(coverage),
         groups={
             title: {
-                name: statistics_table(coverage.sel(band=band), by, f"_by_{by}", title)
-                for band, name in BAND_NAMES.items()
-                if band in coverage["band"]
+                band.title: statistics_table(coverage.sel(band=band.name), by, f"_by_{by}", title)
+                for band in bands
             }
             for by, title in _GROUPINGS.items()
             if done and coverage.sizes[by] <= _MOST_ROWS
         },
         pictures=_pictures(run) if done else {},
-        notes=[conditions_note(results), *accuracy_notes(results)],
+        notes=run_notes(first, run.results.attrs),
         study=_as_toml(run.study),
         most=_MOST_ROWS,
     )
 
 
-def _pictures(run: "Run") -> dict[str, tuple[str, str]]:
+def _pictures(run: Run) -> dict[str, tuple[str, str]]:
     """Each plot that has something to show: its title, and its PNG in base 64."""
-    has_chains = run.results.sizes["quote"] > 4 * np.unique(run.results["date"]).size
+    has_chains = run.results.sizes["quote"] > 4 * dated_results(run).dates.size
     wanted: list[tuple[Callable[[Run], Figure], object]] = [
         (plots.band, True),
         (plots.coverage_map, True),

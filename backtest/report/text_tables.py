@@ -6,13 +6,9 @@ import numpy as np
 import xarray as xr
 
 from backtest.analysis.miss_tests import TESTS
+from backtest.analysis.groups import spelt_out
+from backtest.bands import BANDS
 
-BAND_NAMES = {
-    "bounds": "Bounds",
-    "formula": "Formula-optimal interval",
-    "naive": "Naive yardstick",
-    "adapted": "Adapted band",
-}
 _COLUMNS = {
     "quotes": ("Quotes", ",.0f"),
     "coverage": ("Covered", ".1%"),
@@ -30,26 +26,27 @@ _COLUMNS = {
 }
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """A cell is a value and, maybe, its interval."""
 
     header: list[str]
     rows: list[tuple[str, list[tuple[str, str]]]]
 
 
-def statistics_table(found: xr.Dataset, along: str, ending: str, title: str) -> Table:
+def statistics_table(found: xr.Dataset, along: str, ending: str, title: str) -> TextTable:
     """A row for each label of `along` that has quotes. A column without any value is left out."""
     names = [name for name in _COLUMNS if found[name + ending].notnull().any()]
+    columns = {k: array.values for k, array in found.variables.items() if array.dims == (along,)}
     rows = []
-    for label in found[along].to_numpy()[found["quotes" + ending].to_numpy() > 0]:
-        group = found[[v for v in found.data_vars if found[v].dims == (along,)]].sel({along: label})
-        rows.append(
-            (BAND_NAMES.get(label, str(label)), [_cell(group, name, ending) for name in names])
-        )
-    return Table([title, *(_COLUMNS[name][0] for name in names)], rows)
+    for row in np.flatnonzero(columns["quotes" + ending] > 0):
+        label = columns[along][row]
+        group = {str(name): values[row] for name, values in columns.items()}
+        text = BANDS[label].title if along == "band" else spelt_out(along, label)
+        rows.append((text, [_cell(group, name, ending) for name in names]))
+    return TextTable([title, *(_COLUMNS[name][0] for name in names)], rows)
 
 
-def tests_table(coverage: xr.Dataset) -> Table:
+def tests_table(coverage: xr.Dataset) -> TextTable:
     rows = []
     for band in coverage["band"].to_numpy():
         for kind in coverage["kind"].to_numpy():
@@ -58,13 +55,13 @@ def tests_table(coverage: xr.Dataset) -> Table:
             ]
             if not np.isnan(values[0]):
                 cells = [("≤ 0.001" if p <= 0.001 else f"{p:.3f}", "") for p in values]
-                rows.append((f"{BAND_NAMES[band]}, {kind}s", cells))
-    return Table(["p-value", "Kupiec: the rate", "Christoffersen: independence", "Both"], rows)
+                rows.append((f"{BANDS[band].title}, {kind}s", cells))
+    return TextTable(["p-value", "Kupiec: the rate", "Christoffersen: independence", "Both"], rows)
 
 
-def _cell(group: xr.Dataset, name: str, ending: str) -> tuple[str, str]:
+def _cell(group: dict[str, float], name: str, ending: str) -> tuple[str, str]:
     def text(part: str) -> str:
-        value = group[name + part + ending].item() if name + part + ending in group else np.nan
+        value = group.get(name + part + ending, np.nan)
         return "" if np.isnan(value) else format(value, _COLUMNS[name][1])
 
     return text(""), text("_low") and f"{text('_low')} to {text('_high')}"

@@ -3,6 +3,12 @@
 import numpy as np
 import xarray as xr
 
+from backtest.analysis.groups import spelt_out
+from backtest.bands import BANDS
+from backtest.bands.declaration import Band
+from backtest.bands.from_model import BOUNDS
+from backtest.bands.naive import NAIVE
+
 _FEWEST_IN_A_BUCKET = 30
 _UNEVEN = 0.2  # a gap in coverage between maturities that is worth a sentence
 _REJECTED = 0.05
@@ -12,13 +18,15 @@ def verdict(coverage: xr.Dataset) -> list[str]:
     bounds = coverage.sel(band="bounds")
     if not bounds["quotes"]:
         return ["No quote has been priced, so there is no verdict."]
+    bands = [BANDS[name] for name in coverage["band"].values[coverage["quotes"].values > 0]]
+    learnt = [band for band in bands if band.learn and band != NAIVE]
     parts = (
         _coverage(bounds),
         _width(bounds),
         _maturities(bounds),
         _tests(bounds),
-        _adapted(coverage),
-        _yardstick(coverage),
+        *(_learnt(coverage, band) for band in learnt),
+        _against_naive(coverage, [BOUNDS, *learnt]) if NAIVE in bands else None,
     )
     return [sentence for sentence in parts if sentence]
 
@@ -57,39 +65,32 @@ def _maturities(bounds: xr.Dataset) -> str | None:
     if not shares.max() - shares.min() > _UNEVEN:
         return None
     worst, best = (shares.sel(maturity=pick("maturity")) for pick in (shares.idxmin, shares.idxmax))
+    days = [spelt_out("maturity", share["maturity"].item()) for share in (worst, best)]
     return (
-        f"Coverage depends on the days to expiry: it is {worst:.0%} in the bucket "
-        f"'{worst['maturity'].item()}', and {best:.0%} in '{best['maturity'].item()}'."
+        f"Coverage depends on the time to expiry: it is {worst:.0%} for {days[0]} days, and "
+        f"{best:.0%} for {days[1]} days."
     )
 
 
-def _adapted(coverage: xr.Dataset) -> str | None:
-    if "adapted" not in coverage["band"] or not (band := coverage.sel(band="adapted"))["quotes"]:
-        return None
-    text = f"The band adapted to past misses covers {band['coverage']:.1%}"
-    if not np.isnan(band["coverage_low"]):
-        text += f" ({band['coverage_low']:.1%} to {band['coverage_high']:.1%})"
+def _learnt(coverage: xr.Dataset, band: Band) -> str:
+    found = coverage.sel(band=band.name)
+    text = f"The {band.label} covers {found['coverage']:.1%}"
+    if not np.isnan(found["coverage_low"]):
+        text += f" ({found['coverage_low']:.1%} to {found['coverage_high']:.1%})"
     return (
-        f"{text}, with an interval score of {band['score']:.0f} against the bounds' "
-        f"{coverage['score'].sel(band='bounds'):.0f}. It is a forecast of quotes, not a bound."
+        f"{text}, with an interval score of {found['score']:.0f} against the bounds' "
+        f"{coverage['score'].sel(band=BOUNDS.name):.0f}. {band.note}"
     )
 
 
-def _yardstick(coverage: xr.Dataset) -> str | None:
-    naive = coverage.sel(band="naive")
-    if not naive["quotes"]:
-        return None
-    names = {"bounds": "the bounds", "adapted": "the adapted band"}
-    scores = coverage["matched_score"].to_series().dropna().filter(names).rename(names)
-    others = " and ".join(f"{score:.0f} for {name}" for name, score in scores.items())
-    best = "the yardstick" if naive["score"] < scores.min() else scores.idxmin()
-    verb = "do" if best == "the bounds" else "does"
+def _against_naive(coverage: xr.Dataset, rivals: list[Band]) -> str:
+    naive = coverage.sel(band=NAIVE.name)
+    scores = {band.label: coverage["matched_score"].sel(band=band.name).item() for band in rivals}
+    others = " and ".join(f"{v:.0f} for the {label}" for label, v in scores.items() if not np.isnan(v))
     return (
-        f"A naive yardstick from the last implied volatility covers {naive['coverage']:.1%} of the "
-        f"{naive['quotes']:,} quotes that have one. Its interval score is {naive['score']:.0f}, "
-        f"against {others} on the same quotes, so {best} {verb} "
-        f"{'better' if len(scores) == 1 else 'best'}. It does not know the day's index return, "
-        "which the others do, so beating it shows no skill of the model."
+        f"The {NAIVE.label} covers {naive['coverage']:.1%} of the {naive['quotes']:,} quotes that "
+        f"have one. On those its interval score is {naive['score']:.0f}, against {others}; lower "
+        f"is better. {NAIVE.note}"
     )
 
 

@@ -3,9 +3,7 @@
 from backtest.report.page import page
 from backtest.store.folder import Run
 from backtest.store.location import Location, reaching
-from backtest.store.manifest import read_manifest
-
-REPORT = "report.html"
+from backtest.store.manifest import REPORT, read_manifest
 
 
 def write_report(run: Run) -> Location:

@@ -10,14 +10,16 @@ from numpy.typing import NDArray
 
 from backtest.store.location import UNREADABLE, Location, publish
 from backtest.store.row_checksums import row_checksums
-from backtest.variables import FITTED, attributes
+from backtest.variables import FITTED
+
+FITS = "fits.zarr"
 
 
 def write_fits(fits: pd.DataFrame, store: Location, attrs: dict[str, Any]) -> None:
     dataset = as_dataset(fits).assign_attrs(attrs)
     for name, values in (
         ("chain_checksum", fits["chain_checksum"]),
-        ("checksum", _checksums(fits)),
+        ("checksum", fit_checksums(fits)),
     ):
         dataset[name] = ("date", np.asarray(values))
     publish(dataset, store, {})
@@ -27,9 +29,9 @@ def read_fits(store: Location) -> pd.DataFrame:
     """No rows, unless the store is whole."""
     try:
         fits = xr.open_zarr(
-            store.address, chunks=None, consolidated=True, zarr_format=3
+            store.zarr(), chunks=None, consolidated=True, zarr_format=3
         ).to_dataframe()
-        if (fits.pop("checksum") == _checksums(fits)).all():
+        if (fits.pop("checksum") == fit_checksums(fits)).all():
             return fits[[*(name for name in FITTED if name in fits), "chain_checksum"]]
     except UNREADABLE:
         pass
@@ -40,14 +42,14 @@ def read_fits(store: Location) -> pd.DataFrame:
 
 def as_dataset(fits: pd.DataFrame) -> xr.Dataset:
     variables = {
-        name: ("date", fits[name].to_numpy(object if name == "problem" else float), attributes(v))
+        name: ("date", fits[name].to_numpy(object if name == "problem" else float), v.attributes)
         for name, v in FITTED.items()
         if name in fits
     }
     return xr.Dataset(variables, {"date": fits.index.to_numpy("datetime64[ns]")})
 
 
-def _checksums(fits: pd.DataFrame) -> NDArray[np.uint64]:
+def fit_checksums(fits: pd.DataFrame) -> NDArray[np.uint64]:
     numbers = fits.assign(problem=[zlib.crc32(str(text).encode()) for text in fits["problem"]])
     columns = [numbers[name].to_numpy() for name in FITTED if name in fits]
     days = fits.index.to_numpy("datetime64[D]")

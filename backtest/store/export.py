@@ -2,43 +2,72 @@
 
 import hashlib
 import uuid
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
 from backtest.errors import InputError
-from backtest.store.folder import Run
+from backtest.store.folder import Run, dated_results
+from backtest.store.layout import variables_of
 from backtest.store.location import Location
 from backtest.store.manifest import read_manifest
-from backtest.variables import LABELS, VARIABLES, Status
+from backtest.variables import ENDS, LABELS, Status, at_level
 
 
-def export(run: Run, file: Path, overwrite: bool = False) -> None:
-    """An earlier export is replaced, another file only with `overwrite`, and an input never."""
+def export(run: Run, file: Path, overwrite: bool = False) -> int:
+    """Returns how many of the quotes are not priced.
+
+    An earlier export is replaced, another file only with `overwrite`, and an input never.
+    """
     if file.suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"Cannot tell the format of {file}. End its name in .csv or .parquet.")
-    flags = [name for name, values in run.results.items() if values.description.startswith("1 if")]
-    names = dict.fromkeys([*(name for name in VARIABLES if name in run.results), *run.results])
-    table = pd.DataFrame({name: run.results[name].to_numpy() for name in names})
-    table = table.astype(dict.fromkeys(flags, "Int8")).assign(
-        status=table["status"].map({int(status): status.name.lower() for status in Status}),
-        look_ahead=bool(run.results.attrs["look_ahead"]),
-    )
     draft = file.with_name(f".{file.name}.{uuid.uuid4().hex}")
     try:
         _protect(run, file, overwrite)
-        if file.suffix.lower() == ".csv":
-            table.to_csv(draft, index=False, date_format="%Y-%m-%d")
-        else:
-            table.to_parquet(draft, index=False)
+        (_write_csv if file.suffix.lower() == ".csv" else _write_parquet)(_tables(run), draft)
         draft.replace(file)
     except OSError as error:
-        draft.unlink(missing_ok=True)
         raise InputError(
             f"Cannot write {file}: {error.strerror or error}. Give another place."
         ) from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+    results = dated_results(run)
+    return int(np.diff(results.offsets)[results.status != Status.DONE].sum())
+
+
+def _tables(run: Run) -> Iterator[pd.DataFrame]:
+    """A block at a time."""
+    results, attrs = dated_results(run), run.results.attrs
+    variables = variables_of({"all": list(map(str, run.results.variables))}, attrs)
+    further = [at_level(end, level) for level in attrs["further_levels"] for end in ENDS]
+    names = [*(name for name in variables if name not in further), *further]
+    flags = {name: "Int8" for name, variable in variables.items() if variable.is_flag}
+    words = {int(status): status.name.lower() for status in Status}
+    for block in results.blocks():
+        table = pd.DataFrame(results.columns(block, names), copy=False).astype(flags)
+        yield table.assign(status=table["status"].map(words), look_ahead=bool(attrs["look_ahead"]))
+
+
+def _write_csv(tables: Iterator[pd.DataFrame], file: Path) -> None:
+    with file.open("w", encoding="utf-8", newline="") as stream:
+        for number, table in enumerate(tables):
+            table.to_csv(stream, header=number == 0, index=False, date_format="%Y-%m-%d")
+
+
+def _write_parquet(tables: Iterator[pd.DataFrame], file: Path) -> None:
+    batches = (pa.Table.from_pandas(table, preserve_index=False) for table in tables)
+    first = next(batches)
+    with pyarrow.parquet.ParquetWriter(file, first.schema) as writer:
+        writer.write_table(first)
+        for batch in batches:
+            writer.write_table(batch)
 
 
 def _protect(run: Run, file: Path, overwrite: bool) -> None:

@@ -2,41 +2,59 @@
 
 import datetime as dt
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from backtest.analysis.comparison import compare_results
-from backtest.analysis.coverage import coverage_statistics
+from backtest.analysis.dated import DatedResults
+from backtest.analysis.overview import Overview, overview
+from backtest.analysis.sums import BlockSums
+from backtest.bands import BANDS
 from backtest.errors import InputError
 from backtest.models.heston import Heston
 from backtest.models.rows import model_in, state_in, uncertainty_in
 from backtest.models.uncertainty import Uncertainty
-from backtest.store.calibrations import as_dataset, read_fits
-from backtest.store.location import UNREADABLE, Location, reaching
+from backtest.store.cache import Cache, digest
+from backtest.store.calibrations import FITS, as_dataset, read_fits
+from backtest.store.excerpt import Excerpt
+from backtest.store.layout import PRICED, variables_of
+from backtest.store.lazy import lazy_dataset
+from backtest.store.location import REPAIR, UNREADABLE, Damaged, Location, reaching
 from backtest.store.lock import holder
-from backtest.store.manifest import read_manifest
-from backtest.store.paths import incomplete_dates, open_paths
-from backtest.store.result_store import Results
+from backtest.store.manifest import FORMAT_VERSION, read_manifest
+from backtest.store.paths import PATHS, incomplete_dates, read_layout, with_paths
+from backtest.store.result_store import ResultStore
 from backtest.variables import Status
 
-STORES = ("results.zarr", "paths.zarr", "coverage.zarr", "fits.zarr")
-RESULTS, PATHS, COVERAGE, FITS = STORES
-_MEND = "Run the study again with this folder: only what is missing is computed."
+MOST_IN_MEMORY = 1_200_000  # quotes; they take about 500 bytes each
+
+Day = str | dt.date | np.datetime64 | None
+
+
+class _OnDisk(NamedTuple):
+    results: DatedResults
+    whole: Excerpt
+    cache: Cache
+
+    def saved_sums(self, dates: slice) -> BlockSums | None:
+        entry = self.cache.get(sums_key(self.whole.part(dates), self.results.dataset.attrs))
+        return BlockSums.from_flat(entry.arrays()) if entry else None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Run:
     """A run as it stood when it was opened.
 
-    `results` and `coverage` are in memory, and `paths` is lazy. `fits` has each date's calibration,
-    if the study calibrates. `study` has every setting, `dropped` counts quotes by reason, and
-    `failures` gives the cause for each failed date.
+    `results` is in memory up to 1,200,000 quotes. Beyond that it loads a variable when that is
+    used, and `results.chunk(quote=1_000_000)` gives dask arrays. `paths` is lazy. `fits` has each
+    date's calibration, if the study calibrates. `study` has every setting, `dropped` counts quotes
+    by reason, and `failures` gives the cause for each failed date.
     """
 
     folder: Path | str
@@ -47,72 +65,92 @@ class Run:
     dropped: dict[str, int]
     warnings: list[str]
     failures: dict[str, str]
+    _on_disk: _OnDisk | None = field(default=None, init=False)
 
     @cached_property
     def coverage(self) -> xr.Dataset:
-        return coverage_statistics(self.results)
+        return overview_of(self).coverage
 
     def inputs(
-        self, date: str | dt.date | np.datetime64 | None = None, *, maturity: float = 1.0
+        self, date: Day = None, *, maturity: float = 1.0
     ) -> tuple[Heston, Uncertainty, dict[str, float]]:
         """The model, the uncertainty and the state that the run used on `date`, or on its last.
 
         The state has the keywords of `bounds` for an option of this `maturity` in years. Its rate
         and dividend yield are interpolated between the date's expiries, and flat beyond them.
         """
-        dates = self.results["date"].to_numpy()
-        try:
-            day = dates[-1] if date is None else pd.Timestamp(date).normalize().to_datetime64()
-        except ValueError as error:
-            raise InputError(f"date is {date!r}, which is not a date. Write YYYY-MM-DD.") from error
-        if day not in dates:
-            nearest = str(dates[np.abs(dates - day).argmin()])[:10]
-            raise InputError(f"The run has no quote on {date}. Its nearest date is {nearest}.")
-        quotes = self.results.isel(quote=dates == day).to_dataframe()
+        results = dated_results(self)
+        number = nearest(results.dates, date)
+        quotes = results.quotes(number)
         first, chi = quotes.iloc[0], self.results.attrs["chi"]
+        if date is not None and first["date"] != pd.Timestamp(date).normalize():
+            raise InputError(
+                f"The run has no quote on {date}. Its nearest date is {first['date']:%Y-%m-%d}."
+            )
         return model_in(first), uncertainty_in(first, chi), vars(state_in(quotes, maturity))
 
     def __repr__(self) -> str:
-        done, total = int((self.results["status"] == Status.DONE).sum()), self.results["date"].size
+        results = dated_results(self)
+        done, total = np.diff(results.offsets)[results.status == Status.DONE].sum(), results.offsets[-1]
         ahead = ", looks ahead" if self.results.attrs["look_ahead"] else ""
         return f"<Run {self.folder}: {done} of {total} quotes done{ahead}>"
+
+    @cached_property
+    def _overview(self) -> Overview:
+        with reaching(Location(self.folder)):
+            return overview(dated_results(self), self._on_disk and self._on_disk.saved_sums)
 
 
 def open_run(folder: str | os.PathLike[str]) -> Run:
     """Open the output folder of a run, finished or not. A date with a damaged chunk is pending."""
+    run = open_lazily(folder)
+    if run.results.sizes["quote"] <= MOST_IN_MEMORY:
+        return replace(run, results=run.results.load())
+    return run
+
+
+def open_lazily(folder: str | os.PathLike[str], checked: bool = True) -> Run:
+    """Without loading the results. If `checked`, a small run is searched for damage at once.
+
+    Otherwise only missing files are noticed, and the rest when it is read.
+    """
     place = Location.of(folder)
     with reaching(place):
         manifest = read_manifest(place)
-        results = Results.read(place / RESULTS, manifest["attributes"])
-        try:
-            paths = open_paths(place / PATHS)
-        except UNREADABLE:
-            paths = None
-        if paths is None or not len(results) or not results.intact().all():
-            if other := holder(place):
-                raise InputError(f"{other} is still setting up {place}. Try again in a moment.")
-            raise InputError(f"{place} is incomplete or damaged. {_MEND}")
-        damaged = forget_damaged(results, paths, place)
-        calibrated = manifest["attributes"]["source"] == "quotes"
-        fits = as_dataset(read_fits(place / FITS)) if calibrated else xr.Dataset()
+        attrs, store = manifest["attributes"], ResultStore(place, manifest)
+        if not store.size or not store.is_contiguous():
+            raise _unfinished(place, is_planned=bool(store.size))
+        is_read = checked and store.size <= MOST_IN_MEMORY
+        is_read = is_read and manifest["format_version"] == FORMAT_VERSION  # older ones just were
+        lost = store.disbelieve(store.damage(store.dates) if is_read else store.missing_chunks())
+        if store.damaged_inputs:
+            raise _unfinished(place, is_planned=True)
+        paths = _open_paths(place, store, lost)
+        fits = as_dataset(read_fits(place / FITS)) if attrs["source"] == "quotes" else xr.Dataset()
 
-    unadapted = results.forget_stale_adapted()
-    flaws = {
-        f"{len(damaged)} of the dates are damaged on disk, and count as pending. {_MEND}": damaged,
-        f"{FITS} is missing or damaged. {_MEND}": calibrated and not fits,
-        f"{unadapted:,} priced quotes have no adapted band. It is made when a run ends.": unadapted,
-    }
-    causes = manifest["failures"]
-    return Run(
+    flaws, study = _blank_columns(store), manifest["study"]
+    if lost:
+        flaws.append(f"{len(lost)} of the dates are damaged on disk, and count as pending. {REPAIR}")
+    if attrs["source"] == "quotes" and not fits:
+        flaws.append(f"{FITS} is missing or damaged. {REPAIR}")
+    if not paths and "paths" in study["solver"] and study["output"]["paths"] != "none":
+        flaws.append(f"{PATHS} is missing, so the run has no paths.")
+
+    whole, causes = store.excerpt(store.dates), manifest["failures"]
+    run = Run(
         folder=place.address,
-        results=results.dataset(),
+        results=lazy_dataset(whole, variables_of(store.groups, attrs), attrs),
         paths=paths,
         fits=fits,
-        study=manifest["study"],
+        study=study,
         dropped=manifest["dropped"],
-        warnings=manifest["warnings"] + [warning for warning, found in flaws.items() if found],
-        failures={date: causes.get(date, "unknown") for date in results.with_status(Status.FAILED)},
+        warnings=manifest["warnings"] + flaws,
+        failures={date: causes.get(date, "unknown") for date in store.with_status(Status.FAILED)},
     )
+    dates = np.array(whole.dates, "datetime64[ns]")
+    dated = DatedResults(run.results, dates, whole.offsets, whole.status)
+    object.__setattr__(run, "_on_disk", _OnDisk(dated, whole, Cache(place)))
+    return run
 
 
 def compare(first: Run, second: Run) -> xr.Dataset:
@@ -121,14 +159,67 @@ def compare(first: Run, second: Run) -> xr.Dataset:
     `coverage_difference`, `width_difference` and `score_difference` are the second's less the
     first's, with 95% intervals under `_low` and `_high`.
     """
-    return compare_results(first.results, second.results)
+    return compare_results(dated_results(first), dated_results(second))
 
 
-def forget_damaged(results: Results, paths: xr.Dataset, folder: Location) -> list[str]:
-    """Make pending, and return, the finished dates whose results or paths are not whole."""
-    damaged = results.forget_damaged()
-    done = set(results.with_status(Status.DONE))
-    for date in done & incomplete_dates(paths, folder / PATHS):
-        results.set(date, Status.PENDING)
-        damaged.append(date)
-    return damaged
+def dated_results(run: Run) -> DatedResults:
+    return run._on_disk.results if run._on_disk else DatedResults.of(run.results)
+
+
+def overview_of(run: Run) -> Overview:
+    return run._overview
+
+
+def sums_key(block: Excerpt, attrs: dict[str, Any]) -> str:
+    """Under which the cache has the sums of a block with all its columns."""
+    return "sums/" + digest(block.dates, block.status.tolist(), sorted(block.checksums.items()), attrs)
+
+
+def nearest(dates: np.ndarray, date: Day) -> int:
+    """The last date stands for None."""
+    try:
+        wanted = dates[-1] if date is None else pd.Timestamp(date).to_datetime64()
+    except ValueError as error:
+        raise InputError(f"date is {date!r}, which is not a date. Write YYYY-MM-DD.") from error
+    return int(np.abs(dates - wanted).argmin())
+
+
+def _open_paths(place: Location, store: ResultStore, lost: set[str]) -> xr.Dataset:
+    """A date whose paths are not whole is lost too. A folder may have been copied without any."""
+    try:
+        layout = read_layout(place / PATHS)
+    except UNREADABLE as error:
+        if (place / PATHS).files():
+            raise _unfinished(place, is_planned=True) from error
+        return xr.Dataset()
+    for date in incomplete_dates(layout, place / PATHS) & set(store.with_status(Status.DONE)):
+        store.status[date] = Status.PENDING
+        lost.add(date)
+    return with_paths(layout, place / PATHS, set(store.with_status(Status.DONE)))
+
+
+def _unfinished(place: Location, is_planned: bool) -> InputError:
+    if other := holder(place):
+        return InputError(f"{other} is still setting up {place}. Try again in a moment.")
+    if is_planned:
+        return Damaged(f"{place} is incomplete or damaged. {REPAIR}")
+    return InputError(f"{place} is incomplete: its run stopped before any pricing. {REPAIR}")
+
+
+def _blank_columns(store: ResultStore) -> list[str]:
+    """Warnings of what priced dates lack."""
+    done, warnings = store.with_status(Status.DONE), []
+
+    def lacking(columns: Any) -> int:
+        return sum(store.count(date) for date in done if not store.ledger.has(date, columns))
+
+    for name in store.groups.keys() & BANDS.keys() - {PRICED}:
+        if count := lacking(store.groups[name]):
+            warnings.append(
+                f"{count:,} priced quotes have no {BANDS[name].label} yet. A run makes it in "
+                "order of date."
+            )
+    for name in store.groups[PRICED]:
+        if count := lacking([name]):
+            warnings.append(f"{name} is NaN for {count:,} quotes, which an earlier release priced.")
+    return sorted(warnings)

@@ -4,27 +4,36 @@ import os
 import shutil
 import uuid
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 import fsspec
 import xarray as xr
-from zarr.storage import MemoryStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from backtest.errors import InputError
+
+T = TypeVar("T")
+U = TypeVar("U")
 
 DRAFT = ".partial"  # the ending of a file that is being written; zarr uses it too
 
 UNREADABLE = (FileNotFoundError, ValueError, KeyError, RuntimeError)  # a damaged store
+REPAIR = "Run the study again with this folder: only what is missing is computed."
+
+
+class Damaged(InputError):
+    """A file of a run folder does not hold what was written to it."""
 
 
 @dataclass(frozen=True)
 class Location:
-    """`address` is what xarray and zarr take: an absolute path, or an s3:// URL."""
+    """`address` is an absolute path, or an s3:// URL."""
 
     address: Path | str
 
@@ -63,10 +72,23 @@ class Location:
         except ImportError as error:
             raise InputError("A run folder on S3 needs s3fs. Install the extra `s3`.") from error
 
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.address, Path)
+
+    def zarr(self) -> LocalStore | FsspecStore:
+        """As zarr's own store. Given as text, a name with `::` would be taken for a chain of URLs."""
+        if isinstance(self.address, Path):
+            return LocalStore(self.address)
+        system = fsspec.filesystem("s3", asynchronous=True, use_listings_cache=False)
+        return FsspecStore(system, path=self.address.removeprefix("s3://"))
+
     def read(self) -> bytes | None:
         """None if there is no such file."""
         try:
-            return bytes(self._system.cat_file(str(self)))
+            if isinstance(self.address, Path):
+                return self.address.read_bytes()
+            return bytes(self._system.cat_file(self.address))
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -79,8 +101,9 @@ class Location:
         try:
             draft.write_bytes(content)
             draft.replace(self.address)
-        finally:
+        except BaseException:
             draft.unlink(missing_ok=True)
+            raise
 
     def create(self, content: bytes) -> bool:
         """Write the file unless it exists, and say whether that was done."""
@@ -107,30 +130,53 @@ class Location:
 
     def files(self) -> dict[str, int]:
         """The size of each file below, by its relative name."""
+        if isinstance(self.address, Path):
+            return dict(_local_files(str(self.address)))
         root = self._system._strip_protocol(str(self))
         found = self._system.find(root, detail=True)
         return {name[len(root) + 1 :]: entry["size"] for name, entry in found.items()}
 
 
+def _local_files(folder: str, prefix: str = "") -> Iterator[tuple[str, int]]:
+    """A running writer may remove a draft meanwhile."""
+    with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_dir():
+                yield from _local_files(entry.path, f"{prefix}{entry.name}/")
+            else:
+                with suppress(FileNotFoundError):
+                    yield prefix + entry.name, entry.stat().st_size
+
+
+def for_each(place: Location, function: Callable[[T], U], items: Iterable[T]) -> list[U]:
+    """On S3 several at a time, for its latency."""
+    if place.is_local:
+        return list(map(function, items))
+    with ThreadPoolExecutor(16) as pool:
+        return list(pool.map(function, items))
+
+
 def publish(
     dataset: xr.Dataset, store: Location, encoding: Mapping[str, Any] | None = None
 ) -> None:
-    """Make `store` hold the dataset. Variables backed by dask keep whatever chunks they have.
-
-    Only files that differ are written, and the metadata last. So a store can grow or be mended in
-    place, and stay readable meanwhile.
-    """
+    """Make `store` hold the dataset. Variables backed by dask keep whatever chunks they have."""
     rendered: dict[str, Any] = {}
     with warnings.catch_warnings():
         # zarr notes that consolidated metadata is an extension; plain `open_zarr` expects it.
         warnings.filterwarnings("ignore", "Consolidated metadata")
         options = {"zarr_format": 3, "consolidated": True, "write_empty_chunks": True}
         dataset.to_zarr(MemoryStore(rendered), encoding=encoding, compute=False, **options)  # type: ignore[call-overload]
+    publish_files({name: content.to_bytes() for name, content in rendered.items()}, store)
+
+
+def publish_files(files: Mapping[str, bytes], store: Location) -> None:
+    """Only files that differ are written, and the metadata last.
+
+    So a store can grow or be repaired in place, and stay readable meanwhile.
+    """
     present = store.files()
-    for name in sorted(
-        rendered, key=lambda name: (name.endswith("zarr.json"), name == "zarr.json")
-    ):
-        content = rendered[name].to_bytes()
+    for name in sorted(files, key=lambda name: (name.endswith("zarr.json"), name == "zarr.json")):
+        content = files[name]
         if present.get(name) != len(content) or (store / name).read() != content:
             (store / name).write(content)
     for name in present:
@@ -148,7 +194,7 @@ def reaching(folder: Location, failure: type[Exception] = InputError) -> Iterato
             raise
         remedy = (
             "Check that it can be written to, and that its disk has room."
-            if isinstance(folder.address, Path)
+            if folder.is_local
             else "Check the bucket, the AWS credentials and the endpoint."
         )
         cause = getattr(error, "strerror", None) or error

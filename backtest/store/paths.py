@@ -5,21 +5,24 @@ reads as NaN until it is written. Random numbers hardly compress, so chunks are 
 is known by its size.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import dask.array
 import numpy as np
 import pandas as pd
 import xarray as xr
-import zarr
+from numpy.typing import NDArray
 
 from backtest.arrays import Record
-from backtest.engines.choice import DEFAULT_PATH_SHAPE
+from backtest.engines.interface import PathShape
 from backtest.models.state import minutes
-from backtest.store.location import Location, publish
-from backtest.study.settings.schema import Study
-from backtest.variables import SIMULATED, VARIABLES, Variable, attributes
+from backtest.store.location import REPAIR, Damaged, Location, publish
+from backtest.variables import LABELS, SIMULATED, Variable
 
+PATHS = "paths.zarr"
 _DIMS = ("date", "tenor", "path", "step")
 
 
@@ -29,56 +32,47 @@ class PathSlot:
 
     store: Location
     position: tuple[int, int]
+    shape: tuple[int, int]  # paths, and points in time
+
+    def file(self, name: str) -> str:
+        return "{}/c/{}/{}/0/0".format(name, *self.position)
 
     def write(self, record: Record) -> None:
         for name, values in record.items():
-            self._array(name, "r+")[self.position] = values.T
+            (self.store / self.file(name)).write(values.T.astype("<f4").tobytes())
 
     def read(self, names: tuple[str, ...]) -> Record:
-        record = {
-            name: np.transpose(self._array(name, "r")[self.position]).copy() for name in names
-        }
-        if any(np.isnan(values).any() for values in record.values()):
-            raise FileNotFoundError(f"its paths are missing from {self.store}")
-        return record
+        return {name: self.chunk(name).T.copy() for name in names}
 
-    def _array(self, name: str, mode: str) -> "zarr.Array[zarr.core.metadata.ArrayV3Metadata]":
-        return zarr.open_array((self.store / name).address, mode=mode, zarr_format=3)
-
-
-Slots = dict[tuple[pd.Timestamp, int], PathSlot]  # by date and minutes to settlement
+    def chunk(self, name: str) -> NDArray[np.float32]:
+        content = (self.store / self.file(name)).read() or b""
+        if len(content) != 4 * self.shape[0] * self.shape[1]:
+            raise Damaged(
+                f"{self.store / self.file(name)} is missing or damaged. If this is a dask worker "
+                f'that cannot see the folder, use compute(scheduler="threads"). Otherwise: {REPAIR}'
+            )
+        return np.frombuffer(content, "<f4").reshape(self.shape)
 
 
-def path_layout(study: Study, quotes: pd.DataFrame) -> xr.Dataset:
-    """The store of a study, before any path is in it."""
-    wanted, dates, method = (
-        study.output.paths,
-        quotes["date"].drop_duplicates(),
-        study.engine.path_shape or DEFAULT_PATH_SHAPE,
-    )
-    if not study.stores_paths:
-        dates = dates.iloc[:0]
-    elif isinstance(wanted, int):
-        dates = dates.iloc[::wanted]
-    horizons = quotes.loc[
-        quotes["date"].isin(dates), ["date", "expiry", "maturity"]
-    ].drop_duplicates()
-    axes = horizons.set_index(
-        ["date", horizons.groupby("date").cumcount().rename("tenor")]
-    ).to_xarray()
+Slots = dict[tuple[str, int], PathSlot]  # by date and minutes to settlement
 
-    step = xr.DataArray(np.arange(method.steps + 1), dims="step")
-    time = axes["maturity"] * step / method.steps
-    shape = (*axes["maturity"].shape, method.paths, step.size)
-    empty = dask.array.empty(shape, dtype=np.float32, chunks=-1)
+
+def path_layout(horizons: pd.DataFrame, shape: PathShape) -> xr.Dataset:
+    """The store for a table with a row for each date and maturity, before any path is in it."""
+    tenor = horizons.groupby("date").cumcount().rename("tenor")
+    axes = horizons[["date", "expiry", "maturity"]].set_index(["date", tenor]).to_xarray()
+    step = xr.DataArray(np.arange(shape.steps + 1), dims="step")
+    time = axes["maturity"] * step / shape.steps
+    sizes = (*axes["maturity"].shape, shape.paths, step.size)
+    empty = dask.array.empty(sizes, dtype=np.float32, chunks=-1)
     return xr.Dataset(
-        {name: (_DIMS, empty, attributes(SIMULATED[name])) for name in method.variables},
+        {name: (_DIMS, empty, SIMULATED[name].attributes) for name in shape.variables},
         coords={
             "step": step,
-            "expiry": axes["expiry"].assign_attrs(attributes(VARIABLES["expiry"])),
-            "time": time.assign_attrs(attributes(Variable("year", "Time from the date"))),
+            "expiry": axes["expiry"].assign_attrs(LABELS["expiry"].attributes),
+            "time": time.assign_attrs(Variable("year", "Time from the date").attributes),
         },
-        attrs={"forward": str(method)},
+        attrs={"forward": str(shape)},
     )
 
 
@@ -92,33 +86,64 @@ def publish_layout(layout: xr.Dataset, store: Location, attrs: dict[str, object]
     publish(layout.assign_attrs(attrs), store, encoding)
 
 
-def open_paths(store: Location) -> xr.Dataset:
-    """The paths stay on disk."""
-    paths = xr.open_zarr(store.address, consolidated=True, zarr_format=3)
-    for name, axis in paths.coords.items():
+def read_layout(store: Location) -> xr.Dataset:
+    """The coordinates are read here and now, and not by whatever dask client is the default."""
+    layout = xr.open_zarr(store.zarr(), chunks=None, consolidated=True, zarr_format=3)
+    for name, axis in layout.coords.items():
         if axis.size and not (store / f"{name}/c{'/0' * axis.ndim}").exists():
             raise FileNotFoundError(f"the axis {name} is missing")
-    return paths.assign_coords(expiry=paths["expiry"].load(), time=paths["time"].load())
+    return layout.assign_coords(expiry=layout["expiry"].load(), time=layout["time"].load())
 
 
-def slots(paths: xr.Dataset, store: Location) -> Slots:
-    dates, maturities = paths.indexes["date"], paths["time"].to_numpy()[..., -1]
+def with_paths(layout: xr.Dataset, store: Location, done: Collection[str]) -> xr.Dataset:
+    """As dask arrays. A chunk of a date that is `done` is read or raises, and never reads as NaN."""
+    written = np.full((layout.sizes["date"], layout.sizes["tenor"]), False)
+    for (date, _), slot in slots(layout, store).items():
+        written[slot.position] = date in done
+    if not written.size:
+        return layout.chunk()
+    shape = (layout.sizes["path"], layout.sizes["step"])
+    flags = dask.array.from_array(written[..., None, None], chunks=1)
+    arrays = {
+        name: variable.copy(
+            data=flags.map_blocks(
+                partial(_read_chunk, store, str(name), shape),
+                chunks=(1, 1, *shape),
+                meta=np.empty((0, 0, 0, 0), np.float32),
+                token=f"paths-{name}",
+            )
+        )
+        for name, variable in layout.data_vars.items()
+    }
+    return layout.assign(arrays)
+
+
+def _read_chunk(
+    store: Location, name: str, shape: tuple[int, int], written: Any, block_id: Any = None
+) -> NDArray[np.float32]:
+    if not written.item():
+        return np.full((1, 1, *shape), np.nan, np.float32)
+    return PathSlot(store, block_id[:2], shape).chunk(name)[None, None].copy()
+
+
+def slots(layout: xr.Dataset, store: Location) -> Slots:
+    dates = layout.indexes["date"].strftime("%Y-%m-%d").tolist() if layout.sizes["date"] else []
+    maturities, shape = layout["time"].to_numpy()[..., -1], (layout.sizes["path"], layout.sizes["step"])
     return {
-        (dates[n], int(minutes(maturities[n, tenor]))): PathSlot(store, (n, tenor))
+        (dates[n], int(minutes(maturities[n, tenor]))): PathSlot(store, (n, tenor), shape)
         for n, tenor in np.argwhere(~np.isnan(maturities)).tolist()
     }
 
 
-def chunk_bytes(paths: xr.Dataset) -> int:
-    return paths.sizes["path"] * paths.sizes["step"] * np.float32().nbytes
+def chunk_bytes(layout: xr.Dataset) -> int:
+    return layout.sizes["path"] * layout.sizes["step"] * np.float32().nbytes
 
 
-def incomplete_dates(paths: xr.Dataset, store: Location) -> set[str]:
-    """The dates with a chunk that is missing or cut short."""
-    sizes, whole = store.files(), chunk_bytes(paths)
+def incomplete_dates(layout: xr.Dataset, store: Location) -> set[str]:
+    """The dates with a chunk that is missing or truncated."""
+    sizes, whole = store.files(), chunk_bytes(layout)
     return {
-        f"{date:%Y-%m-%d}"
-        for (date, _), slot in slots(paths, store).items()
-        for name in paths.data_vars
-        if sizes.get("{}/c/{}/{}/0/0".format(name, *slot.position)) != whole
+        date
+        for (date, _), slot in slots(layout, store).items()
+        if any(sizes.get(slot.file(str(name))) != whole for name in layout.data_vars)
     }

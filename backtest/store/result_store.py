@@ -1,204 +1,175 @@
-"""`results.zarr`: one row a quote, in order of date. The run's own process is its only writer.
+"""`results.zarr`: one row a quote, in order of date. The process with the lock is its only writer.
 
-zarr reads a missing chunk as fill values, so each row carries a checksum of its inputs and one of
-its outputs. A date is done only if all its rows are marked so, and match their checksums.
+Chunks do not end where dates do, so a second writer would lose rows without a trace. A save writes
+the data, then their checksums, and last the status that marks a date as done.
 """
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
-import zarr
 from numpy.typing import NDArray
 
-from backtest.arrays import Bools, Floats
-from backtest.store.location import UNREADABLE, Location, publish
-from backtest.store.row_checksums import row_checksums
-from backtest.variables import (
-    CHECKSUMS,
-    LABELS,
-    STATUS,
-    Declared,
-    Status,
-    attributes,
-)
-
-_CHUNK = 16_384
-_DAYS = "datetime64[D]"
-_TYPES = {"status": "int8", "date": "int32", "expiry": "int32", "kind": "object"}  # or float64
-_TYPES |= dict.fromkeys(CHECKSUMS, "uint64")
+from backtest.bands import BANDS
+from backtest.blocks import split
+from backtest.store import chunks, legacy
+from backtest.store.excerpt import Excerpt
+from backtest.store.layout import GIVEN, PRICED, variables_of
+from backtest.store.ledger import Groups, Ledger, checksum
+from backtest.store.location import Location, for_each, publish_files
+from backtest.store.lock import Lock
+from backtest.store.manifest import FORMAT_VERSION, RESULTS, Manifest
+from backtest.variables import Status
 
 
-class Results:
-    """The store's arrays, in memory. Dates are days since 1970."""
+class ResultStore:
+    """`size` counts the rows that `run.json` vouches for. A stopped plan may have added more."""
 
-    def __init__(self, attrs: dict[str, Any], column: Callable[[str], NDArray[Any]]) -> None:
-        self._attrs, (self.given, self._outputs, self._adapted) = attrs, Declared.by(attrs)
-        self._variables = self.given | self._outputs | self._adapted | STATUS
-        self._checksums = {
-            k: v for k, v in CHECKSUMS.items() if self._adapted or "adapted" not in k
-        }
-        # The status comes first, since a running writer marks it last.
-        self.columns = {name: column(name) for name in STATUS | self._checksums | self._variables}
-        self._unsaved: set[int] = set()
+    def __init__(self, folder: Location, manifest: Manifest, groups: Groups | None = None) -> None:
+        self.place, self.size = folder / RESULTS, manifest["quotes"]
+        self.groups: Groups = groups or manifest["groups"]
+        self.given = [name for group in GIVEN for name in self.groups[group]]
+        self.derived = [name for name in self.columns if name not in self.given]
+        self.listed = {name for columns in manifest["groups"].values() for name in columns}
+        self.damaged_inputs: set[str] = set()
+        self._unsaved: dict[tuple[str, int], NDArray[Any]] = {}
 
-    def __len__(self) -> int:
-        return self.columns["status"].size
+        marks = chunks.read_rows(self.place, "status", slice(0, self.size))  # first, as it is last
+        if manifest["format_version"] < FORMAT_VERSION:
+            self.ledger = legacy.ledger_of(self.place, manifest)
+            self.ledger.groups = self.groups
+        else:
+            self.ledger = Ledger.read(self.place, self.groups)
+        self.status: dict[str, Status] = defaultdict(lambda: Status.PENDING)
+        for date, rows in self.ledger.rows.items():
+            for status in (Status.DONE, Status.FAILED):
+                if rows.stop <= self.size and (marks[rows] == status).all():
+                    self.status[date] = status
 
-    @classmethod
-    def pending(cls, quotes: pd.DataFrame, attrs: dict[str, Any]) -> "Results":
-        results = cls(attrs, lambda name: _blank(name, len(quotes)))
-        for name in results.given:
-            results.columns[name][:] = quotes[name].to_numpy(
-                _DAYS if name in ("date", "expiry") else None
-            )
-        results.columns["input_checksum"] = results._input_checksums()
-        return results
+    @property
+    def dates(self) -> list[str]:
+        return sorted(date for date, rows in self.ledger.rows.items() if rows.stop <= self.size)
 
-    @classmethod
-    def read(cls, store: Location, attrs: dict[str, Any]) -> "Results":
-        """Whatever can be read. While a store grows, its arrays differ in length."""
-        results = cls(attrs, partial(_salvage, store))
-        count = min((column.size for column in results.columns.values() if column.size), default=0)
-        for name, column in results.columns.items():
-            results.columns[name] = column[:count] if column.size else _blank(name, count)
-        return results
-
-    def intact(self) -> Bools:
-        """Which rows have the labels and inputs that were written."""
-        return self._input_checksums() == self.columns["input_checksum"]
-
-    @cached_property
-    def dates(self) -> dict[str, slice]:
-        days, starts, counts = np.unique(
-            self.columns["date"], return_index=True, return_counts=True
-        )
-        rows = (slice(start, end) for start, end in zip(starts, starts + counts, strict=True))
-        return dict(zip(days.astype(_DAYS).astype(str).tolist(), rows, strict=True))
+    @property
+    def columns(self) -> list[str]:
+        return [name for columns in self.groups.values() for name in columns]
 
     def with_status(self, status: Status) -> list[str]:
-        marks = self.columns["status"]
-        return [date for date, rows in self.dates.items() if marks[rows.start] == status]
+        return [date for date in self.dates if self.status[date] == status]
 
-    def forget_damaged(self) -> list[str]:
-        """Make pending each date that is not whole, and return those that were marked as done."""
-        status = self.columns["status"]
-        matches = self._output_checksums(slice(None)) == self.columns["output_checksum"]
-        done, damaged = status == Status.DONE, []
-        for date, rows in self.dates.items():
-            if (done[rows] & matches[rows]).all() or (status[rows] == Status.FAILED).all():
-                continue
-            if done[rows].any():
-                damaged.append(date)
-            self.set(date, Status.PENDING)
-        return damaged
+    def count(self, date: str) -> int:
+        return self.ledger.rows[date].stop - self.ledger.rows[date].start
 
-    def set_adapted(self, values: dict[str, Floats]) -> None:
-        self.columns |= {name: values[name] for name in self._adapted}
-        self.columns["adapted_checksum"] = self._adapted_checksums()
+    def blocks(self, dates: Iterable[str]) -> list[list[str]]:
+        """The dates in blocks, none of which skips a row."""
+        stretches: list[list[str]] = []
+        for date in dates:
+            rows = self.ledger.rows
+            if stretches and rows[stretches[-1][-1]].stop == rows[date].start:
+                stretches[-1].append(date)
+            else:
+                stretches.append([date])
+        return [part[block] for part in stretches for block in split(map(self.count, part))]
 
-    def forget_stale_adapted(self) -> int:
-        """Blank the adapted band where it is not whole. Returns how many priced quotes lack it."""
-        if not self._adapted:
-            return 0
-        stale = self._adapted_checksums() != self.columns["adapted_checksum"]
-        for name in self._adapted:
-            self.columns[name][stale] = np.nan
-        return int((stale & (self.columns["status"] == Status.DONE)).sum())
-
-    def set(self, date: str, status: Status, outputs: dict[str, Floats] | None = None) -> None:
-        rows = self.dates[date]
-        for name in self._outputs:
-            self.columns[name][rows] = outputs[name] if outputs else np.nan
-        self.columns["output_checksum"][rows] = self._output_checksums(rows) if outputs else 0
-        self.columns["status"][rows] = status
-        self._unsaved.update(range(rows.start // _CHUNK, (rows.stop - 1) // _CHUNK + 1))
-
-    def dataset(self) -> xr.Dataset:
-        """As users see it, without the checksums."""
-        columns = self.columns | {
-            name: self.columns[name].astype(_DAYS).astype("datetime64[ns]")
-            for name in ("date", "expiry")
-        }
-        variables = {
-            name: ("quote", columns[name], attributes(v)) for name, v in self._variables.items()
-        }
-        return xr.Dataset(variables, attrs=self._attrs).set_coords(list(LABELS))
-
-    def publish(self, store: Location) -> None:
-        """Write everything."""
+    def excerpt(self, dates: Sequence[str], names: Iterable[str] | None = None) -> Excerpt:
+        """For consecutive dates. What only a priced date has is blank on the others."""
+        rows, priced_only = self.ledger.rows, set(self._priced_only)
+        offsets = [*(rows[date].start for date in dates), rows[dates[-1]].stop if dates else 0]
+        done = [date if self.status[date] == Status.DONE else "" for date in dates]
         checksums = {
-            k: ("quote", self.columns[k], attributes(v)) for k, v in self._checksums.items()
+            name: list(map(self.ledger.checksums[name].get, done if name in priced_only else dates))
+            for name in (self.columns if names is None else names)
         }
-        encoding: dict[str, dict[str, object]] = {
-            name: {"chunks": (_CHUNK,)} for name in self.columns
-        }
-        for name, column in self.columns.items():
-            if column.dtype == float:
-                encoding[name]["fill_value"] = np.nan
-            elif column.dtype == np.int32:
-                encoding[name] |= {"units": "days since 1970-01-01", "dtype": "int32"}
-        publish(self.dataset().assign(checksums), store, encoding)
+        status = np.array([self.status[date] for date in dates], np.int8)
+        return Excerpt(self.place, list(dates), np.array(offsets), status, checksums)
+
+    def damage(self, dates: Iterable[str], names: Sequence[str] | None = None) -> list[tuple[str, str]]:
+        """The dates and columns that do not match their checksums. It reads all of them."""
+        return [pair for block in self.blocks(dates) for pair in self.excerpt(block, names).damage()]
+
+    def missing_chunks(self) -> list[tuple[str, str]]:
+        """The damage that shows in a listing of the files."""
+        present, whole = self.place.files(), self.excerpt(self.dates)
+        found = []
+        for number in chunks.chunks_of(slice(0, self.size)):
+            start, stop = number * chunks.CHUNK_ROWS, (number + 1) * chunks.CHUNK_ROWS
+            held = range(whole.offsets[1:].searchsorted(start, "right"), whole.offsets[:-1].searchsorted(stop))
+            for name, expected in whole.checksums.items():
+                if not present.get(chunks.chunk_name(name, number)):
+                    found += [(whole.dates[n], name) for n in held if expected[n] is not None]
+        return found
+
+    def disbelieve(self, damage: Iterable[tuple[str, str]]) -> set[str]:
+        """Note damaged inputs, and forget other damaged columns. Returns the dates no longer done."""
+        done, priced = self.with_status(Status.DONE), self.groups[PRICED]
+        lost = {date for date in done if not self.ledger.has(date, priced[:1])}
+        for date, column in damage:
+            if column in self.given:
+                self.damaged_inputs.add(date)
+            elif column in priced:
+                lost.add(date)
+            else:
+                self.ledger.forget(date, next(g for g in self.groups.values() if column in g))
+        for date in lost:
+            self.status[date] = Status.PENDING
+        return lost
+
+    def is_contiguous(self) -> bool:
+        """Whether the ledger accounts for each row, and for its inputs."""
+        dates, columns = self.dates, [self.groups[group][0] for group in GIVEN]
+        has_inputs = all(self.ledger.has(date, columns) for date in dates)
+        return has_inputs and sum(map(self.count, dates)) == self.size
+
+    def put(self, rows: Mapping[str, slice], values: Mapping[str, Any]) -> None:
+        """The columns of consecutive dates, which lie in `rows`. They are held until `save`."""
+        start = next(iter(rows.values())).start
+        raw = {name: chunks.to_raw(name, column) for name, column in values.items()}
+        for name, column in raw.items():
+            self._hold(name, start, column)
+        for date, place in rows.items():
+            part = slice(place.start - start, place.stop - start)
+            self.ledger.record(date, place, {k: checksum(column[part]) for k, column in raw.items()})
+
+    def set(self, date: str, status: Status, outputs: Mapping[str, Any] | None = None) -> None:
+        """Without outputs, any earlier ones are blanked."""
+        rows, count = self.ledger.rows[date], self.count(date)
+        if outputs:
+            self.put({date: rows}, outputs)
+        else:
+            for name in self._priced_only:
+                self._hold(name, rows.start, chunks.blank(name, count))
+            self.ledger.forget(date, self._priced_only)
+        self._hold("status", rows.start, np.full(count, status, np.int8))
+        self.status[date] = status
+
+    def save(self, lock: Lock) -> None:
+        def write(key: tuple[str, int]) -> None:
+            chunks.write_chunk(self.place, *key, self._unsaved[key])
+
+        lock.confirm()
+        for_each(self.place, write, [key for key in self._unsaved if key[0] != "status"])
+        self.ledger.save(self.place)
+        for_each(self.place, write, [key for key in self._unsaved if key[0] == "status"])
         self._unsaved.clear()
 
-    def save(self, store: Location) -> None:
-        """Write the chunks of outputs that have changed. The status goes last."""
-        if self._unsaved:
-            for names in ([*self._outputs, "output_checksum"], ["status"]):
-                self._write(store, names, self._unsaved)
-            self._unsaved.clear()
+    def publish(self, attrs: Mapping[str, Any]) -> None:
+        """Write the metadata for plain xarray, and drop what only an older format had."""
+        files = chunks.metadata(variables_of(self.groups, attrs), self.size, attrs)
+        publish_files(files | Ledger.metadata(), self.place)
+        for name in legacy.CHECKSUM_ARRAYS:
+            (self.place / name).remove()
 
-    def save_adapted(self, store: Location) -> None:
-        self._write(store, [*self._adapted, "adapted_checksum"], range(-(-len(self) // _CHUNK)))
+    @property
+    def _priced_only(self) -> list[str]:
+        forecasts = [name for name, band in BANDS.items() if band.role == "forecast"]
+        return [name for group in (PRICED, *forecasts) for name in self.groups.get(group, ())]
 
-    def _write(self, store: Location, names: list[str], chunks: Iterable[int]) -> None:
-        def write(name: str) -> None:
-            array = zarr.open_array((store / name).address, mode="r+", zarr_format=3)
-            for chunk in chunks:
-                rows = slice(chunk * _CHUNK, (chunk + 1) * _CHUNK)
-                array.with_config({"write_empty_chunks": True})[rows] = self.columns[name][rows]
-
-        with ThreadPoolExecutor(8) as pool:  # for the latency of S3
-            list(pool.map(write, names))
-
-    def _output_checksums(self, rows: slice) -> NDArray[np.uint64]:
-        seed = self.columns["input_checksum"][rows]
-        return row_checksums((self.columns[name][rows] for name in self._outputs), seed)
-
-    def _adapted_checksums(self) -> NDArray[np.uint64]:
-        seed = self.columns["output_checksum"]
-        return row_checksums((self.columns[name] for name in self._adapted), seed)
-
-    def _input_checksums(self) -> NDArray[np.uint64]:
-        kind = (self.columns["kind"] == "call") + 2 * (self.columns["kind"] == "put")
-        given = (kind if name == "kind" else self.columns[name] for name in self.given)
-        return row_checksums(given, np.ones(kind.size, np.uint64))
-
-
-def _blank(name: str, count: int) -> NDArray[Any]:
-    return np.zeros(count, _TYPES[name]) if name in _TYPES else np.full(count, np.nan)
-
-
-def _salvage(store: Location, name: str) -> NDArray[Any]:
-    """One array, with blanks for the chunks that cannot be decoded; empty if it is gone."""
-    try:
-        array = zarr.open_array((store / name).address, mode="r", zarr_format=3)
-    except UNREADABLE:
-        return _blank(name, 0)
-    values = _blank(name, array.shape[0])
-
-    def read(rows: slice) -> bool:
-        try:
-            values[rows] = array[rows]
-        except UNREADABLE:
-            return False
-        return True
-
-    if not read(slice(None)):
-        for start in range(0, values.size, _CHUNK):
-            read(slice(start, start + _CHUNK))
-    return values
+    def _hold(self, name: str, start: int, values: NDArray[Any]) -> None:
+        for number in chunks.chunks_of(slice(start, start + values.size)):
+            if (name, number) not in self._unsaved:
+                self._unsaved[name, number] = chunks.read_chunk(self.place, name, number)
+            first = number * chunks.CHUNK_ROWS
+            part = values[max(first - start, 0) : first + chunks.CHUNK_ROWS - start]
+            offset = max(start - first, 0)
+            self._unsaved[name, number][offset : offset + part.size] = part

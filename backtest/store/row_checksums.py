@@ -1,4 +1,4 @@
-"""A checksum for each row of a table. It is part of the run folder's format."""
+"""A checksum for each row of a table, whose sum is the same in any order. Part of the format."""
 
 from collections.abc import Iterable
 from typing import Any

@@ -11,7 +11,7 @@ from typing import Any, Literal, get_args
 
 import pandas as pd
 
-from backtest.errors import BacktestWarning, InputError, choice, whole
+from backtest.errors import BacktestWarning, InputError, NoEstimate, choice, whole
 from backtest.estimation.from_index import MIN_WEEKS, Estimate, fit, with_jumps
 from backtest.estimation.jumps import Jumps, fit_jumps, without_jumps
 from backtest.estimation.likelihood import Errors, Moments
@@ -66,7 +66,7 @@ def estimate(
 
 
 def estimates_by_date(keys: ModelSection, index: pd.DataFrame, dates: pd.Series) -> pd.DataFrame:
-    """A row for each of `dates`. Where no estimate can be made, the column `problem` says why."""
+    """A row for each of `dates`. Where no estimate can be made, `problem` and `message` say why."""
     if model := keys.given():
         return pd.DataFrame(_row(model, Uncertainty(), False), index=dates.unique())
 
@@ -83,15 +83,13 @@ def estimates_by_date(keys: ModelSection, index: pd.DataFrame, dates: pd.Series)
                 found = replace(found, model=Bates(**vars(found.model), **jumps))
             elif keys.name == "bates":
                 found = with_jumps(found, _jumps(index, end, window))
-        except InputError as error:
-            failure = InputError(f"No estimate can be made, even up to {end:%Y-%m-%d}. {error}")
-            rows[end] = {"problem": re.split("[:.]", str(error))[0].lower()}
+        except NoEstimate as error:
+            message = f"No estimate can be made, even up to {end:%Y-%m-%d}. {error}"
+            rows[end] = {"problem": error.reason, "message": message}
         else:
             least = -found.model.kappa / found.model.sigma  # keeps kappa + sigma lambda >= 0
             model = replace(found.model, lambda_=max(keys.lambda_, least))
             rows[end] = _row(model, found.uncertainty, found.on_boundary or keys.lambda_ < least)
-    if all(row["problem"] for row in rows.values()):
-        raise failure
     return pd.DataFrame.from_dict({date: rows[end] for date, end in ends.items()}, orient="index")
 
 
@@ -105,6 +103,8 @@ def _jumps(index: pd.DataFrame, end: pd.Timestamp, weeks: int | None) -> Jumps:
 
 def _row(model: Heston, errors: Uncertainty, held: bool) -> dict[str, object]:
     row: dict[str, object] = {name.rstrip("_"): value for name, value in vars(model).items()}
-    names = ["sd_kappa", "sd_beta", "corr"] + ["sd_intensity"] * isinstance(model, Bates)
+    names = ["sd_kappa", "sd_beta", "corr"]
+    if isinstance(model, Bates):
+        names.append("sd_intensity")
     row |= {name: getattr(errors, name) for name in names}
-    return row | {"on_boundary": float(held), "problem": None}
+    return row | {"on_boundary": float(held), "problem": None, "message": None}

@@ -1,27 +1,46 @@
-"""Go on in a used folder: keep what is done, unless the study or its past has changed."""
+"""What `run.json` says of a study, and whether a used folder can resume it."""
 
-from collections.abc import Iterable
-from typing import Any
-
-import numpy as np
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
 
 from backtest.errors import InputError
+from backtest.store.calibrations import FITS
+from backtest.store.layout import declared_groups
 from backtest.store.location import Location
-from backtest.store.manifest import history_checksums
-from backtest.store.result_store import Results
-from backtest.study.settings.schema import Study
-from backtest.study.settings.sections import is_files
+from backtest.store.manifest import (
+    COVERAGE,
+    FORMAT_VERSION,
+    MANIFEST,
+    REPORT,
+    RESULTS,
+    Manifest,
+    read_manifest,
+)
+from backtest.store.paths import PATHS
+from backtest.study.inputs.history import up_to
+from backtest.study.planning.reconcile import ChangedPast
+from backtest.study.settings.clusters import LIBRARIES
+from backtest.study.settings.schema import Study, fit_settings, settings
+from backtest.study.stages.ingest import Ingested
 from backtest.study.stages.plan import Plan
-from backtest.variables import LABELS
 
-_ROUNDING = 1e-9  # estimates differ in their last digits between machines
+OUTPUTS = (RESULTS, PATHS, COVERAGE, FITS, REPORT)
+_HISTORIES = ("index", "quotes")
 _REMEDY = "Give a new output folder, or remove this one."
 
 
-def check_settings(folder: Location, old: dict[str, Any], study: Study) -> None:
-    """Files count by their content, so they may have moved. The end may move on, too."""
-    before = _settings(old["study"], old["input_sha256"])
-    after = _settings(study.resolved(), [key for key, value in study.data if is_files(value)])
+def earlier_run(folder: Location, study: Study) -> Manifest | None:
+    """The manifest of this study's run in the folder, if there is one. Another's is refused."""
+    if not (folder / MANIFEST).exists():
+        if clashes := [name for name in OUTPUTS if (folder / name).exists()]:
+            raise InputError(f"{folder} holds {clashes[0]} of something else. Give another folder.")
+        return None
+    old = read_manifest(folder)
+    before, after = settings(old["study"], old["input_sha256"]), study.identity
+    if not old["last_date"]:  # nothing is planned yet, so only fits could be lost
+        before, after = (fit_settings(before), study.fit_identity) if (folder / FITS).exists() else ({}, {})
     changes = [
         f"{key} (was {before.get(key, 'not set')}, now {after.get(key, 'not set')})"
         for key in before | after
@@ -30,74 +49,83 @@ def check_settings(folder: Location, old: dict[str, Any], study: Study) -> None:
     if changes:
         differs = ", ".join(changes)
         raise InputError(f"{folder} holds another study, which differs in {differs}. {_REMEDY}")
+    return old
 
 
-def carry_over(
-    folder: Location, old: dict[str, Any], stored: Results, plan: Plan, attrs: dict[str, Any]
-) -> Results:
-    """The plan's rows with the stored outputs. The plan may have grown, by later dates alone."""
-    results, intact = Results.pending(plan.quotes, attrs), stored.intact()
-    changed = [
-        f"data.{key} has changed on or before {old['last_date']}"
-        for key, checksum in history_checksums(plan, old["last_date"]).items()
-        if checksum != old["history_checksums"][key]
+@contextmanager
+def unchanged_past(folder: Location, old: Manifest, ingested: Ingested) -> Iterator[list[str]]:
+    """Refuses changed data: those that it gives at once, and any `ChangedPast` raised within."""
+    changes = [
+        f"data.{role} has changed on or before {old['last_date']}"
+        for role, checksum in old["history_checksums"].items()
+        if checksum != up_to(old["last_date"], ingested.history[role])
     ]
-    if difference := _first_difference(stored, intact, results):
-        changed.append(difference)
-    if changed:
+    try:
+        yield changes
+    except ChangedPast as difference:
+        changes.append(str(difference))
+    if changes:
         raise InputError(
-            f"{folder} holds a run on other data: {'; '.join(changed)}. Only later dates can be "
+            f"{folder} holds a run on other data: {'; '.join(changes)}. Only later dates can be "
             f"added to a run. {_REMEDY}"
         )
-    count = min(len(stored), len(results))
-    for name, column in results.columns.items():
-        kept = intact[:count] if name in (*results.given, "input_checksum") else True
-        np.copyto(column[:count], stored.columns[name][:count], where=kept)
-    return results
 
 
-def _settings(study: dict[str, dict[str, Any]], files: Iterable[str]) -> dict[str, object]:
-    keys = {
-        f"{name}.{key}": value for name, section in study.items() for key, value in section.items()
+def unplanned(study: Study, old: Manifest | None) -> Manifest:
+    """The manifest of a run that has no rows yet."""
+    attrs = {  # of each store
+        "format_version": FORMAT_VERSION,
+        "model": study.model.name,
+        "source": study.model.source,
+        "uncertain_variance": int(study.uncertain_variance),
+        "adapt": int(study.uncertainty.adapt),
+        "engine": study.engine.name,
+        "converged": int(study.engine.converged),
+        "level": study.level,
+        "further_levels": study.uncertainty.further_levels,
+        "chi": study.chi,
+        "seed": study.solver.seed,
+        "look_ahead": int(study.looks_ahead),
     }
-    keys.pop("output.title", None)
-    keys.pop("select.end", None)
-    return keys | {f"data.{key}": "a file" for key in files}
-
-
-def _first_difference(stored: Results, intact: np.ndarray, planned: Results) -> str | None:
-    count, old, new = min(len(stored), len(planned)), stored.columns, planned.columns
-    differs = {
-        name: intact[:count] & ~_same(old[name][:count], new[name][:count]) for name in stored.given
-    }
-
-    def day(number: int) -> np.datetime64:
-        return np.datetime64(int(number), "D")
-
-    if (rows := np.flatnonzero(np.any(list(differs.values()), axis=0))).size:
-        row = rows[0]
-        date = day(min(old["date"][row], new["date"][row]))
-        name = next(name for name in differs if differs[name][row])
-        if name in LABELS:
-            return f"other quotes are selected on {date}"
-        return f"{name} on {date} was {old[name][row]:.10g} and is now {new[name][row]:.10g}"
-    if intact[count:].any():
-        return f"quotes are missing from {day(old['date'][count:][intact[count:]][0])} on"
-    if 0 < count < len(planned) and new["date"][count] == new["date"][count - 1] and intact[-1]:
-        return f"there are more quotes on {day(new['date'][count])}"
-    return None
-
-
-def _same(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    if old.dtype != float:
-        return old == new
-    return np.isclose(old, new, rtol=_ROUNDING, atol=0, equal_nan=True)
-
-
-def all_versions(old: dict[str, Any], new: dict[str, Any]) -> dict[str, str]:
-    """Each library's versions, with commas between them if a run went on after an upgrade."""
-    used = old["versions"]
     return {
-        name: ", ".join(dict.fromkeys([*used.get(name, version).split(", "), version]))
-        for name, version in new["versions"].items()
+        "format_version": FORMAT_VERSION,
+        "migrated_from": old and old["migrated_from"],
+        "study": study.resolved(),
+        "attributes": attrs,
+        "groups": declared_groups(attrs, old and old["groups"]),
+        "quotes": 0,
+        "input_sha256": {role: {} for role in study.roles_with_files},
+        "last_date": None,
+        "history_checksums": {},
+        "versions": _versions(old["versions"] if old else {}),
+        "readings": {},
+        "dropped": {},
+        "warnings": [],
+        "failures": {},
+    }
+
+
+def planned(manifest: Manifest, ingested: Ingested, plan: Plan) -> Manifest:
+    last = f"{plan.horizons['date'].iloc[-1]:%Y-%m-%d}"
+    readings = {role: reading.account for role, reading in ingested.readings.items()}
+    return manifest | {
+        "quotes": plan.size,
+        "input_sha256": {role: ingested.hashes.by_role[role] for role in manifest["input_sha256"]},
+        "last_date": last,
+        "history_checksums": {role: up_to(last, ingested.history[role]) for role in _HISTORIES},
+        "readings": {
+            role: {key: account[key] for key in ("layouts", "columns", "notes")}
+            for role, account in readings.items()
+        },
+        "dropped": dict(plan.dropped),
+        "warnings": plan.warnings,
+    }
+
+
+def _versions(used: dict[str, str]) -> dict[str, str]:
+    """Each library's, with commas between them if a run was resumed after an upgrade."""
+    now = {"python": platform.python_version()} | {k: version(k) for k in (*LIBRARIES, "pandas")}
+    return {
+        name: ", ".join(dict.fromkeys([*used.get(name, current).split(", "), current]))
+        for name, current in now.items()
     }

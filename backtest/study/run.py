@@ -1,73 +1,57 @@
-"""Run a study: check everything, make the folder, fan the dates out, collect what comes back."""
+"""Run a study: its stages in order, each of which finds what an earlier start has saved."""
 
-import itertools
 import os
-import shutil
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from datetime import timedelta
 from functools import cache
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
-import xarray as xr
-from dask.utils import format_bytes
 from distributed import Client
 
 from backtest.errors import InputError, RunStopped
-from backtest.report.writing import REPORT, write_report
-from backtest.store.calibrations import read_fits, write_fits
-from backtest.store.folder import (
-    COVERAGE,
-    FITS,
-    PATHS,
-    RESULTS,
-    STORES,
-    Run,
-    forget_damaged,
-    open_run,
-)
-from backtest.store.location import Location, publish, reaching
+from backtest.report.writing import write_report
+from backtest.store.cache import CACHE, Cache
+from backtest.store.calibrations import FITS, read_fits
+from backtest.store.folder import Run, open_lazily, open_run
+from backtest.store.layout import GIVEN
+from backtest.store.location import Damaged, Location, publish, reaching
 from backtest.store.lock import Lock, locked
-from backtest.store.manifest import MANIFEST, describe, read_manifest, write_manifest
-from backtest.store.paths import chunk_bytes, path_layout, publish_layout, slots
-from backtest.store.result_store import Results
+from backtest.store.manifest import COVERAGE, MANIFEST, REPORT, Manifest, write_manifest
+from backtest.store.paths import PATHS, incomplete_dates, publish_layout, slots
+from backtest.store.result_store import ResultStore
 from backtest.study import resume
-from backtest.study.collect import collect
-from backtest.study.reuse import reusable_paths
+from backtest.study.pipeline import Pipeline
+from backtest.study.planning.path_plan import check_disk, planned_layout, reusable_paths
+from backtest.study.planning.planner import Planner
 from backtest.study.settings.loading import StudySource, load_study
 from backtest.study.settings.schema import Study
-from backtest.study.stages.fit import calibrate
-from backtest.study.stages.ingest import read_inputs
-from backtest.study.stages.learn import adapted_variables
-from backtest.study.stages.plan import Plan, make_plan
-from backtest.study.stages.price import date_jobs
-from backtest.study.task import warm_up
+from backtest.study.stages.fit import Fitting
+from backtest.study.stages.ingest import Ingested, ingest
+from backtest.study.stages.learn import Learning
+from backtest.study.stages.plan import Plan, Planning
+from backtest.study.stages.price import Pricing
+from backtest.study.stages.reduce import Reduction
 from backtest.variables import Status
 from cluster.board import page_link
-from cluster.fan_out import Job, fan_out
+from cluster.progress import say
 from cluster.workers import Workers
-
-_WHOLE_CHAIN = 2  # more quotes a date than this
 
 
 def run(study: StudySource, out: str | os.PathLike[str], client: Client | None = None) -> Run:
-    """Run a study into the folder `out`, or go on with it there.
+    """Run a study into the folder `out`, or resume it there.
 
     `study` is a TOML file, or a mapping of its sections whose files may be DataFrames. Without a
     dask `client` or a section [cluster], worker processes are started for the run; a script must
     then call this under `if __name__ == "__main__":`. Failed dates do not raise: see
     `Run.failures`.
     """
-    return run_study(load_study(study), Location.of(out), client)
+    return open_run(run_study(load_study(study), Location.of(out), client).folder)
 
 
 def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
-    """The cluster is started only once the input has passed every check, and if there is work."""
-    inputs = read_inputs(study)
-    with reaching(out), _left_if_unused(out), locked(out) as lock:
+    """The run that it returns is lazy. A cluster is started only if there are dates to work on."""
+    with reaching(out), _left_if_unused(out), locked(out) as lock, _stopping(out):
+        saved, old = Cache(out), resume.earlier_run(out, study)
         with ExitStack() as cluster:
 
             @cache
@@ -75,74 +59,137 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
                 probe = lock.probe if study.stores_paths else None
                 return cluster.enter_context(study.cluster.checked_workers(client, probe))
 
-            old = _earlier_run(out, study)
-            fits = calibrate(inputs, read_fits(out / FITS), workers) if study.calibrates else None
-            plan = make_plan(inputs, fits)
-            del inputs
-            results = _price(study, plan, fits, old, lock, workers)
+            with _undone_if_refused(lock, saved, is_new=old is None):
+                ingested, pricing, manifest = _prepare(study, old, lock, saved, workers)
+            _work(pricing, manifest, lock, saved, workers)
 
-        with reaching(out, RunStopped):
-            if study.uncertainty.adapt:
-                results.set_adapted(adapted_variables(results, study.level))
-                results.save_adapted(out / RESULTS)
-            del results, plan  # the run is read back, so that it shows what is on disk
-            finished = open_run(out.address)
-            publish(finished.coverage, out / COVERAGE)
+        for file in ingested.hashes.changed():
+            warning = f"{file} changed during the run, which used its earlier content."
+            manifest["warnings"].append(warning)
+            say(f"Warning: {warning}")
+        del ingested, pricing
+        lock.confirm()
+        write_manifest(out, manifest)
+        saved.keep_only()
+
+        say("Report: statistics and plots.")
+        finished = open_lazily(out.address, checked=False)  # so that it shows what is on disk
+        publish(finished.coverage, out / COVERAGE)
         write_report(finished)
     return finished
 
 
-def _price(
-    study: Study,
-    plan: Plan,
-    fits: pd.DataFrame | None,
-    old: dict[str, Any] | None,
-    lock: Lock,
-    workers: Callable[[], Workers],
-) -> Results:
-    """Do the plan's dates that the folder lacks."""
-    layout, reused = path_layout(study, plan.quotes), reusable_paths(study, plan.quotes)
-    out, manifest, stored = lock.folder, describe(study, plan), slots(layout, lock.folder / PATHS)
-    results = _results_so_far(out, old, plan, manifest, layout)
-    to_do = set(results.with_status(Status.PENDING))
-    _announce(plan, len(to_do), len(reused))
-    chunks = len(layout.data_vars) * sum(f"{date:%Y-%m-%d}" in to_do for date, _ in stored)
-    _check_disk(out, chunks * chunk_bytes(layout))
-    if to_do and (page := page_link(workers().client)):
-        _say(f"This run:  {page}")
+def _prepare(
+    study: Study, old: Manifest | None, lock: Lock, saved: Cache, workers: Callable[[], Workers]
+) -> tuple[Ingested, Pricing, Manifest]:
+    """Ingest, fit and plan. Writing `run.json` then commits the new rows, and any migration."""
+    out = lock.folder
+    if not (old and old["last_date"]):
+        old = resume.unplanned(study, None)
+        write_manifest(out, old)  # the study's claim on the folder
+    manifest = resume.unplanned(study, old)
+    attrs, ingested = manifest["attributes"], ingest(study, saved)
 
-    write_manifest(out, manifest)  # first, as the study's claim on the folder
-    if fits is not None:
-        write_fits(fits, out / FITS, manifest["attributes"])
-    publish_layout(layout, out / PATHS, manifest["attributes"])
-    results.publish(out / RESULTS)  # with nothing to do, these may still mend a file
+    store = ResultStore(out, old, manifest["groups"])
+    store.disbelieve(store.damage(sorted(store.ledger.rows), store.given))
+    fitting = Fitting(study, lock, saved, attrs) if study.calibrates else None
+    # The formats before 3 began each quarter's fits afresh, so a lost one cannot be made again.
+    refitted = ["variance", *store.groups[GIVEN[1]]] if fitting and old["migrated_from"] else []
+    with resume.unchanged_past(out, old, ingested) as changes:
+        if fitting and not changes:
+            fitting.fit(ingested, workers, guards_past=store.size > 0)
+        planner = Planner(study, ingested.index, fitting.fits if fitting else None)
+        planning = Planning(planner, ingested, store, saved, lock, refitted)
+        if store.size and not (fitting and changes):
+            planning.check_past()
+    plan = planning.plan()
+
+    manifest = resume.planned(manifest, ingested, plan)
+    layout, reused = planned_layout(study, plan.horizons), reusable_paths(study, plan.horizons)
+    store = ResultStore(out, manifest)
+    lost = store.disbelieve(store.damage(store.dates, store.derived))
+    lost |= incomplete_dates(layout, out / PATHS) & set(store.with_status(Status.DONE))
+    to_do = (set(store.dates) - set(store.with_status(Status.DONE))) | lost
+    _announce(ingested, plan, len(to_do), len(lost), len(reused))
+    check_disk(out, layout, to_do)
+    if to_do and (page := page_link(workers().client)):
+        say(f"This run:  {page}")
+
+    lock.confirm()
     if to_do:
         for stale in (COVERAGE, REPORT):
             (out / stale).remove()
-        jobs = date_jobs(study, plan.quotes, to_do, stored, reused)
-        with reaching(out, RunStopped):
-            collect(workers(), _after_warm_up(workers(), jobs, results), results, lock, manifest)
-    return results
+    if fitting:
+        fitting.publish()
+    publish_layout(layout, out / PATHS, attrs)
+    write_manifest(out, manifest)
+    store.publish(attrs)  # with nothing to do, these may still repair a file
+    for dates in store.blocks(sorted(lost | set(store.with_status(Status.FAILED)))):
+        for date in dates:
+            store.set(date, Status.PENDING)
+        store.save(lock)
+    return ingested, Pricing(study, plan, store, slots(layout, out / PATHS), reused), manifest
 
 
-def _announce(plan: Plan, to_do: int, reused: int) -> None:
-    dates = plan.quotes["date"]
-    _say(f"{dates.size:,} quotes on {dates.nunique():,} dates; {to_do:,} dates to do.")
-    for role, reading in plan.readings.items():
-        _say(" ".join([f"{role.title()}: {', '.join(reading.layouts)}.", *reading.notes]))
+def _work(
+    pricing: Pricing, manifest: Manifest, lock: Lock, saved: Cache, workers: Callable[[], Workers]
+) -> None:
+    """Price, learn and reduce."""
+    study, store, attrs = pricing.study, pricing.store, manifest["attributes"]
+    if study.solver.cross_check:
+        pricing.drop_surplus_checks()
+    learning = Learning(pricing.plan, study.select, attrs, store, saved, lock)
+    reduction = Reduction(attrs, store, saved, learning.has_passed)
+    pipeline = Pipeline(store, lock, manifest, learning, reduction)
+    if store.with_status(Status.PENDING):
+        pipeline.run(workers(), pricing.warmed_up(workers()))
+    else:
+        pipeline.run(None, [])
+
+
+def _announce(ingested: Ingested, plan: Plan, to_do: int, lost: int, reused: int) -> None:
+    say(ingested.report)
+    if lost:
+        say(f"{lost:,} of the dates are damaged on disk, and are done again.")
+    say(f"{plan.size:,} quotes on {plan.horizons['date'].nunique():,} dates; {to_do:,} dates to do.")
+    for role, reading in ingested.readings.items():
+        say(" ".join([f"{role.title()}: {', '.join(reading.layouts)}.", *reading.notes]))
     for warning in plan.warnings:
-        _say(f"Warning: {warning}")
+        say(f"Warning: {warning}")
     if reused:
-        _say(f"The paths of {reused:,} dates and expiries are read, and not simulated.")
+        say(f"The paths of {reused:,} dates and expiries are read, and not simulated.")
 
 
-def _say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+@contextmanager
+def _stopping(out: Location) -> Iterator[None]:
+    """Once a run holds the folder, trouble with it is no bad input: the same command resumes."""
+    try:
+        with reaching(out, RunStopped):
+            yield
+    except Damaged as error:
+        if str(out) not in str(error):  # it is the run of solver.paths_from
+            raise
+        raise RunStopped(str(error)) from error
+
+
+@contextmanager
+def _undone_if_refused(lock: Lock, saved: Cache, is_new: bool) -> Iterator[None]:
+    """A study that is refused leaves the folder as it found it, unless it has made fits."""
+    out, before = lock.folder, saved.keys()
+    try:
+        yield
+    except InputError:
+        fits = read_fits(out / FITS)
+        if not is_new:
+            saved.keep_only(before)
+        elif not (len(fits) and (fits["problem"] == "").any()):
+            for name in (*resume.OUTPUTS, CACHE, MANIFEST):
+                (out / name).remove()
+        raise
 
 
 @contextmanager
 def _left_if_unused(out: Location) -> Iterator[None]:
-    """A run that is refused leaves no empty folder behind."""
     new = out.address if isinstance(out.address, Path) and not out.exists() else None
     try:
         yield
@@ -150,58 +197,3 @@ def _left_if_unused(out: Location) -> Iterator[None]:
         with suppress(OSError):  # it is not empty
             if new:
                 new.rmdir()
-
-
-def _earlier_run(out: Location, study: Study) -> dict[str, Any] | None:
-    """The manifest of this study's run in the folder, if there is one. Another's is refused."""
-    if (out / MANIFEST).exists():
-        resume.check_settings(out, old := read_manifest(out), study)
-        return old
-    if clashes := [name for name in (*STORES, REPORT) if (out / name).exists()]:
-        raise InputError(f"{out} holds {clashes[0]} of something else. Give another folder.")
-    return None
-
-
-def _results_so_far(
-    out: Location,
-    old: dict[str, Any] | None,
-    plan: Plan,
-    manifest: dict[str, Any],
-    layout: xr.Dataset,
-) -> Results:
-    """What the folder has done of this plan. Failed dates are pending again."""
-    attrs = manifest["attributes"]
-    if old is None:
-        return Results.pending(plan.quotes, attrs)
-    results = resume.carry_over(out, old, Results.read(out / RESULTS, attrs), plan, attrs)
-    if damaged := forget_damaged(results, layout, out):
-        _say(f"{len(damaged):,} of the dates are damaged on disk, and are done again.")
-    for date in results.with_status(Status.FAILED):
-        results.set(date, Status.PENDING)
-    manifest["versions"] = resume.all_versions(old, manifest)
-    return results
-
-
-def _check_disk(out: Location, needed: int) -> None:
-    if isinstance(out.address, Path) and needed > (free := shutil.disk_usage(out.address).free):
-        raise InputError(
-            f"The paths need {format_bytes(needed)}, and {out} has {format_bytes(free)} free. "
-            'Set output.paths to "none", or to n for every nth date; or use solver.engine = "pde".'
-        )
-    if needed:
-        _say(f"The paths will take {format_bytes(needed)} of disk.")
-
-
-def _after_warm_up(workers: Workers, jobs: Iterator[Job], results: Results) -> Iterator[Job]:
-    """Let one worker compile the kernels for all, and say how long a simulated chain will take."""
-    first, quotes = next(jobs), int((results.columns["status"] == Status.PENDING).sum())
-    is_chain = not first.needs and quotes > _WHOLE_CHAIN * len(results.with_status(Status.PENDING))
-    trial = Job("compile", first.name, warm_up, (first.argument, is_chain))
-    (outcome,) = itertools.chain.from_iterable(fan_out(workers, [trial]))
-    if outcome.result:  # an error here will come again, under its date
-        wait = timedelta(seconds=round(quotes * outcome.result / max(workers.slots(), 1)))
-        _say(
-            f"The bsde engine simulates each of the {quotes:,} quotes: this will take about "
-            f'{wait}. For whole chains, solver.engine = "pde" is far faster.'
-        )
-    return itertools.chain([first], jobs)

@@ -1,5 +1,7 @@
 """A whole study: what its sections must agree on, and what follows from them."""
 
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -118,6 +120,18 @@ class Study(Section):
     def looks_ahead(self) -> bool:
         return bool(look_ahead_cause(self.resolved()))
 
+    @property
+    def roles_with_files(self) -> list[str]:
+        return [key for key, value in self.data if is_files(value)]
+
+    @property
+    def identity(self) -> dict[str, object]:
+        return settings(self.resolved(), self.roles_with_files)
+
+    @property
+    def fit_identity(self) -> dict[str, object]:
+        return fit_settings(self.identity)
+
     def resolved(self) -> dict[str, dict[str, Any]]:
         """Every key that has a value and a bearing on the results, as JSON can hold it."""
         unused = ESTIMATOR_KEYS if self.model.given() else set()
@@ -134,6 +148,22 @@ class Study(Section):
         data = {key: _as_text(value) for key, value in self.data if value is not None}
         forms = {r: getattr(self, r).model_dump(mode="json", exclude_defaults=True) for r in FORMS}
         return {"data": data} | {role: keys for role, keys in forms.items() if keys} | sections
+
+
+def settings(resolved: Mapping[str, Mapping[str, Any]], files: Iterable[str]) -> dict[str, object]:
+    """What makes a study the one it is. Files count by their content, and the end may move on."""
+    keys = {
+        f"{name}.{key}": value for name, section in resolved.items() for key, value in section.items()
+    }
+    keys.pop("output.title", None)
+    keys.pop("select.end", None)
+    return keys | {f"data.{role}": "a file" for role in files}
+
+
+def fit_settings(keys: Mapping[str, object]) -> dict[str, object]:
+    """Those that bear on the calibration."""
+    bearing = ("data.", "model.", "select.start", *(f"{role}." for role in FORMS))
+    return {key: value for key, value in keys.items() if key.startswith(bearing)}
 
 
 def _as_text(value: object) -> object:

@@ -1,92 +1,142 @@
-"""Calibrate every date's chain on the cluster.
+"""Fit: calibrate each date's chain, in tasks that follow one another.
 
-A fit starts from the one before it, so a task is a calendar quarter, after a few earlier dates to
-settle on. No fit depends on a later date, or on how many workers there are.
+A fit starts from the one before it and is regularised toward it. Tasks that ran side by side would
+each have to start afresh, and the parameters would jump where they meet.
 """
 
 import datetime as dt
+from collections import deque
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from backtest.blocks import day_names, split
 from backtest.errors import RunStopped
-from backtest.estimation.calibration import Fit, Quoted, in_turn
-from backtest.models.heston import DIFFUSION, JUMPS
+from backtest.estimation.calibration import Fit, in_turn
+from backtest.models.heston import DIFFUSION, JUMPS, Parameters
 from backtest.models.state import Chain
-from backtest.store.row_checksums import row_checksums
-from backtest.study.carry import parity_yields
-from backtest.study.stages.ingest import Inputs
+from backtest.store.cache import Cache, digest, pack
+from backtest.store.calibrations import FITS, read_fits, write_fits
+from backtest.store.lock import Lock
+from backtest.study.inputs.carry import parity_yields
+from backtest.study.settings.schema import Study
+from backtest.study.stages.ingest import Ingested, market_quotes
 from backtest.study.threads import one_thread
 from cluster.fan_out import Job, fan_out
-from cluster.progress import Progress
+from cluster.progress import Progress, Throttle
 from cluster.workers import Workers
 
-_SETTLING_DATES = 10
-_READ = ("strike", "maturity", "spot", "rate", "dividend", "bid", "ask")
+_TASK_QUOTES, _TASK_DATES = 50_000, 20  # a few seconds
 
 
-class _Quarter(NamedTuple):
-    chains: dict[dt.date, Quoted]
-    settling: int
-    jumps: bool
+class _FitTask(NamedTuple):
+    quotes: pd.DataFrame
+    names: tuple[str, ...]  # of the parameters
+    before: tuple[dt.date, Fit] | None
 
 
-def calibrate(inputs: Inputs, stored: pd.DataFrame, workers: Callable[[], Workers]) -> pd.DataFrame:
-    """A row for each date. The `stored` fits of unchanged chains are kept."""
-    quotes = inputs.quotes
-    columns = [quotes["kind"] == "put", *(quotes[name] for name in _READ)]
-    each = row_checksums((c.to_numpy() for c in columns), np.ones(len(quotes), np.uint64))
-    checksums = pd.Series(each, quotes["date"]).groupby("date").sum()
+class Fitting:
+    """`fits.zarr` has many files, so a copy in the cache guards against a stop between them."""
 
-    kept = stored[stored["chain_checksum"] == checksums.reindex(stored.index, fill_value=0)]
-    wanted = checksums.index.difference(kept.index)
-    if wanted.empty:
-        return kept
-    rows: dict[pd.Timestamp, dict[str, object]] = {}
-    jobs, pool = _jobs(quotes, wanted, inputs.study.model.name == "bates"), workers()
-    with Progress(wanted.to_period("Q").nunique(), "quarters fitted") as progress:
-        for outcomes in fan_out(pool, jobs):
-            for outcome in outcomes:
-                if outcome.error:
-                    raise RunStopped(f"The calibration of {outcome.name} failed: {outcome.error}.")
-                rows |= outcome.result
-            progress.advance(len(outcomes))
-    fresh = pd.DataFrame.from_dict(rows, orient="index").loc[wanted]
-    fresh["chain_checksum"] = checksums[wanted]
-    return pd.concat([kept, fresh] if len(kept) else [fresh]).sort_index().rename_axis("date")
+    def __init__(self, study: Study, lock: Lock, cache: Cache, attrs: dict[str, Any]) -> None:
+        self._lock, self._cache, self._attrs = lock, cache, attrs
+        self._names = DIFFUSION + JUMPS if study.model.name == "bates" else DIFFUSION
+        self._key = f"fits/{digest(study.fit_identity)}"
+        self.fits = read_fits(lock.folder / FITS)
+        if entry := cache.get(self._key):
+            copy = pd.DataFrame(entry.arrays()).set_index("date")
+            self.fits = max(self.fits, copy, key=len)
+
+    def fit(self, ingested: Ingested, workers: Callable[[], Workers], guards_past: bool) -> None:
+        """Stored fits are kept up to the first changed chain.
+
+        If `guards_past`, fits that replace stored ones wait for the plan to accept them.
+        """
+        stored = list(zip(day_names(self.fits.index), self.fits["chain_checksum"], strict=True))
+        same = [old == new for old, new in zip(stored, ingested.chains.items(), strict=False)]
+        kept = [*same, False].index(False)
+        saves = kept == len(stored) or not guards_past
+        self.fits, wanted = self.fits.iloc[:kept], list(ingested.chains)[kept:]
+        if not wanted:
+            return
+
+        batches, follow_ups, throttle = _batches(ingested, wanted[0]), deque[Job](), Throttle()
+        follow_ups.append(self._job(next(batches)))
+        pool, unsaved = workers(), False
+        with Progress() as progress:
+            bar = progress.bar("Fit", len(wanted), "dates")
+            try:
+                for outcomes in fan_out(pool, [], follow_ups):
+                    if not outcomes and unsaved and throttle.is_due:  # while the next task runs
+                        with throttle:
+                            self.publish()
+                        unsaved = False
+                    for outcome in outcomes:
+                        if outcome.error:
+                            raise RunStopped(f"The fit of {outcome.name} failed: {outcome.error}.")
+                        self._add(outcome.result, ingested.chains)
+                        if saves:
+                            self._keep()
+                            unsaved = True
+                        bar.advance(len(outcome.result))
+                        if (quotes := next(batches, None)) is not None:
+                            follow_ups.append(self._job(quotes))
+            finally:
+                if unsaved:
+                    self.publish()
+
+    def publish(self) -> None:
+        self._keep()
+        write_fits(self.fits, self._lock.folder / FITS, self._attrs)
+
+    def _keep(self) -> None:
+        self._lock.confirm()
+        self._cache.put(self._key, pack(dict(self.fits.reset_index().items())))
+
+    def _add(self, fresh: pd.DataFrame, chains: dict[str, int]) -> None:
+        fresh["chain_checksum"] = np.array([chains[d] for d in day_names(fresh.index)], np.uint64)
+        self.fits = pd.concat([self.fits, fresh]) if len(self.fits) else fresh
+
+    def _job(self, quotes: pd.DataFrame) -> Job:
+        before = None
+        if len(self.fits) and len(good := self.fits[self.fits["problem"] == ""]):
+            last = good.iloc[-1]
+            model = Parameters(**{name: float(last[name]) for name in self._names})
+            fit = Fit(model, float(last["variance"]), float(last["rmse"]), int(last["quotes"]))
+            before = good.index[-1].date(), fit
+        task = _FitTask(quotes, self._names, before)
+        return Job("calibrate", f"{quotes['date'].iloc[0]:%Y-%m-%d}", _fit_dates, task)
 
 
-def _jobs(quotes: pd.DataFrame, wanted: pd.DatetimeIndex, jumps: bool) -> Iterator[Job]:
+def _batches(ingested: Ingested, first: str) -> Iterator[pd.DataFrame]:
+    for block in ingested.blocks:
+        if dates := [date for date in block.counts if date >= first]:
+            quotes = market_quotes(block.entry)
+            for part in split([block.counts[date] for date in dates], _TASK_QUOTES, _TASK_DATES):
+                yield quotes[quotes["date"].between(dates[part][0], dates[part][-1])]
+
+
+def _fit_dates(task: _FitTask) -> pd.DataFrame:
     # A chain is fitted at its own forward, which a stale spot or a wrong yield would miss.
+    quotes = task.quotes
     chain = Chain.of(quotes.assign(dividend=parity_yields(quotes).fillna(quotes["dividend"])))
     bid, ask = quotes["bid"].to_numpy(), quotes["ask"].to_numpy()
-    rows = quotes.groupby("date").indices
-    dates = pd.DatetimeIndex(list(rows))
-    for quarter in wanted.to_period("Q").unique():
-        first, end = dates.searchsorted([quarter.start_time, (quarter + 1).start_time])
-        settling = min(first, _SETTLING_DATES)
-        chains = {
-            date.date(): (chain.take(rows[date]), bid[rows[date]], ask[rows[date]])
-            for date in dates[first - settling : end]
-        }
-        yield Job("calibrate", str(quarter), _fit_quarter, _Quarter(chains, settling, jumps))
-
-
-def _fit_quarter(task: _Quarter) -> dict[pd.Timestamp, dict[str, object]]:
-    names = DIFFUSION + JUMPS * task.jumps
-
-    def row(fit: Fit | str, chain: Chain) -> dict[str, object]:
-        spot = float(np.median(chain.spot))
-        if isinstance(fit, str):
-            unknown = dict.fromkeys((*names, "variance", "rmse", "quotes", "on_boundary"), np.nan)
-            return {**unknown, "spot": spot, "problem": fit}
-        found = {"variance": fit.variance, "rmse": fit.rmse, "quotes": float(fit.quotes)}
-        found = {name: getattr(fit.model, name) for name in names} | found
-        return {**found, "on_boundary": float(fit.on_boundary), "spot": spot, "problem": ""}
-
+    chains = {
+        date.date(): (chain.take(rows), bid[rows], ask[rows])
+        for date, rows in quotes.groupby("date").indices.items()
+    }
     with one_thread():
-        fits = in_turn(task.chains, task.jumps)
-    dates = list(fits)[task.settling :]
-    return {pd.Timestamp(date): row(fits[date], task.chains[date][0]) for date in dates}
+        fits = in_turn(chains, len(task.names) > len(DIFFUSION), task.before)
+
+    columns = [*task.names, "variance", "rmse", "quotes", "on_boundary"]
+    rows = []
+    for date, fit in fits.items():
+        spot = float(np.median(chains[date][0].spot))
+        if isinstance(fit, str):
+            rows.append(dict.fromkeys(columns, np.nan) | {"spot": spot, "problem": fit})
+        else:
+            found = fit.model._asdict() | fit._asdict() | {"on_boundary": fit.on_boundary}
+            rows.append({k: float(found[k]) for k in columns} | {"spot": spot, "problem": ""})
+    return pd.DataFrame(rows, pd.DatetimeIndex(list(fits), name="date"))

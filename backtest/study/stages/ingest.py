@@ -1,120 +1,155 @@
-"""From a study's files to its quotes, each with the spot, rate and yield known at its close."""
+"""Ingest: from a study's files to blocks of whole dates, of clean quotes with their market.
+
+It runs in the client, the only process that needs the user's files.
+"""
 
 import datetime as dt
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from backtest.blocks import split
 from backtest.errors import InputError
-from backtest.estimation.jumps import without_jumps
-from backtest.estimation.sampling import RECENT_DAYS, current_variance, current_variance_error
-from backtest.market.quotes import read_quotes
-from backtest.market.reading import Reading, drop
-from backtest.market.roles import FORMS, not_empty, read
-from backtest.market.trading_days import span
-from backtest.models.state import DAYS_PER_YEAR
-from backtest.study.carry import DIVIDEND_STALE_DAYS, last_known, parity_yields, zero_rates
-from backtest.study.selection import Limits
+from backtest.market.quotes import quote_table
+from backtest.market.reading import Reading
+from backtest.market.roles import FORMS, no_usable_row, read
+from backtest.market.sources import files
+from backtest.store.cache import Cache, Entry, digest, pack
+from backtest.study.inputs.hashes import Input, InputHashes
+from backtest.study.inputs.history import date_checksums, up_to
+from backtest.study.inputs.market_state import MarketState
+from backtest.study.inputs.quote_files import QuoteFiles
+from backtest.study.planning.selection import Extent, explain_empty
 from backtest.study.settings.schema import Study
-from backtest.study.settings.sections import Data, Select, is_files
+from backtest.study.settings.sections import Select, is_files
+from cluster.progress import Progress
 
-_SESSION_DAYS = 6.5 / 24  # from the open to the close
 _LEAD = dt.timedelta(days=210)  # holds every daily fit that bears on the first selected date
+_CHAIN = ("kind", "strike", "maturity", "spot", "rate", "dividend", "bid", "ask")  # what a fit reads
+
+
+class MarketBlock(NamedTuple):
+    key: str
+    entry: Entry
+    counts: dict[str, int]  # of quotes, by date
 
 
 @dataclass(frozen=True)
-class Inputs:
-    study: Study
-    readings: dict[str, Reading]  # of each role that has files
-    index: pd.DataFrame  # without the jumps' variance, where the model has jumps of its own
-    quotes: pd.DataFrame  # in order of date; more than the selected ones, if they are needed
+class Ingested:
+    """The blocks hold more than the selected quotes, where fits or parity need them."""
+
+    blocks: list[MarketBlock]
+    index: pd.DataFrame
+    readings: dict[str, Reading]  # of each role that has files; the quotes' has no table
+    hashes: InputHashes
+    history: dict[str, dict[str, int]]  # checksums by role and date
+    chains: dict[str, int]  # by date, of all that its fit reads
+    extent: Extent
     dropped: Counter[str]
+    report: str
 
 
-def read_inputs(study: Study) -> Inputs:
-    readings = _read_files(study)
-    index, quotes = readings["index"].table, readings["quotes"].table
-    if study.model.name == "bates" and study.model.intensity != 0:
-        index = without_jumps(index)
-    dropped = readings["quotes"].dropped.copy()
-    days = (quotes["expiry"] - quotes["date"]).dt.days - _SESSION_DAYS * quotes["morning"]
-    quotes = _with_index(study, quotes.assign(maturity=days / DAYS_PER_YEAR), index, dropped)
-    return Inputs(
-        study, readings, index, _with_carry(quotes, study.data, readings, dropped), dropped
+def ingest(study: Study, cache: Cache) -> Ingested:
+    """The quotes come last, so that a mistake in a small file does not wait for a large one."""
+    hashes, readings = InputHashes(), {}
+    for role in FORMS:
+        if role != "quotes" and is_files(source := getattr(study.data, role)):
+            with hashes.reading(role, _inputs(study, role)):
+                readings[role] = read(source, getattr(study, role))
+    state = MarketState(study, readings)
+    history = {role: date_checksums(reading.table) for role, reading in readings.items()}
+
+    with Progress(quiet=True) as progress:
+        sources = _inputs(study, "quotes")
+        quotes = QuoteFiles(study.quotes, _wanted(study), cache, hashes)
+        for source in progress.track("Ingest", sources, "files read"):
+            quotes.add(source)
+        quotes.reader.underlying.confirm()
+
+        dates, blocks, accounts = sorted(quotes.counts), [], []
+        for part in progress.track("Ingest", split(map(quotes.counts.__getitem__, dates)), "blocks"):
+            days = dates[part]
+            past = [up_to(days[-1], checksums) for checksums in history.values()]
+            validity = [reading.valid_days for reading in readings.values()]
+            key = "market/" + digest(study.identity, days, quotes.pieces(days), past, validity)
+            entry = cache.get(key) or cache.put(key, _market_block(quotes, days, state))
+            accounts.append(entry.account())
+            if accounts[-1]["counts"]:
+                blocks.append(MarketBlock(key, cache.entry(key), accounts[-1]["counts"]))
+
+    dropped = sum((Counter(account["repeats"]) for account in accounts), quotes.reading.dropped)
+    history["quotes"] = _merged(accounts, "history")
+    if not (history["quotes"] and quotes.extent):
+        raise explain_empty(dropped, quotes.extent) or no_usable_row(dropped)
+    dropped = sum((Counter(account["dropped"]) for account in accounts), dropped)
+    _check_strikes(accounts)
+    if not blocks:
+        raise state.why_none_is_left(f"{dates[0]} to {dates[-1]}", dropped)
+    return Ingested(
+        blocks=blocks,
+        index=state.index,
+        readings=readings | {"quotes": quotes.reading},
+        hashes=hashes,
+        history=history,
+        chains=_merged(accounts, "chains"),
+        extent=quotes.extent,
+        dropped=dropped,
+        report=f"Ingest: {len(sources) - quotes.unchanged:,} of {len(sources):,} files of quotes "
+        f"read, {quotes.unchanged:,} unchanged; {len(blocks):,} blocks of dates.",
     )
 
 
-def _read_files(study: Study) -> dict[str, Reading]:
-    """The quotes come last, so that a mistake in a small file does not wait for a large one."""
-    readings = {
-        role: read(source, getattr(study, role))
-        for role in FORMS
-        if role != "quotes" and is_files(source := getattr(study.data, role))
-    }
+def market_quotes(block: Entry) -> pd.DataFrame:
+    """In order of date and contract."""
+    columns: dict[str, Any] = block.arrays()
+    columns["kind"] = pd.Categorical.from_codes(columns["kind"], ["call", "put"])
+    return pd.DataFrame(columns, copy=False)
+
+
+def _inputs(study: Study, role: str) -> list[Input]:
+    source = getattr(study.data, role)
+    return [source] if isinstance(source, pd.DataFrame) else [*files(source, role)]
+
+
+def _wanted(study: Study) -> Select:
     select = study.select
     if study.calibrates:  # to whole chains
-        select = Select(start=select.start and select.start - _LEAD, end=select.end)
-    elif isinstance(study.data.dividends, str):  # parity needs pairs
-        select = select.model_copy(update={"kind": "both"})
-    limits = Limits(select)
-    quotes = read_quotes(study.data.quotes, study.quotes, limits)
-    limits.confirm(quotes.table, quotes.dropped)
-    return readings | {"quotes": not_empty(quotes)}
+        return Select(start=select.start and select.start - _LEAD, end=select.end)
+    if isinstance(study.data.dividends, str):  # parity needs pairs
+        return select.model_copy(update={"kind": "both"})
+    return select
 
 
-def _with_index(
-    study: Study, quotes: pd.DataFrame, index: pd.DataFrame, dropped: Counter[str]
-) -> pd.DataFrame:
-    closes, stale_days = index.set_index("date")["close"], study.data.max_stale_days
-    variance = last_known(current_variance(index), quotes["date"], stale_days)
-    spot = quotes["spot"].fillna(last_known(closes, quotes["date"], stale_days))
-    unknown = spot.isna() if study.calibrates else spot.isna() | variance.isna()
-    if study.uncertainty.sd_variance == "estimate" and not study.calibrates:
-        error = last_known(current_variance_error(index), quotes["date"], stale_days)
-        quotes, unknown = quotes.assign(sd_variance=variance * error), unknown | error.isna()
-    if unknown.all():
-        raise InputError(
-            f"The quotes ({span(quotes['date'])}) and the index ({span(index['date'])}) do not "
-            f"overlap, or the index's history is too short. Give an index that starts at least "
-            f"{RECENT_DAYS} days before a quote (30 to estimate sd_variance) and reaches it."
-        )
-    if not 0.05 < (ratio := (quotes["strike"] / spot).median()) < 20:
-        raise InputError(
-            f"The median strike is {ratio:.4g} times the spot. Check that the index is the "
-            "options' underlying, or set quotes.strike_divisor."
-        )
-    quotes = quotes.assign(
-        variance=variance,
-        spot=spot,
-        stale_spot=quotes["spot"].isna() & ~quotes["date"].isin(closes.dropna().index),
-        spot_gap=(spot / last_known(closes, quotes["date"], 0) - 1).abs(),
-    )
-    return drop(quotes, unknown, "no recent index value", dropped)
+def _market_block(source: QuoteFiles, dates: list[str], state: MarketState) -> bytes:
+    repeats, dropped = Counter[str](), Counter[str]()
+    clean = quote_table(source.rows(dates), repeats)
+    quotes = state.with_index(clean, dropped)
+    strikes = [(quotes["strike"] / quotes["spot"]).median(), len(quotes)]
+    quotes = state.with_carry(quotes, dropped)
+    account = {
+        "repeats": repeats,
+        "dropped": dropped,
+        "strikes": strikes,
+        "history": date_checksums(clean),
+        "chains": date_checksums(quotes, _CHAIN),
+        "counts": {f"{day:%Y-%m-%d}": n for day, n in quotes.groupby("date").size().items()},
+    }
+    return pack(dict(quotes.assign(kind=quotes["kind"].cat.codes).items()), account)
 
 
-def _with_carry(
-    quotes: pd.DataFrame, data: Data, readings: dict[str, Reading], dropped: Counter[str]
-) -> pd.DataFrame:
-    """Fill in the rate and the dividend yield where the quotes have none of their own."""
-    for column, key in (("rate", "rates"), ("dividend", "dividends")):
-        source, reason = getattr(data, key), f"no recent {column}"
-        if isinstance(source, str):
-            known, reason = parity_yields(quotes), "no call and put of one strike, for parity"
-        elif key not in readings:
-            known = pd.Series(source, quotes.index, dtype=float)
-        elif column == "rate":
-            known = zero_rates(quotes, readings[key], data.max_stale_days)
-        else:
-            yields = readings[key].table.set_index("date")["dividend"]
-            known = last_known(
-                yields, quotes["date"], max(data.max_stale_days, DIVIDEND_STALE_DAYS)
-            )
-        quotes = quotes.assign(**{column: quotes[column].fillna(known)})
-        if quotes[column].isna().all():
+def _merged(accounts: list[dict[str, Any]], key: str) -> dict[str, int]:
+    return {date: value for account in accounts for date, value in account[key].items()}
+
+
+def _check_strikes(accounts: list[dict[str, Any]]) -> None:
+    if known := [account["strikes"] for account in accounts if account["strikes"][1]]:
+        medians, counts = np.transpose(known)
+        ratio = np.quantile(medians, 0.5, weights=counts, method="inverted_cdf")
+        if not 0.05 < ratio < 20:
             raise InputError(
-                f"The quotes ({span(quotes['date'])}) have {reason}. Set data.{key} to a number or "
-                f"to a file that covers them, or give them a column {column!r}."
+                f"The median strike is {ratio:.4g} times the spot. Check that the index is the "
+                "options' underlying, or set quotes.strike_divisor."
             )
-        quotes = drop(quotes, quotes[column].isna(), reason, dropped)
-    return quotes

@@ -1,115 +1,180 @@
-"""The quotes that a study prices, each with the parameters and errors in force at its close."""
+"""Plan: store a row for each selected quote, with its market and its parameters, block by block."""
 
+import copy
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from backtest.analysis.look_ahead import look_ahead_cause
-from backtest.bands.naive import with_naive_prices, with_naive_volatilities
-from backtest.errors import InputError
-from backtest.estimation.forecast import forecast
-from backtest.estimation.from_index import LIMITS
-from backtest.market.reading import Reading, drop
-from backtest.market.trading_days import span
-from backtest.models.conditions import conditions
-from backtest.models.heston import parameters
-from backtest.models.rows import model_in, uncertainty_in
-from backtest.models.uncertainty import Ellipsoid
-from backtest.study.conversion import without_dividends
-from backtest.study.index_estimates import estimates_by_date
-from backtest.study.selection import chosen, within_limits
-from backtest.study.settings.schema import Study
-from backtest.study.stages.ingest import Inputs
+from backtest.analysis.overview import stacked
+from backtest.arrays import Columns
+from backtest.blocks import day_names, first_rows
+from backtest.market.quotes import CONTRACT
+from backtest.store import chunks
+from backtest.store.cache import Cache, digest, pack
+from backtest.store.calibrations import fit_checksums
+from backtest.store.lock import Lock
+from backtest.store.result_store import ResultStore
+from backtest.study.inputs.history import up_to
+from backtest.study.planning.cautions import cautions
+from backtest.study.planning.planner import Planner
+from backtest.study.planning.reconcile import ChangedPast, Repairs, reconcile
+from backtest.study.stages.ingest import Ingested, MarketBlock, market_quotes
+from backtest.variables import Status
+from cluster.progress import Progress
 
-_GAP = 0.01  # between the spot and the close
+
+class PlannedBlock(NamedTuple):
+    key: str  # it stands for all earlier blocks too
+    market: MarketBlock
+    rows: dict[str, slice]  # in the store, by selected date
+    account: dict[str, Any]
+    horizons: Columns
 
 
 @dataclass(frozen=True)
 class Plan:
-    quotes: pd.DataFrame  # in order of date
+    blocks: list[PlannedBlock]
+    size: int
+    horizons: pd.DataFrame  # the first quote of each date and maturity; see `_horizons`
+    checked: dict[str, list[int]]  # the rows of the cross-check, counted within their date
     dropped: Counter[str]
     warnings: list[str]
-    readings: dict[str, Reading]
 
 
-def make_plan(inputs: Inputs, fits: pd.DataFrame | None = None) -> Plan:
-    """`fits` are those of each date's chain, if the study calibrates."""
-    study, dropped = inputs.study, inputs.dropped.copy()
-    quotes = within_limits(inputs.quotes, study.select, dropped)
-    quotes = with_naive_volatilities(quotes, study.level)
-    if fits is None:
-        estimates = estimates_by_date(study.model, inputs.index, quotes["date"])
-        for problem, dates in estimates.groupby("problem").groups.items():
-            quotes = drop(quotes, quotes["date"].isin(dates), f"no estimate: {problem}", dropped)
-        quotes = chosen(quotes, study.select, dropped)
-        quotes = quotes.join(estimates.drop(columns="problem"), on="date")
-    else:
-        quotes = chosen(_after_first_fit(quotes, fits, dropped), study.select, dropped)
-        quotes = quotes.assign(**forecast(fits, quotes["date"], quotes["spot"]), **{"lambda": 0.0})
-    quotes = _with_conditions(quotes.assign(**study.uncertainty.given()), study.chi)
-    if study.data.zero_dividend:
-        quotes = without_dividends(quotes, dropped)
-    quotes = with_naive_prices(quotes).reset_index(drop=True)
-    warnings = [warning for reading in inputs.readings.values() for warning in reading.warnings]
-    return Plan(quotes, dropped, warnings + _warnings(study, quotes, fits), inputs.readings)
+@dataclass(frozen=True)
+class Planning:
+    """A stored column that is among `may_differ` is replaced if it does, and its date priced anew."""
 
+    planner: Planner
+    ingested: Ingested
+    store: ResultStore
+    cache: Cache
+    lock: Lock
+    may_differ: list[str]
 
-def _after_first_fit(
-    quotes: pd.DataFrame, fits: pd.DataFrame, dropped: Counter[str]
-) -> pd.DataFrame:
-    early = ~(quotes["date"] > fits.index[fits["problem"] == ""].min())
-    if early.all():
-        raise InputError(
-            f"No selected date has a fit of an earlier date ({_tally(fits) or 'it is the first'}). "
-            "Give quotes of more dates, each with at least ten near the money on two expiries that "
-            'are two weeks or more away; or set model.source = "index".'
-        )
-    return drop(quotes, early, "no fit of an earlier date", dropped)
+    def check_past(self) -> None:
+        """Raises `ChangedPast` unless the stored rows are those that the study now gives."""
+        end = 0
+        for block in self._blocks(writes=False):
+            if (end := block.account["end"]) >= self.store.size:
+                return
+        missing = [date for date in self.store.dates if self.store.ledger.rows[date].start >= end]
+        raise ChangedPast(f"quotes are missing from {min(missing, default='the last date')} on")
 
+    def plan(self) -> Plan:
+        """Add the rows that the store lacks, and repair its damaged inputs."""
+        blocks, study = list(self._blocks(writes=True)), self.planner.study
+        last = blocks[-1].account
+        dropped = sum((Counter(block.account["dropped"]) for block in blocks), self.ingested.dropped)
+        if not last["end"]:
+            raise self.planner.why_none_is_left(last["memory"], dropped, self.ingested.extent)
+        for date in self.store.ledger.rows.keys() - {d for block in blocks for d in block.rows}:
+            self.store.ledger.remove(date)  # of an earlier plan that was stopped
+        self.store.save(self.lock)
 
-def _tally(fits: pd.DataFrame) -> str:
-    counts = fits["problem"][fits["problem"] != ""].value_counts()
-    return ", ".join(f"{problem}: {count:,}" for problem, count in counts.items())
+        checked: dict[str, list[int]] = {}
+        candidates = sorted(row for block in blocks for row in block.account["candidates"])
+        for _, date, row in candidates[: study.solver.cross_check]:
+            checked.setdefault(date, []).append(row)
+        horizons = stacked([block.horizons for block in blocks if block.rows])
+        read = [text for reading in self.ingested.readings.values() for text in reading.warnings]
+        warnings = read + cautions(study, horizons, self.planner.fits)
+        slim = [block._replace(account={}, horizons={}) for block in blocks]
+        return Plan(slim, last["end"], horizons, checked, dropped, warnings)
 
+    def _blocks(self, writes: bool) -> Iterator[PlannedBlock]:
+        study, fits, index = self.planner.study, self.planner.fits, self.ingested.history["index"]
+        key = digest(up_to(max(index), index) if study.model.window == "full" else None)
+        fitted = {} if fits is None else dict(zip(day_names(fits.index), fit_checksums(fits).tolist(), strict=True))
+        before: dict[str, Any] = {"end": 0, "memory": {}}
+        with Progress(quiet=True) as progress:
+            for market in progress.track("Plan", self.ingested.blocks, "blocks"):
+                key = "plan/" + digest(key, market.key, up_to(max(market.counts), fitted))
+                block = self._saved(key, market) or self._planned(key, market, before, writes)
+                before = block.account
+                yield block
 
-def _with_conditions(quotes: pd.DataFrame, chi: float) -> pd.DataFrame:
-    derived = {}
-    for row in quotes.drop_duplicates("date").to_dict("records"):
-        model = model_in(row)
-        flags = conditions(parameters(model), Ellipsoid.around(model, uncertainty_in(row, chi)))
-        derived[row["date"]] = flags | {"theta": model.theta}
-    return quotes.join(pd.DataFrame.from_dict(derived, orient="index", dtype=float), on="date")
+    def _saved(self, key: str, market: MarketBlock) -> PlannedBlock | None:
+        if not (entry := self.cache.get(key)):
+            return None
+        account = entry.account()
+        rows = {date: slice(*place) for date, place in account["rows"].items()}
+        if self.store.damaged_inputs & rows.keys() or account["stored"] != self._stored(rows):
+            return None
+        return PlannedBlock(key, market, rows, account, entry.arrays())
 
+    def _planned(
+        self, key: str, market: MarketBlock, before: dict[str, Any], writes: bool
+    ) -> PlannedBlock:
+        memory, dropped = copy.deepcopy(before["memory"]), Counter[str]()
+        quotes = self.planner.quotes(market_quotes(market.entry), memory, dropped)
+        ends = (before["end"] + np.r_[first_rows(quotes["date"]), len(quotes)]).tolist()
+        dates = day_names(quotes["date"].unique())
+        rows = {date: slice(*ends[n : n + 2]) for n, date in enumerate(dates)}
+        names = [name for name in self.store.given if name in quotes]
+        raw = {name: chunks.to_raw(name, quotes[name]) for name in names}
 
-def _warnings(study: Study, quotes: pd.DataFrame, fits: pd.DataFrame | None) -> list[str]:
-    warnings = []
-    if study.looks_ahead:
-        warnings.append(f"These results look ahead: {look_ahead_cause(study.resolved())}.")
-    if not quotes.filter(regex="^sd_(?!rate)").any(axis=None):
-        warnings.append("Only the rate is uncertain: the study gives neither sd_kappa nor sd_beta.")
-    if study.scheme:
-        warnings.append("The paper's schemes are not converged: their errors leave out their bias.")
-    if study.scheme and study.scheme.driver != "optimal":
-        warnings.append(f"With the {study.scheme.driver} driver, lower and upper are not bounds.")
-    if study.data.zero_dividend:
-        warnings.append("Bids and asks are converted to prices without dividends.")
-    if study.model.given_jumps() and study.uncertainty.sd_intensity is None:
-        warnings.append("The jumps are taken as certain: the study gives no sd_intensity.")
-    held, stale, far = quotes["on_boundary"] > 0, quotes["stale_spot"], quotes["spot_gap"] > _GAP
-    if fits is None:
-        on_dates = {f"the estimate was held at kappa + sigma lambda = 0, {LIMITS}.": held}
-    else:
-        on_dates = {
-            "the fit was held at the limit of a parameter's range.": held,
-            f"an older fit stands in for a missing one ({_tally(fits)}).": quotes["fallback"] > 0,
+        repairs = reconcile(self.store, rows, raw, self.may_differ)
+        if writes:
+            self._write(rows, quotes[names], repairs)
+        account = {
+            "rows": {date: (place.start, place.stop) for date, place in rows.items()},
+            "end": ends[-1],
+            "memory": memory,
+            "dropped": dropped,
+            "candidates": self._candidates(quotes),
+            "stored": self._stored(rows),
         }
-    on_dates |= {
-        "the spot is an earlier day's close. Give the quotes a spot column.": stale,
-        f"the quotes' spot is over {_GAP:.0%} from the index's close. Check both files.": far,
+        horizons = _horizons(quotes, names) if rows else {}
+        if writes or (not repairs.columns and ends[-1] <= self.store.size):
+            self.cache.put(key, pack(horizons, account))
+        return PlannedBlock(key, market, rows, account, horizons)
+
+    def _write(self, rows: dict[str, slice], quotes: pd.DataFrame, repairs: Repairs) -> None:
+        if not rows:
+            return
+        store, start = self.store, rows[min(rows)].start
+        for date in repairs.in_doubt:
+            store.ledger.record(date, rows[date], {})
+            store.set(date, Status.PENDING)
+        store.save(self.lock)  # before their inputs change
+        for date, names in repairs.columns.items():
+            place = rows[date]
+            store.put({date: place}, quotes[names].iloc[place.start - start : place.stop - start])
+        if new := {date: place for date, place in rows.items() if place.start >= store.size}:
+            store.put(new, quotes.iloc[new[min(new)].start - start :])
+        store.save(self.lock)
+
+    def _stored(self, rows: dict[str, slice]) -> str:
+        """Stands for the inputs that the store has on these dates."""
+        ledger = self.store.ledger
+        checksums = [[ledger.checksums[name].get(d) for d in rows] for name in self.store.given]
+        return digest([ledger.rows.get(date) for date in rows], checksums)
+
+    def _candidates(self, quotes: pd.DataFrame) -> list[list[Any]]:
+        """The cross-check takes the smallest hashes, so it depends on seed and contracts alone."""
+        solver = self.planner.study.solver
+        if not solver.cross_check or quotes.empty:
+            return []
+        contracts = quotes[["date", *CONTRACT]].assign(seed=solver.seed)
+        hashes = pd.util.hash_pandas_object(contracts, index=False).to_numpy()
+        rows = np.argsort(hashes)[: solver.cross_check]
+        within = quotes.groupby("date").cumcount().to_numpy()[rows]
+        found = hashes[rows].tolist(), day_names(quotes["date"].iloc[rows]), within.tolist()
+        return list(map(list, zip(*found, strict=True)))
+
+
+def _horizons(quotes: pd.DataFrame, names: list[str]) -> Columns:
+    """The first quote of each date and maturity, and what holds for any of its quotes."""
+    starts = np.union1d(first_rows(quotes["date"]), first_rows(quotes["maturity"]))
+    put = (quotes["kind"] == "put").to_numpy()
+    return {name: quotes[name].to_numpy()[starts] for name in names if name != "kind"} | {
+        "has_call": np.logical_or.reduceat(~put, starts),
+        "has_put": np.logical_or.reduceat(put, starts),
+        "stale_spot": np.logical_or.reduceat(quotes["stale_spot"].to_numpy(), starts),
+        "spot_gap": np.fmax.reduceat(quotes["spot_gap"].to_numpy(), starts),
     }
-    for what, rows in on_dates.items():
-        if rows.any():
-            dates = quotes.loc[rows, "date"]
-            warnings.append(f"On {dates.nunique()} of the dates ({span(dates)}) {what}")
-    return warnings

@@ -1,74 +1,122 @@
-"""Cut a plan into one job per date."""
+"""Price: one task per option date."""
 
-from collections.abc import Collection, Iterator, Mapping
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from backtest.arrays import Bools
-from backtest.market.quotes import CONTRACT
+from backtest.blocks import day_names
 from backtest.models.heston import Parameters, parameters
 from backtest.models.rows import ERRORS, model_in, uncertainty_in
-from backtest.models.state import Chain
+from backtest.models.state import Chain, minutes
 from backtest.models.uncertainty import Ellipsoid, Size, squared_radius
-from backtest.store.paths import Slots, minutes
+from backtest.store.paths import Slots
+from backtest.store.result_store import ResultStore
 from backtest.study.settings.schema import Study
-from backtest.study.settings.sections import Solver
-from backtest.study.task import DateTask, SharedTask, prepare, price_date
-from cluster.fan_out import Job
+from backtest.study.stages.plan import Plan
+from backtest.study.task import DateTask, SharedTask, prepare, price_date, warm_up
+from backtest.variables import Status
+from cluster.fan_out import Job, fan_out
+from cluster.progress import say
+from cluster.workers import Workers
+
+_QUOTED = ["kind", "bid", "ask", *(field.name for field in fields(Chain) if field.name != "put")]
+_CHECKS = ("check_lower", "check_upper")
+_WHOLE_CHAIN = 2  # more quotes a date than this
 
 
-def date_jobs(
-    study: Study, quotes: pd.DataFrame, dates: Collection[str], stored: Slots, reused: Slots
-) -> Iterator[Job]:
-    """The jobs of `dates`. On the grid, neighbours with the same parameters share one solve."""
-    quotes = quotes.assign(checked=_cross_checked(quotes, study.solver))
-    engine = study.engine
-    chis = {
-        level: squared_radius(Size(level=level), study.degrees)
-        for level in study.uncertainty.further_levels
-    }
-    inputs = quotes.filter([*Parameters._fields, "lambda", *ERRORS])
-    solved = inputs.drop(columns="sd_variance", errors="ignore")
-    for _, alike in quotes.groupby((solved != solved.shift()).any(axis=1).cumsum()):
-        model, chain = model_in(first := alike.iloc[0]), Chain.of(alike)
-        centre, shared = parameters(model), None
-        if engine.shares_work:
-            longest, puts = float(chain.maturity.max()), np.unique(chain.put).tolist()
-            sets = [_ellipsoid(first, chi).controls for chi in (study.chi, *chis.values())]
-            grid = SharedTask(engine, centre, sets, longest, puts)
-            shared = Job("solve", f"{first['date']:%Y-%m-%d}", prepare, grid)
+@dataclass(frozen=True)
+class Pricing:
+    study: Study
+    plan: Plan
+    store: ResultStore
+    write_to: Slots
+    read_from: Slots
 
-        columns = {name: alike[name].to_numpy() for name in ("bid", "ask", "checked")}
-        numbers = alike[inputs.columns].to_numpy(float)
-        for date, rows in alike.groupby("date").indices.items():
-            if (name := f"{date:%Y-%m-%d}") not in dates:
-                continue
-            today = dict(zip(inputs, numbers[rows[0]], strict=True))
-            lives = np.unique(minutes(chain.maturity[rows])).tolist()
-            task = DateTask(
-                chain=chain.take(rows),
-                **{name: column[rows] for name, column in columns.items()},
-                model=centre,
-                ellipsoid=_ellipsoid(today, study.chi),
-                further={level: _ellipsoid(today, chi) for level, chi in chis.items()},
-                engine=engine,
-                seed=(study.solver.seed, date.toordinal()),
-                write_to={n: stored[date, n] for n in lives if (date, n) in stored},
-                read_from={n: reused[date, n] for n in lives if (date, n) in reused},
+    def jobs(self) -> Iterator[Job]:
+        """Of the pending dates, which are read a block at a time."""
+        study, engine = self.study, self.study.engine
+        further = {
+            level: squared_radius(Size(level=level), study.degrees)
+            for level in study.uncertainty.further_levels
+        }
+        by_date, shared, shared_by = self._by_date(), None, None
+        for dates in self.store.blocks(self.store.with_status(Status.PENDING)):
+            excerpt = self.store.excerpt(dates, _QUOTED)
+            quotes, ends = excerpt.read(), (excerpt.offsets - excerpt.offsets[0]).tolist()
+            chains = Chain.of(quotes)
+            for date, rows in zip(dates, map(slice, ends, ends[1:]), strict=True):
+                row, chain = by_date[date], chains.take(rows)
+                lives = np.unique(minutes(chain.maturity)).tolist()
+                task = DateTask(
+                    chain=chain,
+                    bid=quotes["bid"][rows].copy(),
+                    ask=quotes["ask"][rows].copy(),
+                    checked=np.isin(np.arange(len(chain)), self.plan.checked.get(date, [])),
+                    model=parameters(model_in(row)),
+                    ellipsoid=_ellipsoid(row, study.chi),
+                    further={level: _ellipsoid(row, chi) for level, chi in further.items()},
+                    engine=engine,
+                    seed=(study.solver.seed, pd.Timestamp(date).toordinal()),
+                    write_to=_of_date(self.write_to, date, lives),
+                    read_from=_of_date(self.read_from, date, lives),
+                )
+                if engine.shares_work and shared_by != row["alike"]:
+                    shared, shared_by = _shared_job(date, task, row), row["alike"]
+                yield Job("date", date, price_date, task, shared)
+
+    def warmed_up(self, workers: Workers) -> Iterator[Job]:
+        """`jobs`, once one worker has compiled the kernels for all."""
+        jobs, pending = self.jobs(), self.store.with_status(Status.PENDING)
+        first, quotes = next(jobs), sum(map(self.store.count, pending))
+        is_slow = not first.needs and quotes > _WHOLE_CHAIN * len(pending)
+        trial = Job("compile", first.name, warm_up, (first.argument, is_slow))
+        (outcome,) = itertools.chain.from_iterable(fan_out(workers, [trial]))
+        if outcome.result:  # an error here will come again, under its date
+            wait = timedelta(seconds=round(quotes * outcome.result / max(workers.slots(), 1)))
+            say(
+                f"The {self.study.engine.name} engine prices each of the {quotes:,} quotes alone: "
+                f'this will take about {wait}. For whole chains, solver.engine = "pde" is far faster.'
             )
-            yield Job("date", name, price_date, task, shared)
+        return itertools.chain([first], jobs)
+
+    def drop_surplus_checks(self) -> None:
+        """When a run grows, later quotes take the place of some in the cross-check."""
+        store = self.store
+        for dates in store.blocks(store.with_status(Status.DONE)):
+            excerpt = store.excerpt(dates, _CHECKS)
+            checks, ends = excerpt.read(), (excerpt.offsets - excerpt.offsets[0]).tolist()
+            for date, rows in zip(dates, map(slice, ends, ends[1:]), strict=True):
+                surplus = ~np.isnan(checks[_CHECKS[0]][rows])
+                surplus[self.plan.checked.get(date, [])] = False
+                if surplus.any():
+                    kept = {k: np.where(surplus, np.nan, checks[k][rows]) for k in _CHECKS}
+                    store.put({date: store.ledger.rows[date]}, kept)
+
+    def _by_date(self) -> dict[str, dict[str, Any]]:
+        """Each date's parameters. Neighbours with the same are `alike`, and can share a solve."""
+        horizons = self.plan.horizons
+        inputs = horizons.filter([*Parameters._fields, "lambda", *ERRORS])
+        solved = inputs.drop(columns="sd_variance", errors="ignore")
+        alike = (solved != solved.shift()).any(axis=1).cumsum()
+        needs = horizons[["maturity", "has_call", "has_put"]].groupby(alike).transform("max")
+        rows = pd.concat([inputs, needs], axis=1).assign(alike=alike)[~horizons["date"].duplicated()]
+        return dict(zip(day_names(horizons["date"].unique()), rows.to_dict("records"), strict=True))
 
 
-def _ellipsoid(row: Mapping[str, float], chi: float) -> Ellipsoid:
+def _ellipsoid(row: dict[str, Any], chi: float) -> Ellipsoid:
     return Ellipsoid.around(model_in(row), uncertainty_in(row, chi))
 
 
-def _cross_checked(quotes: pd.DataFrame, solver: Solver) -> Bools:
-    """A sample that depends on the seed and the contracts alone: those with the smallest hashes."""
-    chosen = np.full(len(quotes), False)
-    if solver.cross_check:
-        contracts = quotes[["date", *CONTRACT]].assign(seed=solver.seed)
-        hashes = pd.util.hash_pandas_object(contracts, index=False).to_numpy()
-        chosen[np.argsort(hashes)[: solver.cross_check]] = True
-    return chosen
+def _of_date(slots: Slots, date: str, lives: list[int]) -> dict[int, Any]:
+    return {life: slots[date, life] for life in lives if (date, life) in slots}
+
+
+def _shared_job(date: str, task: DateTask, row: dict[str, Any]) -> Job:
+    sets = [ellipsoid.controls for ellipsoid in (task.ellipsoid, *task.further.values())]
+    puts = [put for put, kind in ((False, "has_call"), (True, "has_put")) if row[kind]]
+    return Job("solve", date, prepare, SharedTask(task.engine, task.model, sets, row["maturity"], puts))

@@ -11,6 +11,8 @@ from backtest.formula.black_scholes import implied_volatilities, prices
 from backtest.market.reading import drop
 from backtest.models.state import Chain
 
+UNCONVERTED = "no implied volatility to convert by (data.zero_dividend)"
+
 
 def without_dividends(quotes: pd.DataFrame, dropped: Counter[str]) -> pd.DataFrame:
     """Each bid and ask becomes Black and Scholes's price at its implied volatility and no yield."""
@@ -22,6 +24,4 @@ def without_dividends(quotes: pd.DataFrame, dropped: Counter[str]) -> pd.DataFra
 
     quotes = quotes.assign(bid=bid, ask=ask, dividend=0.0)
     lost = quotes["bid"].isna() | quotes["ask"].isna()
-    if lost.all():
-        raise InputError("No quote has an implied volatility. Set data.zero_dividend = false.")
-    return drop(quotes, lost, "no implied volatility to convert by (data.zero_dividend)", dropped)
+    return drop(quotes, lost, UNCONVERTED, dropped)

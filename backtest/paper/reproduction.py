@@ -81,13 +81,14 @@ def _run(workers: Workers, work: Mapping[str, Sequence[Callable[[], Any]]]) -> d
         for n, task in enumerate(group)
     ]
     done = {}
-    with Progress(len(jobs), "tasks") as progress:
+    with Progress() as progress:
+        bar = progress.bar("Experiments", len(jobs), "tasks")
         for outcomes in fan_out(workers, jobs):
             for outcome in outcomes:
                 if outcome.error:
                     raise RunStopped(f"The task {outcome.name} failed: {outcome.error}")
                 done[outcome.name] = outcome.result
-            progress.advance(len(outcomes))
+            bar.advance(len(outcomes))
     return {kind: [done[job.name] for job in jobs if job.kind == kind] for kind in work}
 
 

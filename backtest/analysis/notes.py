@@ -1,0 +1,55 @@
+"""What a run says about its own numerical error, and about the conditions that the paper names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from backtest.arrays import Columns
+from backtest.blocks import first_rows
+from backtest.engines.choice import ENGINES, cross_check_tolerance
+
+
+def accuracy_by_date(quotes: Columns, attrs: Mapping[str, Any]) -> Columns:
+    """Errors and gaps are in tolerances, but for the `largest_gap` and its quote."""
+    starts, width = first_rows(quotes["date"]), quotes["upper"] - quotes["lower"]
+    error = np.maximum(quotes["lower_se"], quotes["upper_se"])
+    error /= ENGINES[attrs["engine"]].acceptable_error(width, quotes["spot"])
+    gap = np.maximum(*(abs(quotes[side] - quotes[f"check_{side}"]) for side in ("lower", "upper")))
+    gaps = np.split(np.nan_to_num(gap, nan=-1), starts[1:])
+    largest = starts + [np.argmax(of_date) for of_date in gaps]
+    return {
+        "rough_quotes": np.add.reduceat((error > 1).astype(int), starts),
+        "worst_error": np.fmax.reduceat(error, starts),
+        "checked_quotes": np.add.reduceat(np.isfinite(gap).astype(int), starts),
+        "worst_gap": np.fmax.reduceat(gap / cross_check_tolerance(width, quotes["spot"]), starts),
+        "largest_gap": gap[largest],
+        "largest_gap_width": width[largest],
+        "largest_gap_strike": quotes["strike"][largest],
+        "largest_gap_kind": quotes["kind"][largest],
+    }
+
+
+def run_notes(dates: pd.DataFrame, attrs: Mapping[str, Any]) -> list[str]:
+    """From each date's first quote and its accuracy."""
+    feller, cut = int(dates["feller"].sum()), int(dates["cut"].sum())
+    novikov = int((dates["novikov_kappa"] * dates["novikov_beta"]).sum())
+    notes = [
+        f"Of {len(dates):,} dates, Feller's condition holds on {feller:,} and the paper's Novikov "
+        f"conditions on {novikov:,}; the ellipsoid is truncated on {cut:,}."
+    ]
+    if attrs["converged"] and (rough := dates["rough_quotes"].sum()):
+        notes.append(
+            f"{rough:,} of the quotes have an estimated error above the engine's tolerance, by a "
+            f"factor of {dates['worst_error'].max():.1f} at most. See lower_se and upper_se."
+        )
+    if checked := dates["checked_quotes"].sum():
+        at = dates.loc[dates["largest_gap"].idxmax()]
+        notes.append(
+            f"Cross-check of {checked:,} quotes by the other engine: the largest gap is "
+            f"{at['largest_gap']:.3g} on a width of {at['largest_gap_width']:.3g}, for the "
+            f"{at['largest_gap_strike']:g} {at['largest_gap_kind']} of {at['date']:%Y-%m-%d}. "
+            f"No gap is above {dates['worst_gap'].max():.2f} times the bsde engine's tolerance."
+        )
+    return notes

@@ -1,0 +1,42 @@
+"""All that is said of a whole run, from its blocks' sums."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from backtest.analysis.coverage import coverage_statistics
+from backtest.analysis.dated import DatedResults
+from backtest.analysis.sums import BlockSums, block_sums
+from backtest.analysis.totals import Totals
+from backtest.arrays import Columns
+from backtest.bands import bands_in
+
+
+class Overview(NamedTuple):
+    """The tables are those of `BlockSums`."""
+
+    coverage: xr.Dataset
+    dates: pd.DataFrame
+    central: pd.DataFrame
+
+
+def overview(
+    results: DatedResults, saved: Callable[[slice], BlockSums | None] | None = None
+) -> Overview:
+    """`saved` gives a block's sums where they are known. The others' results are read."""
+    attrs, dates, central = results.dataset.attrs, [], []
+    totals = Totals([band.name for band in bands_in(results.dataset)])
+    for block in results.blocks():
+        sums = saved(block) if saved else None
+        sums = sums or block_sums(results.columns(block), attrs)
+        totals.add(sums)
+        dates.append(sums.dates)
+        central.append(sums.central)
+    return Overview(coverage_statistics(totals, attrs), stacked(dates), stacked(central))
+
+
+def stacked(tables: list[Columns]) -> pd.DataFrame:
+    return pd.DataFrame({name: np.concatenate([t[name] for t in tables]) for name in tables[0]})

@@ -1,0 +1,96 @@
+"""A block of results, reduced to what the statistics, the report and the plots need of it."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from backtest.analysis.groups import CELL_SHAPE, CONTRACT_KEYS, cells
+from backtest.analysis.notes import accuracy_by_date
+from backtest.analysis.terms import band_terms
+from backtest.arrays import Columns, Floats, Ints
+from backtest.bands import bands_in
+from backtest.blocks import first_rows
+
+
+class BlockSums(NamedTuple):
+    """`by_cell` and `by_contract` hold their keys, and `sums` [row, term] for the `terms`."""
+
+    dates: Columns  # each date's first quote, for what all its quotes share; and its accuracy
+    central: Columns  # each priced date's quote nearest the money and a year from expiry
+    by_cell: Columns  # by date and cell
+    by_contract: Columns
+
+    def flat(self) -> Columns:
+        tables = self._asdict().items()
+        return {f"{table}/{k}": values for table, columns in tables for k, values in columns.items()}
+
+    @classmethod
+    def from_flat(cls, arrays: Columns) -> "BlockSums":
+        tables: dict[str, Columns] = {table: {} for table in cls._fields}
+        for path, values in arrays.items():
+            table, name = path.split("/")
+            tables[table][name] = values
+        return cls(**tables)
+
+
+def term_name(band: str, term: str, further_level: float | None = None) -> str:
+    return f"{band} {term}" if further_level is None else f"{band} {term} {further_level:g}"
+
+
+def block_sums(quotes: Columns, attrs: Mapping[str, Any]) -> BlockSums:
+    """For whole dates, in order."""
+    starts = first_rows(quotes["date"])
+    day = np.repeat(np.arange(starts.size), np.diff(starts, append=quotes["date"].size))
+    size = math.prod(CELL_SHAPE)
+    keys, cell = np.unique(day * size + cells(quotes), return_inverse=True)
+    grouped = contract_keys(quotes).groupby(CONTRACT_KEYS)
+    contract, contracts = grouped.ngroup().to_numpy(), grouped.size().index.to_frame()
+
+    names, by_cell, by_contract = [], [], []
+    for name, terms in _all_terms(quotes, attrs):
+        names.append(name)
+        by_cell.append(np.bincount(cell, terms))
+        by_contract.append(np.bincount(contract, terms))
+
+    central = central_rows(quotes)
+    return BlockSums(
+        dates={k: values[starts] for k, values in quotes.items()} | accuracy_by_date(quotes, attrs),
+        central={name: values[central] for name, values in quotes.items()},
+        by_cell={"day": keys // size, "cell": keys % size} | _matrix(names, by_cell),
+        by_contract={k: contracts[k].to_numpy() for k in contracts} | _matrix(names, by_contract),
+    )
+
+
+def contract_keys(quotes: Columns) -> pd.DataFrame:
+    terms = {name: quotes[name] for name in ("expiry", "morning", "strike")}
+    return pd.DataFrame(terms | {"put": quotes["kind"] == "put"})
+
+
+def central_rows(quotes: Columns, years: float = 1.0) -> Ints:
+    """For each priced date, the quote nearest the money on the expiry nearest to `years`."""
+    order = np.lexsort(
+        (
+            quotes["kind"] == "put",
+            np.abs(quotes["strike"] - quotes["spot"]),
+            np.abs(np.log(quotes["maturity"] / years)),
+            quotes["date"],
+        )
+    )
+    order = order[~np.isnan(quotes["price"][order])]
+    return order[first_rows(quotes["date"][order])]
+
+
+def _all_terms(quotes: Columns, attrs: Mapping[str, Any]) -> Iterator[tuple[str, Floats]]:
+    for band in bands_in(quotes):
+        for term, values in band_terms(quotes, band, attrs["level"]):
+            yield term_name(band.name, term), values
+        for level in attrs["further_levels"] if band.role == "model" else ():
+            for term, values in band_terms(quotes, band, level, is_further=True):
+                yield term_name(band.name, term, level), values
+
+
+def _matrix(names: list[str], sums: list[Any]) -> Columns:
+    return {"terms": np.array(names), "sums": np.column_stack(sums)}

@@ -1,0 +1,121 @@
+"""`results.zarr` as files: an array for each column, in chunks of a fixed number of rows.
+
+The chunks and their metadata are encoded here, and not by zarr, for two reasons. They are a frozen
+format, which must not follow zarr's defaults; and a run touches tens of thousands of them, at a
+twentieth of zarr's cost for each. Columns are raw here: dates are days since 1970, and kinds codes.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numcodecs import VLenUTF8, Zstd
+from numpy.typing import NDArray
+
+from backtest.store.location import Location
+from backtest.variables import LABELS, Variable
+
+CHUNK_ROWS = 16_384
+_DATES = ("date", "expiry")
+_KINDS = np.array(["", "call", "put"], object)
+_TYPES = {"date": "int32", "expiry": "int32", "kind": "int8", "status": "int8"}
+_ZSTD = Zstd(level=-1)  # entropy coding would save a twentieth of the size, at six times the cost
+_NAN = "AAAAAAAA+H8="  # as xarray writes a fill value
+
+
+def blank(name: str, count: int) -> NDArray[Any]:
+    """What a chunk that was never written reads as."""
+    if name.endswith("_checksum"):  # of the formats 1 and 2
+        return np.zeros(count, "uint64")
+    return np.zeros(count, _TYPES[name]) if name in _TYPES else np.full(count, np.nan)
+
+
+def to_raw(name: str, values: Any) -> NDArray[Any]:
+    if name in _DATES:
+        return np.asarray(values).astype("datetime64[D]").astype("int32")
+    if name == "kind":
+        return np.select([values == "call", values == "put"], [1, 2]).astype("int8")
+    return np.ascontiguousarray(values, _TYPES.get(name, float))
+
+
+def from_raw(name: str, values: NDArray[Any]) -> NDArray[Any]:
+    if name in _DATES:
+        return values.astype("datetime64[D]").astype("datetime64[ns]")
+    return _KINDS[values] if name == "kind" else values
+
+
+def chunks_of(rows: slice) -> range:
+    return range(rows.start // CHUNK_ROWS, -(-rows.stop // CHUNK_ROWS))
+
+
+def chunk_name(name: str, number: int) -> str:
+    return f"{name}/c/{number}"
+
+
+def read_rows(store: Location, name: str, rows: slice) -> NDArray[Any]:
+    """Unchecked. What is missing or cannot be decoded is blank."""
+    parts = [read_chunk(store, name, number) for number in chunks_of(rows)]
+    start = rows.start % CHUNK_ROWS
+    return np.concatenate([blank(name, 0), *parts])[start : start + rows.stop - rows.start]
+
+
+def read_chunk(store: Location, name: str, number: int) -> NDArray[Any]:
+    content, empty = (store / chunk_name(name, number)).read(), blank(name, CHUNK_ROWS)
+    if not content:
+        return empty
+    try:
+        if name == "kind":
+            values = to_raw(name, VLenUTF8().decode(_ZSTD.decode(content)))
+            return values if values.size == CHUNK_ROWS else empty
+        _ZSTD.decode(content, out=empty)
+    except (RuntimeError, ValueError, MemoryError):
+        return blank(name, CHUNK_ROWS)
+    return empty
+
+
+def write_chunk(store: Location, name: str, number: int, values: NDArray[Any]) -> None:
+    content = VLenUTF8().encode(_KINDS[values]) if name == "kind" else values
+    (store / chunk_name(name, number)).write(bytes(_ZSTD.encode(content)))
+
+
+def metadata(
+    variables: Mapping[str, Variable], size: int, attrs: Mapping[str, Any]
+) -> dict[str, bytes]:
+    """The files `zarr.json` with which xarray opens the store."""
+    arrays = {name: _array(name, variable, size) for name, variable in variables.items()}
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    root = group(attrs) | {"consolidated_metadata": consolidated}
+    documents = {f"{name}/zarr.json": array for name, array in arrays.items()} | {"zarr.json": root}
+    return {name: json.dumps(content, indent=2).encode() for name, content in documents.items()}
+
+
+def group(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {"attributes": dict(attrs), "zarr_format": 3, "node_type": "group"}
+
+
+def _array(name: str, variable: Variable, size: int) -> dict[str, Any]:
+    attributes = variable.attributes
+    if name not in LABELS:
+        attributes["coordinates"] = " ".join(LABELS)
+    if name in _DATES:
+        attributes |= {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
+    fill: object = 0
+    data_type = _TYPES.get(name, "float64")
+    codec = {"name": "bytes", "configuration": {"endian": "little"}}
+    if name == "kind":
+        data_type, fill, codec = "string", "", {"name": "vlen-utf8", "configuration": {}}
+    elif data_type == "float64":
+        fill, attributes["_FillValue"] = "NaN", _NAN
+    return {
+        "shape": [size],
+        "data_type": data_type,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [CHUNK_ROWS]}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": fill,
+        "codecs": [codec, {"name": "zstd", "configuration": {"level": 0, "checksum": False}}],
+        "attributes": attributes,
+        "dimension_names": ["quote"],
+        "zarr_format": 3,
+        "node_type": "array",
+    }

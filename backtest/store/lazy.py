@@ -1,0 +1,67 @@
+"""A store's results as a dataset that reads, and checks, only what is used."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from xarray.backends import BackendArray, BackendEntrypoint
+from xarray.core import indexing
+
+from backtest.blocks import split
+from backtest.store import chunks
+from backtest.store.excerpt import Excerpt
+from backtest.store.location import reaching
+from backtest.variables import LABELS, Variable
+
+
+def lazy_dataset(
+    whole: Excerpt, variables: Mapping[str, Variable], attrs: Mapping[str, Any]
+) -> xr.Dataset:
+    """A variable that has been loaded whole stays in memory."""
+    arrays = {
+        name: ("quote", indexing.LazilyIndexedArray(_Column(whole, name)), variable.attributes)
+        for name, variable in variables.items()
+    }
+    dataset = xr.Dataset(arrays, attrs=dict(attrs)).set_coords(list(LABELS))
+    return xr.open_dataset(dataset, engine=_AsGiven, cache=True)  # type: ignore[arg-type]
+
+
+class _AsGiven(BackendEntrypoint):
+    """xarray adds its cache, and its copy on write, only to what a backend has opened."""
+
+    def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xr.Dataset:
+        return filename_or_obj
+
+
+class _Column(BackendArray):
+    def __init__(self, whole: Excerpt, name: str) -> None:
+        self._name = name
+        self._whole = replace(whole, checksums={} if name == "status" else {name: whole.checksums[name]})
+        self.shape = (int(whole.offsets[-1]),)
+        self.dtype = chunks.from_raw(name, chunks.blank(name, 0)).dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        support = indexing.IndexingSupport.OUTER_1VECTOR
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any]) -> NDArray[Any]:
+        """xarray gives a row, a rising slice or sorted rows."""
+        (wanted,) = key
+        if isinstance(wanted, slice):
+            rows = np.arange(*wanted.indices(self.shape[0]))
+        else:
+            rows = np.atleast_1d(wanted) % self.shape[0]
+        out, offsets = np.empty(rows.size, self.dtype), self._whole.offsets
+        if not rows.size:
+            return out
+        first, last = offsets.searchsorted(rows[[0, -1]], "right") - 1
+        for block in split(np.diff(offsets[first : last + 2]).tolist()):
+            excerpt = self._whole.part(slice(first + block.start, first + block.stop))
+            within = slice(*rows.searchsorted(excerpt.offsets[[0, -1]]))
+            if rows[within].size:
+                with reaching(excerpt.store):
+                    out[within] = excerpt.read()[self._name][rows[within] - excerpt.offsets[0]]
+        return out if isinstance(wanted, slice) else out.reshape(np.shape(wanted))

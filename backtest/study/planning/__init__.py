@@ -1,0 +1,1 @@
+"""Which quotes a study prices, and under which parameters."""

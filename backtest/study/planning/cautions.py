@@ -1,0 +1,45 @@
+"""What a reader of a study's results should be warned of."""
+
+import pandas as pd
+
+from backtest.analysis.look_ahead import look_ahead_cause
+from backtest.estimation.from_index import LIMITS
+from backtest.market.trading_days import span
+from backtest.study.planning.planner import tally
+from backtest.study.settings.schema import Study
+
+_GAP = 0.01  # between the spot and the close
+
+
+def cautions(study: Study, horizons: pd.DataFrame, fits: pd.DataFrame | None) -> list[str]:
+    warnings = []
+    if cause := look_ahead_cause(study.resolved()):
+        warnings.append(f"These results look ahead: {cause}.")
+    if not horizons.filter(regex="^sd_(?!rate)").any(axis=None):
+        warnings.append("Only the rate is uncertain: the study gives neither sd_kappa nor sd_beta.")
+    if study.scheme:
+        warnings.append("The paper's schemes are not converged: their errors leave out their bias.")
+    if study.scheme and study.scheme.driver != "optimal":
+        warnings.append(f"With the {study.scheme.driver} driver, lower and upper are not bounds.")
+    if study.data.zero_dividend:
+        warnings.append("Bids and asks are converted to prices without dividends.")
+    if study.model.given_jumps() and study.uncertainty.sd_intensity is None:
+        warnings.append("The jumps are taken as certain: the study gives no sd_intensity.")
+
+    held, far = horizons["on_boundary"] > 0, horizons["spot_gap"] > _GAP
+    if fits is None:
+        on_dates = {f"the estimate was held at kappa + sigma lambda = 0, {LIMITS}.": held}
+    else:
+        on_dates = {
+            "the fit was held at the limit of a parameter's range.": held,
+            f"an older fit stands in for a missing one ({tally(fits)}).": horizons["fallback"] > 0,
+        }
+    on_dates |= {
+        "the spot is an earlier day's close. Give the quotes a spot column.": horizons["stale_spot"],
+        f"the quotes' spot is over {_GAP:.0%} from the index's close. Check both files.": far,
+    }
+    for what, rows in on_dates.items():
+        if rows.any():
+            dates = horizons.loc[rows, "date"]
+            warnings.append(f"On {dates.nunique()} of the dates ({span(dates)}) {what}")
+    return warnings

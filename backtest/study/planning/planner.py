@@ -1,0 +1,90 @@
+"""A block's selected quotes, each with the parameters and standard errors in force at its close."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from backtest.errors import InputError
+from backtest.estimation.forecast import forecast
+from backtest.market.reading import drop
+from backtest.models.conditions import conditions
+from backtest.models.heston import parameters
+from backtest.models.rows import model_in, uncertainty_in
+from backtest.models.uncertainty import Ellipsoid
+from backtest.study.index_estimates import estimates_by_date
+from backtest.study.planning.conversion import UNCONVERTED, without_dividends
+from backtest.study.planning.selection import Extent, Memory, chosen, explain_empty, within_limits
+from backtest.study.settings.schema import Study
+
+_NO_FIT = "no fit of an earlier date"
+
+
+@dataclass(frozen=True)
+class Planner:
+    """`fits` are those of each date's chain, if the study calibrates."""
+
+    study: Study
+    index: pd.DataFrame
+    fits: pd.DataFrame | None
+
+    def quotes(self, market: pd.DataFrame, memory: Memory, dropped: Counter[str]) -> pd.DataFrame:
+        """`memory` is brought up to date. An empty result may lack columns."""
+        study = self.study
+        quotes = within_limits(market, study.select, dropped)
+        if not quotes.empty:
+            quotes = (self._estimated if self.fits is None else self._forecast)(quotes, memory, dropped)
+        if quotes.empty:
+            return quotes
+        quotes = _with_conditions(quotes.assign(**study.uncertainty.given()), study.chi)
+        return without_dividends(quotes, dropped) if study.data.zero_dividend else quotes
+
+    def why_none_is_left(self, memory: Memory, dropped: Mapping[str, int], extent: Extent) -> InputError:
+        if UNCONVERTED in dropped:
+            return InputError("No quote has an implied volatility. Set data.zero_dividend = false.")
+        if "no estimate" in memory:
+            return InputError(memory["no estimate"])
+        if _NO_FIT not in dropped and (error := explain_empty(dropped, extent)):
+            return error
+        return InputError(
+            f"No selected date has a fit of an earlier date ({tally(self.fits) or 'it is the first'}"
+            "). Give quotes of more dates, each with at least ten near the money on two expiries "
+            'that are two weeks or more away; or set model.source = "index".'
+        )
+
+    def _estimated(self, quotes: pd.DataFrame, memory: Memory, dropped: Counter[str]) -> pd.DataFrame:
+        estimates = estimates_by_date(self.study.model, self.index, quotes["date"])
+        for problem, rows in estimates.groupby("problem"):
+            quotes = drop(quotes, quotes["date"].isin(rows.index), f"no estimate: {problem}", dropped)
+        if quotes.empty:
+            memory["no estimate"] = estimates["message"].iloc[-1]
+            return quotes
+        quotes = chosen(quotes, self.study.select, memory, dropped)
+        return quotes.join(estimates.drop(columns=["problem", "message"]), on="date")
+
+    def _forecast(self, quotes: pd.DataFrame, memory: Memory, dropped: Counter[str]) -> pd.DataFrame:
+        assert self.fits is not None
+        first_fit = self.fits.index[self.fits["problem"] == ""].min()
+        quotes = drop(quotes, ~(quotes["date"] > first_fit), _NO_FIT, dropped)
+        if not quotes.empty:
+            quotes = chosen(quotes, self.study.select, memory, dropped)
+        if quotes.empty:
+            return quotes
+        fits = self.fits.loc[: quotes["date"].iloc[-1]]
+        return quotes.assign(**forecast(fits, quotes["date"], quotes["spot"]), **{"lambda": 0.0})
+
+
+def tally(fits: pd.DataFrame | None) -> str:
+    """Of the chains that gave no fit."""
+    counts = {} if fits is None else fits["problem"][fits["problem"] != ""].value_counts()
+    return ", ".join(f"{problem}: {count:,}" for problem, count in counts.items())
+
+
+def _with_conditions(quotes: pd.DataFrame, chi: float) -> pd.DataFrame:
+    derived = {}
+    for row in quotes.drop_duplicates("date").to_dict("records"):
+        model = model_in(row)
+        flags = conditions(parameters(model), Ellipsoid.around(model, uncertainty_in(row, chi)))
+        derived[row["date"]] = flags | {"theta": model.theta}
+    return quotes.join(pd.DataFrame.from_dict(derived, orient="index", dtype=float), on="date")
