@@ -6,9 +6,9 @@ from backtest.arrays import Floats
 from backtest.engines.interface import ChainProblem, Engine, Seed
 from backtest.engines.pde import one_payoff
 from backtest.engines.pde.chain import ChainSolution
-from backtest.models.bound import Bound
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.side_bound import SideBound
 from backtest.models.state import State
 from backtest.models.uncertainty import Ellipsoid
 
@@ -21,7 +21,7 @@ class FiniteDifferences(Engine):
 
     def bounds(
         self, model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State, *, seed: Seed
-    ) -> list[Bound]:
+    ) -> list[SideBound]:
         return one_payoff.bounds(model, ellipsoid, legs, state)
 
     def prepare(

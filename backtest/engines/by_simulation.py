@@ -23,9 +23,9 @@ from backtest.engines.schemes import milstein
 from backtest.engines.schemes import scheme_simulation as paper
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError, whole
-from backtest.models.bound import Bound
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.side_bound import SideBound
 from backtest.models.state import State, minutes
 from backtest.models.todays_variance import variance_ends
 from backtest.models.uncertainty import Ellipsoid
@@ -70,7 +70,7 @@ class ForwardBackward(Engine):
 
     def bounds(
         self, model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State, *, seed: Seed
-    ) -> list[Bound]:
+    ) -> list[SideBound]:
         return self.simulation(model, ellipsoid, state, seed).bounds(legs)
 
     def chain_bounds(self, problem: ChainProblem, prepared: None = None) -> Floats:

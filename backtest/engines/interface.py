@@ -13,12 +13,12 @@ from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError
 from backtest.formula.fourier import Valuation
 from backtest.models.assets import Assets, JointPayoff
-from backtest.models.bound import Bound
 from backtest.models.heston import Parameters
 from backtest.models.joint import JointUncertainty
 from backtest.models.legs import Legs
 from backtest.models.payoffs import Payoff
 from backtest.models.protocol import Model
+from backtest.models.side_bound import SideBound
 from backtest.models.state import Chain, State
 from backtest.models.todays_variance import over_variances
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
@@ -98,7 +98,7 @@ class Engine(ABC):
     @abstractmethod
     def bounds(
         self, model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State, *, seed: Seed
-    ) -> list[Bound]:
+    ) -> list[SideBound]:
         """The lower and the upper bound of one payoff, if today's variance is certain."""
 
     @property

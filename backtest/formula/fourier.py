@@ -15,9 +15,9 @@ from backtest.formula.fourier_kernels import (
     capped_means,
     invert,
 )
-from backtest.models.bound import Slopes
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.side_bound import Slopes
 from backtest.models.state import Chain, State
 
 _TOLERANCE = 1e-14

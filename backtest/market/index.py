@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
-from backtest.market import bars, cells, dates
+from backtest.market import cells, dates, price_bars
 from backtest.market.forms import IndexForm
 from backtest.market.parts import open_parts, whole
 from backtest.market.reading import Reading
@@ -40,14 +40,14 @@ def read_index(source: Source, form: IndexForm) -> Reading:
     if "rv" in days:
         days["rv"] = _daily_variance(days, table, form, reading)
     elif days["date"].duplicated().any():
-        reading.layouts, days = ["intraday bars"], bars.intraday(days, form, reading)
+        reading.layouts, days = ["intraday bars"], price_bars.intraday(days, form, reading)
     elif {"high", "low"} <= set(days):
-        days = bars.daily(days, table, form, reading)
+        days = price_bars.daily(days, table, form, reading)
     else:
         table.lacks("rv")
     _refuse_unused(form, reading.layouts[0])
     if form.overnight:
-        days["rv"] += bars.overnight(days if "open" in days else table.lacks("open"), reading)
+        days["rv"] += price_bars.overnight(days if "open" in days else table.lacks("open"), reading)
     reading.note(_overnight_note(form, layout))
     if days["rv"].isna().all():
         raise InputError(f"{table.name} gives no realised variance. Check its columns.")

@@ -4,8 +4,8 @@ from backtest.errors import InputError
 from backtest.market.dividends import read_dividends
 from backtest.market.forms import DividendsForm, Form, IndexForm, QuotesForm, RatesForm
 from backtest.market.index import read_index
+from backtest.market.interest_rates import read_rates
 from backtest.market.quotes import read_quotes
-from backtest.market.rates import read_rates
 from backtest.market.reading import Reading
 from backtest.market.sources import Source
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from backtest.arrays import Floats
-from backtest.models.bound import Bound
+from backtest.models.side_bound import SideBound
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES
 
@@ -23,8 +23,8 @@ def variance_ends(variance: Floats | float, reach: float) -> Floats:
 
 
 def over_variances(
-    bounds_at: Callable[[State], list[Bound]], state: State, reach: float, convexity: int
-) -> list[Bound]:
+    bounds_at: Callable[[State], list[SideBound]], state: State, reach: float, convexity: int
+) -> list[SideBound]:
     """A convex payoff gains from variance, so its extremes are at the ends. Others are searched."""
     if reach == 0:
         return bounds_at(state)
@@ -45,7 +45,7 @@ def over_variances(
     return extremes
 
 
-def _likely_extreme(tried: dict[float, Bound], side: float) -> float | None:
+def _likely_extreme(tried: dict[float, SideBound], side: float) -> float | None:
     """By a spline through the values and their slopes. None if it is as good as tried."""
     knots = np.sort(list(tried))
     curve = CubicHermiteSpline(

@@ -13,7 +13,7 @@ from backtest.engines.schemes.backward import Problem, Solution, recurse, solve
 from backtest.engines.schemes.drivers import Driver, Optimal
 from backtest.engines.schemes.milstein import simulate
 from backtest.engines.schemes.scheme import Scheme
-from backtest.formula.interval import Optimum, legs_optima
+from backtest.formula.optimal_interval import Optimum, legs_optima
 from backtest.models.control_kernels import controls as best_shifts
 from backtest.models.legs import Legs
 from backtest.models.payoffs import Call
@@ -30,16 +30,16 @@ _SAMPLE_PATHS, _CONVERGED_PATHS = 5, 2000
 _EXAMPLE, _ACCURACY, _BOUNDS, _CONTROLS = range(4)  # streams of random numbers
 
 
-class Size(NamedTuple):
+class ExperimentSize(NamedTuple):
     paths: int
     example_repetitions: int
     accuracy_repetitions: int
 
 
-FULL, QUICK = Size(100_000, 50, 100), Size(25_000, 6, 12)
+FULL, QUICK = ExperimentSize(100_000, 50, 100), ExperimentSize(25_000, 6, 12)
 
 
-def tasks(size: Size) -> dict[str, list[Callable[[], Any]]]:
+def tasks(size: ExperimentSize) -> dict[str, list[Callable[[], Any]]]:
     """By experiment, the slowest first."""
     paths, maturities = size.paths, printed.MATURITIES
     return {

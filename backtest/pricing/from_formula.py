@@ -12,11 +12,11 @@ from backtest.engines.choice import second_opinion
 from backtest.engines.interface import Engine
 from backtest.errors import BacktestWarning, InputError
 from backtest.formula.fourier import value_legs
-from backtest.formula.interval import chain_intervals, legs_optima
-from backtest.models.bound import Bound
+from backtest.formula.optimal_interval import chain_intervals, legs_optima
 from backtest.models.heston import Heston, Parameters, log_price_sd, parameters
 from backtest.models.legs import Legs
 from backtest.models.payoffs import Call, Payoff, Put, as_legs
+from backtest.models.side_bound import SideBound
 from backtest.models.state import Chain, State
 from backtest.models.todays_variance import over_variances
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
@@ -83,7 +83,12 @@ def _widest_sd(model: Parameters, ellipsoid: Ellipsoid, state: State) -> float:
 
 
 def _warn_if_rough(
-    engine: Engine, lower: Bound, upper: Bound, legs: Legs, ellipsoid: Ellipsoid, state: State
+    engine: Engine,
+    lower: SideBound,
+    upper: SideBound,
+    legs: Legs,
+    ellipsoid: Ellipsoid,
+    state: State,
 ) -> None:
     error, width = max(lower.error, upper.error), upper.value - lower.value
     message = engine.caveat(legs, ellipsoid)

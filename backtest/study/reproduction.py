@@ -12,9 +12,10 @@ from backtest.errors import InputError, RunStopped
 from backtest.market.forms import IndexForm
 from backtest.market.index import read_index
 from backtest.paper import printed
-from backtest.paper.experiments import Size, tasks
+from backtest.paper.experiments import ExperimentSize as Size
+from backtest.paper.experiments import tasks
 from backtest.paper.plots import controls_plot, example_plot
-from backtest.paper.tables import estimates_table, tables
+from backtest.paper.side_by_side import estimates_table, tables
 from backtest.store.location import Location, reaching
 from backtest.study.index_estimates import estimate
 from backtest.study.settings.clusters import Cluster

@@ -11,7 +11,7 @@ from backtest.engines.choice import second_opinion
 from backtest.engines.interface import ChainProblem, Engine, PathFile
 from backtest.formula.black_scholes import implied_volatilities
 from backtest.formula.fourier import Valuation, value_chain
-from backtest.formula.interval import chain_intervals
+from backtest.formula.optimal_interval import chain_intervals
 from backtest.models.heston import Parameters
 from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid

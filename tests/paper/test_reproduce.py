@@ -8,7 +8,7 @@ from tests import cases
 
 
 def test_reproduce_writes_every_table_and_plot(command, client, index, tmp_path, monkeypatch):
-    monkeypatch.setattr(experiments, "QUICK", experiments.Size(400, 2, 1))
+    monkeypatch.setattr(experiments, "QUICK", experiments.ExperimentSize(400, 2, 1))
     monkeypatch.delitem(printed.BOUNDS, 100)  # the same code as for 25 steps
     index.to_csv(tmp_path / "index.csv", index=False)
     flags = ("--index", tmp_path / "index.csv", "--scheduler", client.scheduler.address)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from backtest.arrays import Floats, Ints
-from backtest.engines.bsde.table import TOP_S, Scales
+from backtest.engines.bsde.greek_table import TOP_S, Scales
 from backtest.jit import inlined, kernel
 
 # Per group of strikes: Q, and the vega A times 1, y, y^2, y^3, s, s y, s^2.

@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.engines.bsde.backward import Policy
 from backtest.engines.bsde.forward import draws, move
+from backtest.engines.bsde.regression import AnchoredPolicy
 from backtest.models.heston import mean_variance
 from backtest.models.moment_kernels import loadings
 from backtest.models.state import State
@@ -23,7 +23,7 @@ _PERIODS = 4  # each has its own weights for the hedges in x and in v
 _MAX_STEPS = 2000
 
 
-def step_count(policy: Policy, state: State, least: int) -> int:
+def step_count(policy: AnchoredPolicy, state: State, least: int) -> int:
     """Enough steps that neither the drift nor the noise of v outruns the control within one."""
     anchor, e = policy.basis.anchor, policy.ellipsoid
     b, _ = loadings(anchor.kappa, state.maturity)
@@ -40,7 +40,7 @@ class PolicyValue:
     """The running estimate of a policy's value less its anchor's price, in discounted forwards."""
 
     def __init__(
-        self, policy: Policy, state: State, steps: int, random: np.random.Generator
+        self, policy: AnchoredPolicy, state: State, steps: int, random: np.random.Generator
     ) -> None:
         self.policy, self._state, self._random = policy, state, random
         self._steps = step_count(policy, state, steps if policy.basis.convexity else 4 * steps)

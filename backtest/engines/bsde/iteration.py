@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.engines.bsde.backward import Policy, fit_policy
 from backtest.engines.bsde.basis import Basis
 from backtest.engines.bsde.controlled import PolicyValue, step_count
 from backtest.engines.bsde.forward import simulate
+from backtest.engines.bsde.regression import AnchoredPolicy, fit_policy
 from backtest.models.control_kernels import controls
 from backtest.models.state import State
 
@@ -21,8 +21,13 @@ _EXPLORERS = 0.25
 
 
 def improve(
-    policy: Policy, basis: Basis, state: State, paths: int, steps: int, random: np.random.Generator
-) -> Policy:
+    policy: AnchoredPolicy,
+    basis: Basis,
+    state: State,
+    paths: int,
+    steps: int,
+    random: np.random.Generator,
+) -> AnchoredPolicy:
     """The best of `policy` and its successors on `basis`. No policy can overshoot the bound."""
     candidates = [policy]
     for _ in range(_ROUNDS):
@@ -34,7 +39,7 @@ def improve(
 
     common_seed = random.integers(2**63)
 
-    def worth(candidate: Policy) -> float:
+    def worth(candidate: AnchoredPolicy) -> float:
         value = PolicyValue(candidate, state, steps // 2, np.random.default_rng(common_seed))
         value.add(paths)
         return policy.side * value.mean
@@ -42,7 +47,7 @@ def improve(
     return max(candidates, key=worth)
 
 
-def _steer(policy: Policy, tau: float, x: Floats, v: Floats) -> Floats:
+def _steer(policy: AnchoredPolicy, tau: float, x: Floats, v: Floats) -> Floats:
     """Follow the policy, but let some paths push the variance one way and later the other."""
     shift = policy.steer(tau, x, v)
     turn = np.linspace(-1, 1, int(_EXPLORERS * x.size))

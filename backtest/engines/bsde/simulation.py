@@ -7,16 +7,16 @@ import numpy as np
 
 from backtest.arrays import Floats, Record
 from backtest.engines.bsde.anchor import anchor
-from backtest.engines.bsde.backward import Policy, fit_policy
 from backtest.engines.bsde.basis import Basis
 from backtest.engines.bsde.controlled import PolicyValue
 from backtest.engines.bsde.forward import Paths, simulate
+from backtest.engines.bsde.greek_table import GreekTable
 from backtest.engines.bsde.iteration import improve
-from backtest.engines.bsde.table import GreekTable
+from backtest.engines.bsde.regression import AnchoredPolicy, fit_policy
 from backtest.formula.fourier import value_legs
-from backtest.models.bound import Bound, Slopes
 from backtest.models.heston import Parameters, log_price_sd
 from backtest.models.legs import Legs
+from backtest.models.side_bound import SideBound, Slopes
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES, Ellipsoid
 
@@ -58,7 +58,7 @@ class Simulation:
         paths = simulate(self.model, self.state, self.paths, self.steps, self._random(_FORWARD))
         return paths.record(self.state)
 
-    def bounds(self, legs: Legs) -> list[Bound]:
+    def bounds(self, legs: Legs) -> list[SideBound]:
         """The lower and the upper bound.
 
         Batches of paths are added until the standard error is well inside the tolerance.
@@ -76,7 +76,7 @@ class Simulation:
                     break
                 value.add(self.paths)
             d_x, d_v = unit * value.slopes(self.paths // 8)
-            bound = Bound(
+            bound = SideBound(
                 float(price.price + unit * value.mean),
                 float(unit * value.error),
                 float(price.d_spot + d_x / state.spot),
@@ -100,7 +100,7 @@ class Simulation:
             # This bound holds the variance far below the model's own paths. A fit on those would
             # be read where it has no data, and does worse than none.
             no_fit = np.zeros((1, basis.size))
-            policy = Policy(side, self.model, self.ellipsoid, basis, state.maturity, no_fit)
+            policy = AnchoredPolicy(side, self.model, self.ellipsoid, basis, state.maturity, no_fit)
         else:
             policy = fit(Paths.replay(self.model, state, self.record))
 
@@ -124,6 +124,8 @@ class Simulation:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
 
 
-def _exposure(policy: Policy, state: State, tau: float, forward: Floats, v: Floats) -> Slopes:
+def _exposure(
+    policy: AnchoredPolicy, state: State, tau: float, forward: Floats, v: Floats
+) -> Slopes:
     at = policy.gradient(tau, np.log(forward / state.forward), v)
     return at.rate, at.v, at.jump

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.engines.bsde.backward import regress
-from backtest.engines.general.driver import Choice, Driver
-from backtest.engines.general.surface import Claim, Shape, Surface
+from backtest.engines.bsde.regression import regress
+from backtest.engines.general.driver_optimiser import Choice, DriverOptimiser
+from backtest.engines.general.fitted_price import Claim, FittedPrice, Shape
 from backtest.engines.general.system import Move, Noise, System
 from backtest.models.moment_kernels import loadings
 
@@ -17,7 +17,7 @@ _FIRST_ROUNDS, _ROUNDS = 12, 2  # of the optimiser; later steps start near their
 
 
 @dataclass(frozen=True)
-class Problem:
+class ControlProblem:
     system: System
     claim: Claim
     forward: Floats  # of each asset
@@ -25,10 +25,10 @@ class Problem:
     maturity: float
 
 
-class Step(NamedTuple):
+class PathStep(NamedTuple):
     price: Floats
     variance: Floats
-    surface: Surface | None
+    fitted: FittedPrice | None
     choice: Choice
     noise: Noise
     move: Move
@@ -36,25 +36,25 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Policy:
-    problem: Problem
+    problem: ControlProblem
     side: float = 0.0  # 0 keeps to the estimates
     shapes: tuple[Shape, ...] = ()  # at even times from today
     speeds: Floats | None = None  # of each variance's mean reversion
 
-    def walk(self, paths: int, steps: int, seed: np.random.SeedSequence) -> Iterator[Step]:
+    def walk(self, paths: int, steps: int, seed: np.random.SeedSequence) -> Iterator[PathStep]:
         problem, system, random = self.problem, self.problem.system, np.random.default_rng(seed)
         price, variance = (np.outer(x, np.ones(paths)) for x in (problem.forward, problem.variance))
-        choice, surface = Choice(system.centre(paths), np.zeros(paths)), None
+        choice, fitted = Choice(system.centre(paths), np.zeros(paths)), None
         for k in range(steps):
             if self.shapes:
                 shape = self._shape(k / steps)
-                surface = Surface(problem.claim, system.correlation, shape, price, variance)
+                fitted = FittedPrice(problem.claim, system.correlation, shape, price, variance)
                 if self.side:
                     rounds = _ROUNDS if k else _FIRST_ROUNDS
-                    choice = Driver(system, surface).best(self.side, choice.control, rounds)
+                    choice = DriverOptimiser(system, fitted).best(self.side, choice.control, rounds)
             noise = system.noise(random, paths)
             move = system.move(price, variance, choice.control, problem.maturity / steps, noise)
-            yield Step(price, variance, surface, choice, noise, move)
+            yield PathStep(price, variance, fitted, choice, noise, move)
             price, variance = move.price, move.variance
 
     def values(self, paths: int, steps: int, seed: np.random.SeedSequence) -> Floats:
@@ -62,8 +62,8 @@ class Policy:
         h, claim = self.problem.maturity / steps, self.problem.claim
         total, discount, late = np.zeros(paths), np.ones(paths), _late_weights(self.speeds, h)
         for k, step in enumerate(self.walk(paths, steps, seed)):
-            assert step.surface, "only a fitted policy is valued"
-            total -= discount * step.surface.martingale(step.move, step.noise, h, late)
+            assert step.fitted, "only a fitted policy is valued"
+            total -= discount * step.fitted.martingale(step.move, step.noise, h, late)
             # Holding the control over a step loses in first order, and that is put back. Where the
             # control can flip with the sign of a fitted vega, it would count noise as gain.
             if k and claim.legs.convexity:
@@ -74,7 +74,7 @@ class Policy:
     def refitted(self, paths: int, steps: int, seed: np.random.SeedSequence) -> "Policy":
         """Regress backward, along paths under this policy, the payoff less its later hedges."""
         problem, system, claim = self.problem, self.problem.system, self.problem.claim
-        walked = [step._replace(surface=None) for step in self.walk(paths, steps, seed)]
+        walked = [step._replace(fitted=None) for step in self.walk(paths, steps, seed)]
         h, target = problem.maturity / steps, claim.payoff(walked[-1].move.price)
         none = np.zeros((len(system.assets), 1))
         shape = Shape(none, none, none, 0, 0, np.zeros(claim.basis_size))
@@ -83,13 +83,13 @@ class Policy:
             all_speeds.append(speeds := _speeds(system, step))
             shape = _earlier(shape, problem, step, speeds, h)
             functions = np.zeros((claim.basis_size, paths))
-            surface = Surface(
+            fitted = FittedPrice(
                 claim, system.correlation, shape, step.price, step.variance, functions
             )
             target *= np.exp(-h * step.move.rate)
-            target -= surface.martingale(step.move, step.noise, h, _late_weights(speeds, h))
-            functions *= surface.reduced.unit
-            unexplained = target - surface.value + shape.fit @ functions
+            target -= fitted.martingale(step.move, step.noise, h, _late_weights(speeds, h))
+            functions *= fitted.reduced.unit
+            unexplained = target - fitted.value + shape.fit @ functions
             shapes.append(shape := shape._replace(fit=regress(functions, unexplained, shape.fit)))
         return replace(self, shapes=tuple(shapes[::-1]), speeds=np.mean(all_speeds, axis=0))
 
@@ -101,7 +101,7 @@ class Policy:
         return Shape._make(a + share * (b - a) for a, b in zip(before, after, strict=True))
 
 
-def _speeds(system: System, step: Step) -> Floats:
+def _speeds(system: System, step: PathStep) -> Floats:
     """Minus the mean slope of each variance's drift, with the control held."""
     speeds = np.empty(len(system.assets))
     for i, asset in enumerate(system.assets):
@@ -119,7 +119,9 @@ def _late_weights(speeds: Floats | None, h: float) -> Floats:
     return (big_b / b)[:, None]
 
 
-def _earlier(shape: Shape, problem: Problem, step: Step, speeds: Floats, h: float) -> Shape:
+def _earlier(
+    shape: Shape, problem: ControlProblem, step: PathStep, speeds: Floats, h: float
+) -> Shape:
     """The remaining variances one step earlier, with each drift taken as a line."""
     inflow = (step.move.drift.mean(axis=1) + speeds * step.variance.mean(axis=1)).clip(min=0)
     b, big_b = np.transpose([loadings(speed, h) for speed in speeds])[..., None]

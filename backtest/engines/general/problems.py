@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from backtest.engines.general.policy import Problem
-from backtest.engines.general.surface import Claim
+from backtest.engines.general.fitted_price import Claim
+from backtest.engines.general.policy import ControlProblem
 from backtest.engines.general.system import System
-from backtest.engines.general.underlying import Highest, Ratio
+from backtest.engines.general.underlying import Highest, LongShortRatio
 from backtest.errors import InputError
 from backtest.models.assets import Assets, Basket, BestOf, JointPayoff
 from backtest.models.joint import JointUncertainty, as_joint
@@ -25,12 +25,12 @@ def problem_of(
     errors: Uncertainty | JointUncertainty,
     payoff: Payoff | JointPayoff,
     states: Sequence[State],
-) -> Problem:
+) -> ControlProblem:
     several = isinstance(model, Assets)
     assets = model if isinstance(model, Assets) else Assets(models=[model], correlation=1)
     endings = [f"[{i}]" if several else "" for i in range(len(states))]
     joint = as_joint(errors, endings) if isinstance(errors, Uncertainty) else errors
-    return Problem(
+    return ControlProblem(
         System(assets.models, endings, np.array(assets.correlation), joint),
         _claim(payoff, states),
         np.array([state.forward for state in states]),
@@ -49,7 +49,7 @@ def _claim(payoff: Payoff | JointPayoff, states: Sequence[State]) -> Claim:
             )
         sd = np.sqrt(max(states[0].variance, 0.04) * states[0].maturity)
         legs = as_legs(payoff, forward, 2 * sd).per(forward)
-        return Claim(Ratio(np.ones(1), -forward), legs, legs.merged(sd))
+        return Claim(LongShortRatio(np.ones(1), -forward), legs, legs.merged(sd))
 
     put = payoff.kind == "put"
     if isinstance(payoff, BestOf):
@@ -62,4 +62,4 @@ def _claim(payoff: Payoff | JointPayoff, states: Sequence[State]) -> Claim:
             "assets. Give a Basket with a weight for each."
         )
     legs = Legs.vanilla(1.0, put)
-    return Claim(Ratio(np.array(weights), -float(payoff.strike)), legs, legs)
+    return Claim(LongShortRatio(np.array(weights), -float(payoff.strike)), legs, legs)

@@ -21,7 +21,7 @@ from backtest.models.uncertainty import LEAST_DEGREES, squared_radius
 _USUAL_VARIANCE = 0.04
 
 
-class Asset(NamedTuple):
+class ControlledAsset(NamedTuple):
     model: Model
     estimates: dict[str, float]
     axes: dict[str, int]  # of its uncertain parameters
@@ -88,7 +88,7 @@ class System:
         self._shape = correlations(errors, names)
         self.rate_axis = 0 if "rate" in names else None
         self.assets = [
-            Asset(
+            ControlledAsset(
                 model,
                 dict(model.estimates),
                 {name: names.index(name + end) for name in model.estimates if name + end in names},
@@ -104,7 +104,7 @@ class System:
     def centre(self, paths: int) -> Floats:
         return np.zeros((self.reach.size, paths))
 
-    def parameters(self, asset: Asset, control: Floats) -> dict[str, Floats]:
+    def parameters(self, asset: ControlledAsset, control: Floats) -> dict[str, Floats]:
         return {
             name: value + self.reach[asset.axes[name]] * control[asset.axes[name]]
             if name in asset.axes
@@ -140,7 +140,7 @@ class System:
             raise InputError("The model's step gave a value that is not finite. Give more steps.")
         return Move(price * growth, after, rate, growth - 1, drift, later_drift, jumps)
 
-    def _checked_is_linear(self, asset: Asset) -> bool:
+    def _checked_is_linear(self, asset: ControlledAsset) -> bool:
         """Whether the drift and the intensity are linear in the control, and the sizes fixed."""
         random, count = np.random.default_rng(0), 16
         a, b = (self.best(random.standard_normal((self.reach.size, count))) for _ in range(2))

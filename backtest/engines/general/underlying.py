@@ -25,7 +25,7 @@ class Reduced(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ratio:
+class LongShortRatio:
     """What a sum holds long over what it holds short, as in Kirk's (1995) approximation."""
 
     weights: Floats
@@ -85,7 +85,7 @@ class Highest:
         )
 
 
-Underlying: TypeAlias = Ratio | Highest
+ProxyUnderlying: TypeAlias = LongShortRatio | Highest
 
 
 def _variance_parts(

@@ -8,7 +8,7 @@ import numpy as np
 
 from backtest.arrays import Floats
 from backtest.engines.bsde.simulation import tolerance
-from backtest.engines.general.policy import Policy, Problem
+from backtest.engines.general.policy import ControlProblem, Policy
 from backtest.models.uncertainty import SIDES
 
 _MAX_BATCHES = 32
@@ -16,7 +16,7 @@ _PILOT_STEPS, _MAX_STEPS = 100, 1000
 _PILOT, _FIT, _VALUE = range(3)  # streams of random numbers
 
 
-class Solution(NamedTuple):
+class SimulatedPrices(NamedTuple):
     """For the price, the lower and the upper bound, before the discount at today's rate."""
 
     values: Floats
@@ -24,8 +24,8 @@ class Solution(NamedTuple):
 
 
 def solve(
-    problem: Problem, paths: int, steps: int, seed: int, size: float, price: float | None
-) -> Solution:
+    problem: ControlProblem, paths: int, steps: int, seed: int, size: float, price: float | None
+) -> SimulatedPrices:
     """`size` stands for the spot in the tolerance. A known `price` is a control variate."""
 
     def stream(*key: int) -> np.random.SeedSequence:
@@ -50,10 +50,10 @@ def solve(
         values, errors = samples.mean(axis=1), samples.std(axis=1) / math.sqrt(samples.shape[1] - 1)
         if errors.max() <= tolerance(values[2] - values[1], size) / 5:
             break
-    return Solution(values, errors)
+    return SimulatedPrices(values, errors)
 
 
-def _step_count(problem: Problem, least: int, seed: np.random.SeedSequence) -> int:
+def _step_count(problem: ControlProblem, least: int, seed: np.random.SeedSequence) -> int:
     """Enough steps that no variance moves far, and no asset jumps often, within one."""
     h, pilot = problem.maturity / _PILOT_STEPS, list(Policy(problem).walk(256, _PILOT_STEPS, seed))
     before = np.hstack([step.variance for step in pilot])

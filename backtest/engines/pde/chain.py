@@ -18,7 +18,7 @@ from backtest.engines.pde.one_payoff import (
     bounds,
     highest_intensity,
 )
-from backtest.engines.pde.surface import Surface, solve
+from backtest.engines.pde.premium import PremiumSurface, solve
 from backtest.formula.fourier import Valuation, value_chain
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
@@ -40,7 +40,9 @@ class ChainSolution:
         self, model: Parameters, ellipsoid: Ellipsoid, longest: float, puts: list[bool]
     ) -> None:
         self.model, self.ellipsoid = model, ellipsoid
-        self._solved: dict[tuple[int, bool], tuple[float, list[Surface]]] = {}  # by rung and kind
+        self._solved: dict[
+            tuple[int, bool], tuple[float, list[PremiumSurface]]
+        ] = {}  # by rung and kind
         self._solve(0, longest, puts)
 
     def bounds(self, chain: Chain, price: Valuation, variance_reach: float = 0.0) -> Floats:

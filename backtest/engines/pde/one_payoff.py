@@ -7,11 +7,11 @@ import numpy as np
 
 from backtest.arrays import Floats
 from backtest.engines.pde.grid import Grid
-from backtest.engines.pde.surface import DEFAULT_LEVEL, Surface, solve
+from backtest.engines.pde.premium import DEFAULT_LEVEL, PremiumSurface, solve
 from backtest.formula.fourier import Valuation, exposure, value_legs
-from backtest.models.bound import Bound, Slopes
 from backtest.models.heston import Parameters, mean_variance
 from backtest.models.legs import Legs
+from backtest.models.side_bound import SideBound, Slopes
 from backtest.models.state import State
 from backtest.models.uncertainty import Ellipsoid
 
@@ -27,7 +27,7 @@ def acceptable_error(width: Floats | float, spot: Floats | float) -> Floats:
     return np.asarray(np.maximum(5e-4 * width, 2e-6 * spot))
 
 
-def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> list[Bound]:
+def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> list[SideBound]:
     """The lower and the upper bound. The grid is refined once if its error is too large."""
     per_forward, unit = legs.per(state.forward), state.forward * state.discount
     grid = _grid_for(model, ellipsoid, per_forward, state)
@@ -38,7 +38,7 @@ def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) ->
         if premiums[:, 3].max() <= acceptable_error(np.ptp(premiums[:, 0]), state.spot):
             break
 
-    def exposure_of(surface: Surface, tau: float, forward: Floats, v: Floats) -> Slopes:
+    def exposure_of(surface: PremiumSurface, tau: float, forward: Floats, v: Floats) -> Slopes:
         x, taus = np.log(forward / state.forward), np.full(v.size, tau)
         premium, d_x, d_v, error = surface.at(x, v, taus)
         n_rate, u_v, n_jump = exposure(model, per_forward, tau, x, v)
@@ -54,7 +54,7 @@ def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) ->
     price, sides = value_legs(model, legs, state), []
     for premium, surface in zip(premiums, surfaces, strict=True):
         value, error, d_spot, d_variance = map(float, add_premium(price, premium, state.spot))
-        sides.append(Bound(value, error, d_spot, d_variance, partial(exposure_of, surface)))
+        sides.append(SideBound(value, error, d_spot, d_variance, partial(exposure_of, surface)))
     return sides
 
 
@@ -67,7 +67,9 @@ def highest_intensity(model: Parameters, ellipsoid: Ellipsoid) -> float:
     return (model.intensity + ellipsoid.intensity) * model.has_jumps
 
 
-def _jump_term(model: Parameters, surface: Surface, x: Floats, v: Floats, tau: Floats) -> Floats:
+def _jump_term(
+    model: Parameters, surface: PremiumSurface, x: Floats, v: Floats, tau: Floats
+) -> Floats:
     """E u(x + xi) - u - (E e^xi - 1) u_x of the premium."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(15)
     premium, d_x, *_ = surface.at(x, v, tau)

@@ -43,7 +43,7 @@ class Regressor(Protocol):
     def fit(self, target: Floats) -> Means | Spline: ...
 
 
-class Mean:
+class SampleMean:
     """Today all paths are at one point."""
 
     def fit(self, target: Floats) -> Means:
@@ -65,7 +65,7 @@ class Step:
 
     def regressor(self, scheme: Scheme) -> Regressor:
         if self.number == 0:
-            return Mean()
+            return SampleMean()
         mars = (scheme.degree, scheme.max_terms, scheme.min_gain)
         key = (scheme.regressor, scheme.price_predictor, scheme.neighbours, *mars)
         if key not in self._regressors:

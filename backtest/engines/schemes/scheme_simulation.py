@@ -13,10 +13,10 @@ from backtest.engines.schemes.drivers import Driver, Optimal
 from backtest.engines.schemes.milstein import simulate
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError
-from backtest.formula.interval import legs_optima
-from backtest.models.bound import Bound
+from backtest.formula.optimal_interval import legs_optima
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.side_bound import SideBound
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES, Ellipsoid
 
@@ -51,7 +51,7 @@ class SchemeSimulation:
         size, random = (self.paths, self.steps), np.random.default_rng(self.seed)
         return self.stored or simulate(self.model, self.state, *size, self.scheme.substeps, random)
 
-    def bounds(self, legs: Legs) -> list[Bound]:
+    def bounds(self, legs: Legs) -> list[SideBound]:
         """The lower and the upper bound. Their errors are the paths' noise, without the bias."""
         drivers = self.drivers(legs)
         distinct = list(dict.fromkeys(drivers))
@@ -83,10 +83,12 @@ class SchemeSimulation:
             ]
         return [Driver(self.state.rate, control, scheme.variance_threshold) for control in controls]
 
-    def _bound(self, today: Solution) -> Bound:
+    def _bound(self, today: Solution) -> SideBound:
         by_log_spot, by_variance = today.slopes.mean(axis=1).tolist()
         error = float(today.total.std(ddof=1)) / math.sqrt(self.paths)
-        return Bound(float(today.y[0]), error, by_log_spot / self.state.spot, by_variance, _unknown)
+        return SideBound(
+            float(today.y[0]), error, by_log_spot / self.state.spot, by_variance, _unknown
+        )
 
 
 def _unknown(*_: object) -> NoReturn:

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from backtest import Call, Put, Uncertainty, bounds
+from backtest.engines.pde.adi_kernels import interpolate
 from backtest.engines.pde.chain import ChainSolution
 from backtest.engines.pde.grid import Grid
-from backtest.engines.pde.kernels import interpolate
-from backtest.engines.pde.surface import solve_on
+from backtest.engines.pde.premium import solve_on
 from backtest.formula.fourier import chain_prices, value_chain
 from backtest.models.legs import Legs
 from tests import cases

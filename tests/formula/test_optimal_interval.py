@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from backtest import Heston, Put
 from backtest.formula.fourier import chain_prices
-from backtest.formula.interval import chain_intervals, legs_optima
+from backtest.formula.optimal_interval import chain_intervals, legs_optima
 from backtest.models.legs import Legs
 from backtest.models.state import State
 from tests.cases import APPENDIX, ONE_YEAR, chain_of, for_kernels, random_case

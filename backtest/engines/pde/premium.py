@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from backtest.arrays import Floats
+from backtest.engines.pde.adi_kernels import interpolate, march
 from backtest.engines.pde.differences import Differences
 from backtest.engines.pde.grid import Grid, Nodes
-from backtest.engines.pde.jumps import after_jump
-from backtest.engines.pde.kernels import interpolate, march
+from backtest.engines.pde.jump_matrix import after_jump
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 from backtest.models.uncertainty import SIDES, Ellipsoid
@@ -22,7 +22,7 @@ DEFAULT_LEVEL = 2
 
 
 @dataclass(frozen=True)
-class Surface:
+class PremiumSurface:
     """Richardson's extrapolation from the two finest of three grids, and from the two coarsest."""
 
     nodes: Nodes
@@ -49,7 +49,7 @@ def solve(
     payoffs: Sequence[Legs],
     grid: Grid,
     level: int = DEFAULT_LEVEL,
-) -> list[list[Surface]]:
+) -> list[list[PremiumSurface]]:
     """The lower and upper surface of each payoff. They may differ only by cash and shares."""
     fine = grid.nodes(level)
     middle = fine.coarser()
@@ -61,7 +61,7 @@ def solve(
         strict=True,
     )
     surfaces = [
-        Surface(middle, _extrapolate(b, c), coarse, _extrapolate(a, b[::2, ::2, ::2]))
+        PremiumSurface(middle, _extrapolate(b, c), coarse, _extrapolate(a, b[::2, ::2, ::2]))
         for a, b, c in premiums
     ]
     return [surfaces[i : i + len(SIDES)] for i in range(0, len(surfaces), len(SIDES))]

@@ -18,7 +18,7 @@ from backtest.engines.general.profile_kernels import (
     profile,
 )
 from backtest.engines.general.system import Move, Noise
-from backtest.engines.general.underlying import Underlying
+from backtest.engines.general.underlying import ProxyUnderlying
 from backtest.models.legs import Legs
 
 _NOT_WANTED = np.empty((0, 0))
@@ -29,7 +29,7 @@ _LEAST_VARIANCE = 1e-12
 class Claim:
     """Pays the underlying's unit times `legs` of its level."""
 
-    underlying: Underlying
+    underlying: ProxyUnderlying
     legs: Legs
     coarse: Legs  # nearly the same with few strikes, for the fit
 
@@ -57,7 +57,7 @@ class Shape(NamedTuple):
     fit: Floats
 
 
-class Jump(NamedTuple):
+class JumpEffect(NamedTuple):
     """Of one asset, whose log jump has `mean` and `sd`."""
 
     mean: Floats
@@ -70,7 +70,7 @@ class Jump(NamedTuple):
     earns: Floats  # for a unit of intensity: that, less the drift which compensates it
 
 
-class Surface:
+class FittedPrice:
     """The price u at each path's state, and its derivatives [asset, path]."""
 
     def __init__(
@@ -84,7 +84,7 @@ class Surface:
     ) -> None:
         self._claim, self._correlation, self._shape = claim, correlation, shape
         self.variance = variance
-        self._jumps: dict[int, Jump] = {}
+        self._jumps: dict[int, JumpEffect] = {}
         w = shape.a + shape.b * variance + _LEAST_VARIANCE
         self.reduced = r = claim.underlying.reduced(price, w, shape.jumps, correlation)
         self._w = np.maximum(r.variance, _LEAST_VARIANCE)
@@ -97,7 +97,7 @@ class Surface:
         self.by_price = self._by_level + vega * r.variance_by_price  # in the log price
         self.by_variance = shape.b * (vega * r.variance_by_w + slope * r.x_by_w)
 
-    def jump(self, asset: int, mean: Floats, sd: Floats) -> Jump:
+    def jump(self, asset: int, mean: Floats, sd: Floats) -> JumpEffect:
         """Its side of the ratio is taken to jump log-normally, with the right first two moments."""
         last = self._jumps.get(asset)
         if last and np.array_equal(last.mean, mean) and np.array_equal(last.sd, sd):
@@ -115,7 +115,7 @@ class Surface:
             after = self._profile(x + centre, self._w, blur)[VALUE]
         change = r.unit * after - self.value
         earns = change - gain * self._by_level[asset]
-        self._jumps[asset] = found = Jump(mean, sd, in_unit, x, centre, blur, change, earns)
+        self._jumps[asset] = found = JumpEffect(mean, sd, in_unit, x, centre, blur, change, earns)
         return found
 
     def martingale(self, move: Move, noise: Noise, h: float, late: Floats) -> Floats:

@@ -11,7 +11,7 @@ Slopes = tuple[Floats, Floats, Floats]
 Exposure = Callable[[float, Floats, Floats], Slopes]
 
 
-class Bound(NamedTuple):
+class SideBound(NamedTuple):
     value: float
     error: float
     d_spot: float

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from backtest.arrays import Floats
 from backtest.formula.fourier import value_legs
-from backtest.formula.interval_kernels import extremes
+from backtest.formula.optimal_interval_kernels import extremes
 from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
 from backtest.models.state import Chain, State

@@ -22,7 +22,7 @@ _RIDGE = 0.01
 
 
 @dataclass(frozen=True)
-class Policy:
+class AnchoredPolicy:
     """A fitted bound, which gives the worst-case parameters and the hedge at any time and state."""
 
     side: float
@@ -60,10 +60,10 @@ class Policy:
 
 def fit_policy(
     side: float, model: Parameters, ellipsoid: Ellipsoid, basis: Basis, paths: Paths
-) -> Policy:
+) -> AnchoredPolicy:
     """The paths may have been steered in kappa and beta, which the driver then allows for."""
     (steps, _, count), h, maturity = paths.noise.shape, paths.time[1], paths.time[-1]
-    policy = Policy(side, model, ellipsoid, basis, maturity, np.zeros((steps, basis.size)))
+    policy = AnchoredPolicy(side, model, ellipsoid, basis, maturity, np.zeros((steps, basis.size)))
 
     # The weight of a step's end in a two-point rule that is exact for 1 and exp(-kappa t). It is
     # h/2 for short steps; with that, long ones would be unstable.

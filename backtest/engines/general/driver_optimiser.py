@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.engines.general.surface import Surface
+from backtest.engines.general.fitted_price import FittedPrice
 from backtest.engines.general.system import System
 from backtest.models.protocol import Control
 
@@ -23,10 +23,10 @@ class Choice(NamedTuple):
     gain: Floats  # of the driver, over the control held
 
 
-class Driver:
-    def __init__(self, system: System, surface: Surface) -> None:
-        self._system, self._surface = system, surface
-        self._by_rate = surface.by_price.sum(axis=0) - surface.value
+class DriverOptimiser:
+    def __init__(self, system: System, fitted: FittedPrice) -> None:
+        self._system, self._fitted = system, fitted
+        self._by_rate = fitted.by_price.sum(axis=0) - fitted.value
 
     def best(self, side: float, held: Floats, rounds: int) -> Choice:
         system, control = self._system, held
@@ -72,9 +72,9 @@ class Driver:
         return value, gradient
 
     def _term(self, i: int, parameters: Control) -> Floats:
-        asset, surface = self._system.assets[i], self._surface
-        term = surface.by_variance[i] * asset.model.drift(surface.variance[i], parameters)
+        asset, fitted = self._system.assets[i], self._fitted
+        term = fitted.by_variance[i] * asset.model.drift(fitted.variance[i], parameters)
         if asset.jumps:
-            intensity, mean, sd = asset.jump_terms(surface.variance[i], parameters)
-            term += intensity * surface.jump(i, mean, sd).earns
+            intensity, mean, sd = asset.jump_terms(fitted.variance[i], parameters)
+            term += intensity * fitted.jump(i, mean, sd).earns
         return term
