@@ -6,8 +6,8 @@ from backtest.arrays import Floats
 from backtest.engines.interface import ChainProblem, Engine, Seed
 from backtest.engines.pde import one_payoff
 from backtest.engines.pde.chain import ChainSolution
-from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound
 from backtest.models.state import State
 from backtest.models.uncertainty import Ellipsoid

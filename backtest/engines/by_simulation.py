@@ -23,8 +23,8 @@ from backtest.engines.schemes import milstein
 from backtest.engines.schemes import scheme_simulation as paper
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError, whole
-from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound
 from backtest.models.state import State, minutes
 from backtest.models.todays_variance import variance_ends

@@ -13,9 +13,9 @@ from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError
 from backtest.formula.fourier import Valuation
 from backtest.models.assets import Assets, JointPayoff
-from backtest.models.heston import Parameters
 from backtest.models.joint import JointUncertainty
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.payoffs import Payoff
 from backtest.models.protocol import Model
 from backtest.models.side_bound import SideBound

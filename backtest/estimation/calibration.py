@@ -17,7 +17,7 @@ from backtest.arrays import Floats
 from backtest.estimation.smiles import Smiles, Unusable
 from backtest.formula.black_scholes import implied_volatilities, vegas
 from backtest.formula.fourier import chain_prices
-from backtest.models.heston import Parameters
+from backtest.models.parameters import Parameters
 from backtest.models.state import Chain
 
 Quoted = tuple[Chain, Floats, Floats]  # with its bids and asks

@@ -15,8 +15,8 @@ from backtest.formula.fourier_kernels import (
     capped_means,
     invert,
 )
-from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.side_bound import Slopes
 from backtest.models.state import Chain, State
 

@@ -18,8 +18,8 @@ import numpy as np
 
 from backtest.arrays import Complexes, Floats
 from backtest.jit import inlined, kernel
-from backtest.models.heston import Parameters
 from backtest.models.moment_kernels import loadings
+from backtest.models.parameters import Parameters
 
 # Rows of the result of `invert`: the value, the value less its x-derivative, and the derivatives
 # in kappa, beta, today's variance and the intensity.

@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 from backtest.arrays import Floats
 from backtest.formula.fourier import value_legs
 from backtest.formula.optimal_interval_kernels import extremes
-from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.state import Chain, State
 from backtest.models.uncertainty import FURTHER, SIDES, Ellipsoid
 

@@ -20,7 +20,7 @@ from backtest.formula.fourier_kernels import (
 )
 from backtest.jit import inlined, kernel
 from backtest.models.control_kernels import Constants, best_constants
-from backtest.models.heston import Parameters
+from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import Ellipsoid
 
 Option = tuple[float, float, float, bool]  # log moneyness, maturity, variance, is a put

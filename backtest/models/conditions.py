@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.models.heston import Parameters
+from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import Ellipsoid
 
 

@@ -8,13 +8,13 @@ where J jumps at the rate `intensity`, by e^xi - 1 for a normal xi.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Floats
 from backtest.errors import InputError, number
 from backtest.models.moment_kernels import loadings
+from backtest.models.parameters import Parameters as Parameters
 from backtest.models.protocol import Control
 from backtest.models.state import State
 from backtest.models.step_kernels import step
@@ -23,33 +23,6 @@ DIFFUSION = ("kappa", "beta", "sigma", "rho")
 JUMPS = ("intensity", "jump_mean", "jump_sd")
 MAX_INTENSITY = 100
 _LARGEST_JUMP = 1.5
-
-
-class Parameters(NamedTuple):
-    """A model as kernels take it: under the pricing measure, so kappa includes sigma lambda."""
-
-    kappa: float
-    beta: float
-    sigma: float
-    rho: float
-    intensity: float = 0.0
-    jump_mean: float = 0.0
-    jump_sd: float = 0.0
-
-    @property
-    def has_jumps(self) -> bool:
-        """They may have the intensity 0, which a control can raise."""
-        return self.jump_square > 0
-
-    @property
-    def jump_square(self) -> float:
-        """E xi^2."""
-        return self.jump_mean**2 + self.jump_sd**2
-
-    @property
-    def jump_return(self) -> float:
-        """E e^xi - 1."""
-        return math.expm1(self.jump_mean + self.jump_sd**2 / 2)
 
 
 @dataclass(frozen=True, kw_only=True, init=False)

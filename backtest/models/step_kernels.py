@@ -1,15 +1,12 @@
 """One step of Andersen's (2008) quadratic-exponential scheme, and of the jumps."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from backtest.arrays import Floats
 from backtest.jit import inlined, kernel
-
-if TYPE_CHECKING:
-    from backtest.models.heston import Parameters
+from backtest.models.parameters import Parameters
 
 _SWITCH = 1.5  # of the variance-to-squared-mean ratio psi
 
@@ -32,7 +29,7 @@ def _variance_draw(mean: float, spread: float, sigma: float, z: float) -> tuple[
 
 @kernel
 def step(
-    x: Floats, v: Floats, kappas: Floats, betas: Floats, z: Floats, h: float, model: "Parameters"
+    x: Floats, v: Floats, kappas: Floats, betas: Floats, z: Floats, h: float, model: Parameters
 ) -> Floats:
     """Rows of the next x and v, and of the parts of their moves that have mean zero.
 

@@ -7,7 +7,7 @@ import numpy as np
 from backtest.arrays import Floats
 from backtest.errors import InputError
 from backtest.models.control_kernels import controls
-from backtest.models.heston import Parameters
+from backtest.models.parameters import Parameters
 from backtest.models.side_bound import Exposure
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES, Ellipsoid

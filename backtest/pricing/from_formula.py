@@ -13,8 +13,9 @@ from backtest.engines.interface import Engine
 from backtest.errors import BacktestWarning, InputError
 from backtest.formula.fourier import value_legs
 from backtest.formula.optimal_interval import chain_intervals, legs_optima
-from backtest.models.heston import Heston, Parameters, log_price_sd, parameters
+from backtest.models.heston import Heston, log_price_sd, parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.payoffs import Call, Payoff, Put, as_legs
 from backtest.models.side_bound import SideBound
 from backtest.models.state import Chain, State

@@ -4,8 +4,9 @@ Any choice gives the same bound. One that is close to the worst case leaves litt
 """
 
 from backtest.models.control_kernels import control
-from backtest.models.heston import Parameters, mean_variance
+from backtest.models.heston import mean_variance
 from backtest.models.moment_kernels import loadings
+from backtest.models.parameters import Parameters
 from backtest.models.state import State
 from backtest.models.uncertainty import Ellipsoid
 

@@ -12,8 +12,8 @@ import numpy as np
 from backtest.arrays import Floats, Ints
 from backtest.engines.bsde.basis_kernels import PER_GROUP, anchor_exposure, correction
 from backtest.engines.bsde.greek_table import GreekTable
-from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 
 _NOT_WANTED = np.empty((0, 0))
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats, Record
-from backtest.models.heston import Parameters
 from backtest.models.moment_kernels import loadings
+from backtest.models.parameters import Parameters
 from backtest.models.state import State
 from backtest.models.step_kernels import poisson, step
 

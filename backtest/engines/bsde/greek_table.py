@@ -21,8 +21,8 @@ from scipy.special import ndtr, spherical_jn
 
 from backtest.arrays import Complexes, Floats
 from backtest.formula.fourier_kernels import characteristic
-from backtest.models.heston import Parameters
 from backtest.models.moment_kernels import loadings
+from backtest.models.parameters import Parameters
 
 _TIMES, _VARIANCES, _PRICES = 13, 17, 161
 TOP_S = 0.99

@@ -14,8 +14,8 @@ from backtest.arrays import Floats
 from backtest.engines.bsde.basis import Basis, Gradient
 from backtest.engines.bsde.forward import Paths
 from backtest.models.control_kernels import controls
-from backtest.models.heston import Parameters
 from backtest.models.moment_kernels import loadings
+from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import Ellipsoid
 
 _RIDGE = 0.01

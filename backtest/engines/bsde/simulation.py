@@ -14,8 +14,9 @@ from backtest.engines.bsde.greek_table import GreekTable
 from backtest.engines.bsde.iteration import improve
 from backtest.engines.bsde.regression import AnchoredPolicy, fit_policy
 from backtest.formula.fourier import value_legs
-from backtest.models.heston import Parameters, log_price_sd
+from backtest.models.heston import log_price_sd
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound, Slopes
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES, Ellipsoid

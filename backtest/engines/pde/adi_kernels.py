@@ -28,7 +28,7 @@ from backtest.arrays import Floats
 from backtest.engines.pde.differences import Differences
 from backtest.jit import inlined, kernel
 from backtest.models.control_kernels import control, drift_control
-from backtest.models.heston import Parameters
+from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import Ellipsoid
 
 Stencil = tuple[float, float, float, float]

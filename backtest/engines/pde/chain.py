@@ -20,8 +20,8 @@ from backtest.engines.pde.one_payoff import (
 )
 from backtest.engines.pde.premium import PremiumSurface, solve
 from backtest.formula.fourier import Valuation, value_chain
-from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.state import Chain
 from backtest.models.todays_variance import over_variances, variance_ends
 from backtest.models.uncertainty import Ellipsoid

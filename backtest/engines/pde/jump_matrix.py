@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from backtest.arrays import Floats
-from backtest.models.heston import Parameters
+from backtest.models.parameters import Parameters
 
 
 def after_jump(model: Parameters, x: Floats, second_x: Floats) -> Floats:

@@ -9,8 +9,9 @@ from backtest.arrays import Floats
 from backtest.engines.pde.grid import Grid
 from backtest.engines.pde.premium import DEFAULT_LEVEL, PremiumSurface, solve
 from backtest.formula.fourier import Valuation, exposure, value_legs
-from backtest.models.heston import Parameters, mean_variance
+from backtest.models.heston import mean_variance
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound, Slopes
 from backtest.models.state import State
 from backtest.models.uncertainty import Ellipsoid

@@ -14,8 +14,8 @@ from backtest.engines.pde.adi_kernels import interpolate, march
 from backtest.engines.pde.differences import Differences
 from backtest.engines.pde.grid import Grid, Nodes
 from backtest.engines.pde.jump_matrix import after_jump
-from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import SIDES, Ellipsoid
 
 DEFAULT_LEVEL = 2

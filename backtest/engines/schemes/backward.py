@@ -23,8 +23,8 @@ from backtest.engines.schemes.mars import Mars, Spline
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError
 from backtest.formula.fourier import prices_on_grid
-from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.state import State
 
 _PAPERS_SPOT = 100  # nearest neighbours depend on the units, so prices are regressed in the paper's

@@ -9,7 +9,7 @@ import numpy as np
 
 from backtest.arrays import Record
 from backtest.engines.schemes.milstein_kernels import advance
-from backtest.models.heston import Parameters
+from backtest.models.parameters import Parameters
 from backtest.models.state import State
 
 RECORDED = ("spot", "variance", "w1", "w2")

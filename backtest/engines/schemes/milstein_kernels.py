@@ -4,7 +4,7 @@ import math
 
 from backtest.arrays import Floats
 from backtest.jit import kernel
-from backtest.models.heston import Parameters
+from backtest.models.parameters import Parameters
 
 
 @kernel

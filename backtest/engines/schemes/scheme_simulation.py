@@ -14,8 +14,8 @@ from backtest.engines.schemes.milstein import simulate
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError
 from backtest.formula.optimal_interval import legs_optima
-from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES, Ellipsoid
