@@ -11,6 +11,17 @@ class InputError(ValueError):
     """Bad input. The message names the cause and the remedy."""
 
 
+class NoEstimate(InputError):
+    """The index gives no estimate. A study counts the quotes that it drops under `reason`."""
+
+    def __init__(self, message: str, reason: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (str(self), self.reason), vars(self)
+
+
 class RunStopped(RuntimeError):
     """A run lost its cluster or its disk. What was done is saved, and the same call goes on."""
 

@@ -1,12 +1,13 @@
 """An estimate of the parameters from a sampled variance and the index's closes."""
 
 import datetime as dt
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from backtest.errors import InputError
+from backtest.errors import InputError, NoEstimate
 from backtest.estimation.jumps import Jumps
 from backtest.estimation.likelihood import Errors, Likelihood, Moments
 from backtest.models.heston import JUMPS, Bates, Heston
@@ -15,6 +16,7 @@ from backtest.models.uncertainty import Uncertainty
 MIN_WEEKS = 52
 LIMITS = "kappa = 0, beta = 0, |rho| = 0.99, or jumps too small to tell from the diffusion"
 _MAX_RHO = 0.99
+_OUT_OF_RANGE = "the estimated parameters are out of range"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,26 +68,46 @@ def fit(series: pd.DataFrame, moments: Moments, errors: Errors) -> Estimate:
     variance, close, step = (series[name].to_numpy() for name in ("variance", "close", "step"))
     step = step[1:]
     usable = ~np.isnan(step)
-    if (weeks := round(52 * step[usable].sum()) + usable.any()) < MIN_WEEKS:
-        raise InputError(
+    weeks = round(52 * step[usable].sum()) + 1 if usable.any() else 0  # n steps join n + 1 weeks
+    if weeks < MIN_WEEKS:
+        raise NoEstimate(
             f"The history is too short: an estimate needs {MIN_WEEKS} completed weeks, and there "
-            f"are {weeks}. Give a longer index or a later date."
+            f"are {weeks}. Give a longer index or a later date.",
+            reason="the history is too short",
         )
     likelihood = Likelihood(variance[:-1][usable], variance[1:][usable], step[usable], moments)
     if np.ptp(likelihood.start) <= 1e-9 * variance.max():
-        raise InputError("The realised variance never changes. Check the index.")
+        raise NoEstimate(
+            "The realised variance never changes. Check the index.",
+            reason="the realised variance never changes",
+        )
     kappa, beta, sigma = point = likelihood.maximum()
     covariance = likelihood.covariance(point, errors)
     sd_kappa, sd_beta, sd_sigma = np.sqrt(covariance.diagonal()).tolist()
 
     covariation = np.diff(np.log(close)) * np.diff(np.log(variance))
-    if not (known := usable & ~np.isnan(covariation)).any():
-        raise InputError("rho needs the index's closes, and these weeks have none. Fill them in.")
+    known = usable & ~np.isnan(covariation)
+    if not known.any():
+        raise NoEstimate(
+            "rho needs the index's closes, and these weeks have none. Fill them in.",
+            reason="rho needs the index's closes, and these weeks have none",
+        )
     rho = covariation[known].sum() / (sigma * step[known].sum())
     corr = float(covariance[0, 1] / (sd_kappa * sd_beta))
+    for name, sd in (("sd_kappa", sd_kappa), ("sd_beta", sd_beta)):
+        if not math.isfinite(sd):
+            raise NoEstimate(
+                f"{name} is {sd}: the data do not determine the drift. Give a longer index.",
+                reason=f"{name} is {sd}",
+            )
+    try:
+        model = Heston(kappa=kappa, beta=beta, sigma=sigma, rho=np.clip(rho, -_MAX_RHO, _MAX_RHO))
+        uncertainty = Uncertainty(sd_kappa=sd_kappa, sd_beta=sd_beta, corr=corr)
+    except InputError as error:
+        raise NoEstimate(str(error), reason=_OUT_OF_RANGE) from error
     return Estimate(
-        model=Heston(kappa=kappa, beta=beta, sigma=sigma, rho=np.clip(rho, -_MAX_RHO, _MAX_RHO)),
-        uncertainty=Uncertainty(sd_kappa=sd_kappa, sd_beta=sd_beta, corr=corr),
+        model=model,
+        uncertainty=uncertainty,
         sd_sigma=sd_sigma,
         observations=len(series),
         start=series.index[0].date(),
@@ -96,10 +118,15 @@ def fit(series: pd.DataFrame, moments: Moments, errors: Errors) -> Estimate:
 
 def with_jumps(found: Estimate, jumps: Jumps) -> Estimate:
     sd_intensity, sd_jump_mean, sd_jump_sd = jumps.errors.tolist()
+    try:
+        model = Bates(**vars(found.model), **dict(zip(JUMPS, jumps.values.tolist(), strict=True)))
+        uncertainty = replace(found.uncertainty, sd_intensity=sd_intensity)
+    except InputError as error:
+        raise NoEstimate(str(error), reason=_OUT_OF_RANGE) from error
     return replace(
         found,
-        model=Bates(**vars(found.model), **dict(zip(JUMPS, jumps.values.tolist(), strict=True))),
-        uncertainty=replace(found.uncertainty, sd_intensity=sd_intensity),
+        model=model,
+        uncertainty=uncertainty,
         sd_jump_mean=sd_jump_mean,
         sd_jump_sd=sd_jump_sd,
         on_boundary=found.on_boundary or jumps.on_boundary,

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from backtest.arrays import Floats
-from backtest.errors import InputError
+from backtest.errors import NoEstimate
 from backtest.estimation.sampling import RECENT_DAYS
 from backtest.models.state import TRADING_DAYS
 
@@ -53,9 +53,10 @@ def fit_jumps(index: pd.DataFrame) -> Jumps:
     rv = np.fmax(index["rv"], index["rv"].shift()).where(index["rv"].notna())
     days = pd.DataFrame({"move": _returns(index), "rv": rv}).dropna()
     if len(days) < _FEWEST_RETURNS:
-        raise InputError(
+        raise NoEstimate(
             f"The closes are too few: jumps need {_FEWEST_RETURNS} daily returns, and there are "
-            f"{len(days)}. Give a longer index, or the jumps' parameters."
+            f"{len(days)}. Give a longer index, or the jumps' parameters.",
+            reason="the closes are too few",
         )
     unit = np.sqrt(days["rv"].median())
     move, variance = days["move"].to_numpy() / unit, days["rv"].to_numpy() / unit**2

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import minimize, nnls
 
 from backtest.arrays import Floats
-from backtest.errors import InputError
+from backtest.errors import NoEstimate
 
 Moments = Literal["euler", "exact"]
 Errors = Literal["information", "sandwich"]
@@ -91,9 +91,10 @@ class Likelihood:
         found = minimize(loss, start / unit, jac=True, bounds=limits, options=options)
         stalled = np.abs(np.where(found.x > 0, found.jac, found.jac.clip(max=0))).max() > 1e-6
         if stalled or found.x[0] > 0.9 * fastest:
-            raise InputError(
+            raise NoEstimate(
                 "The exact likelihood has no maximum: the variance forgets its last value at once. "
-                'Use the likelihood "euler", or weekly sampling.'
+                'Use the likelihood "euler", or weekly sampling.',
+                reason="the exact likelihood has no maximum",
             )
         return found.x * unit
 

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ from scipy.optimize import minimize
 from scipy.stats import norm
 
 from backtest import InputError, estimate
+from backtest.errors import NoEstimate
 from tests.markets import simulated_index
 
 
@@ -126,6 +129,24 @@ def test_sandwich_errors_agree_with_the_information_where_the_model_is_true():
     assert figures(estimate(index, errors="sandwich")) == pytest.approx(
         figures(estimate(index)), rel=0.08
     )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [
+        (lambda index: index[:100], "the history is too short"),
+        (lambda index: index.assign(rv=1e-4), "the realised variance never changes"),
+        (
+            lambda index: index.assign(close=np.nan),
+            "rho needs the index's closes, and these weeks have none",
+        ),
+    ],
+)
+def test_a_failed_estimate_has_a_reason_that_survives_pickling(index, spoil, reason):
+    with pytest.raises(NoEstimate) as caught:
+        estimate(spoil(index))
+    copy = pickle.loads(pickle.dumps(caught.value))
+    assert (copy.reason, str(copy)) == (reason, str(caught.value))
 
 
 @pytest.mark.parametrize("sampling", ["weekly", "daily", "paper"])

@@ -51,5 +51,6 @@ def test_later_days_change_no_estimate(jumpy):
 
 
 def test_weekly_closes_are_refused(calm):
-    with pytest.raises(InputError, match="too few"):
+    with pytest.raises(InputError, match="too few") as caught:
         estimate(calm[0][4::5], model="bates")
+    assert caught.value.reason == "the closes are too few"
