@@ -78,7 +78,8 @@ def calibrate(smiles: Smiles, jumps: bool, last: Fit | None = None, age: int = 1
     """The `last` fit is `age` trading days old."""
     best = _best_descent(smiles, jumps, last, age)
     errors = np.abs(volatilities(best, smiles.chain) - smiles.volatility)
-    if (gross := errors > max(_GROSS, 10 * np.median(errors))).any():
+    gross = errors > max(_GROSS, 10 * np.median(errors))
+    if gross.any():
         smiles = smiles.take(~gross)
         best = _best_descent(smiles, jumps, last, age)
     if not best.rmse < _WORST_FIT * smiles.volatility.mean():

@@ -33,7 +33,8 @@ def forecast(fits: pd.DataFrame, date: pd.Series, spot: pd.Series) -> pd.DataFra
     table["variance"] = _expected_variance(last, days, spot)
     table["sd_variance"] = last["sd_variance"] * _volatility(last) * np.sqrt(days)
     table["fit_age"], table["fit_rmse"] = (date - last["date"]).dt.days, last["rmse"]
-    table["fallback"] = 1.0 * (fits.index[fits.index.searchsorted(date) - 1] != last["date"])
+    last_attempt = fits.index[fits.index.searchsorted(date) - 1]
+    table["fallback"] = (last_attempt != last["date"]).astype(float)
     return table
 
 
@@ -59,7 +60,7 @@ def _daily_errors(fits: pd.DataFrame) -> pd.DataFrame:
     def weighted(terms: Floats) -> Floats:
         return np.convolve(terms, weights)[: len(fits)]
 
-    total = weighted(1.0 * known)
+    total = weighted(known.astype(float))
     guessed = 1 / (1 + total)  # the guess counts as one move at first, and then fades
 
     def mean(products: pd.Series, guess: float) -> Floats:

@@ -37,7 +37,8 @@ def current_variance_error(index: pd.DataFrame) -> pd.Series:
 
 
 def sampled(index: pd.DataFrame, sampling: Sampling) -> pd.DataFrame:
-    days = index.set_index("date").assign(variance=lambda days: TRADING_DAYS * days.pop("rv"))
+    days = index.set_index("date")
+    days = days.assign(variance=TRADING_DAYS * days["rv"]).drop(columns="rv")
     return {"weekly": _weekly, "daily": _daily, "paper": _overlapping_weeks}[sampling](days)
 
 

@@ -72,7 +72,8 @@ def _invert_legs(model: Parameters, legs: Legs, tau: float, x: Floats | float, v
     rows = np.zeros((ALL_ROWS, *np.shape(x)))
     rows[[VALUE, LESS_DX]] = legs.cash
     for digital, weights in ((False, -legs.calls * legs.strikes), (True, legs.digitals)):
-        if (held := weights != 0).any():
+        held = weights != 0
+        if held.any():
             moneyness = np.subtract.outer(x, np.log(legs.strikes[held]))
             each = invert(moneyness.ravel(), tau, v, model, digital, _TOLERANCE, ALL_ROWS)
             rows += each.reshape(ALL_ROWS, *moneyness.shape) @ weights[held]

@@ -86,7 +86,8 @@ def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: Stat
 
         best = np.argsort(-side * prices)[:4]
         found = [grid[best[0]]]
-        for start in best if spread > 1e-12 * state.spot else []:
+        starts = best if spread > 1e-12 * state.spot else []  # a flat price needs no search
+        for start in starts:
             fit = minimize(
                 loss, grid[start], jac=True, method="SLSQP", constraints=constraints, tol=1e-11
             )

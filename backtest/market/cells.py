@@ -42,9 +42,8 @@ def converted(
     values = convert(given)
     if (failed := given.index[values.isna()]).size:
         table.refuse(column, pd.Series(np.isin(codes, failed), cells.index), problem)
-    by_code = values.reindex(
-        range(count + 1)
-    ).to_numpy()  # the code -1 finds the last, a missing one
+    # An empty cell has the code -1, so one missing value is appended for it to index.
+    by_code = values.reindex(range(count + 1)).to_numpy()
     return pd.Series(by_code[codes], cells.index, copy=False)
 
 

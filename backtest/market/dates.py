@@ -91,7 +91,8 @@ def title_date(titles: str) -> pd.Timestamp | None:
     day = r"([a-z]{3,9}\.? \d{1,2},? \d{4}|\d{1,2} [a-z]{3,9} \d{4}|\d+[-/.]\d+[-/.]\d+)"
     for pattern in (day, day + r"[, @]+\d{1,2}:\d\d [ap]?m? ?[ecp][sd]?t"):
         written = pd.Series(re.findall(pattern, titles.lower()), dtype=object)
-        if (found := pd.concat([_parse(written, order) for order in (False, True)])).nunique() == 1:
+        found = pd.concat([_parse(written, order) for order in (False, True)])
+        if found.nunique() == 1:
             return found.dropna().iloc[0]
     return None
 

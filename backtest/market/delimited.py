@@ -28,8 +28,8 @@ _WORDS = pa.dictionary(pa.int32(), pa.string())
 
 class Delimited:
     def __init__(self, content: Content, form: Form) -> None:
-        self._name, self._blocks = content.name, _blocks(content)
-        block = next(self._blocks, b"")
+        self._name, blocks = content.name, _blocks(content)
+        block = next(blocks, b"")
         ends = [0, *(end.end() for end in itertools.islice(_LINE_END.finditer(block), HEAD_ROWS))]
         lines = [_decode(block[a:b]) for a, b in itertools.pairwise(ends)]
         titles, self._delimiter = self._find_header(lines[:MAX_TITLE_ROWS], form)
@@ -41,7 +41,8 @@ class Delimited:
         first = next((n for n in range(titles + 1, len(lines)) if _holds_data(lines[n])), None)
         if first is None:
             raise InputError(f"{self._name} has a header but no rows. Check that it is whole.")
-        self._line, self._first_block = first + 1, block[ends[first] :]
+        self._line = first + 1
+        self._blocks: Iterator[Block] = itertools.chain([block[ends[first] :]], blocks)
         cells = self._by_hand(block[ends[first] : ends[-1]])
         default = "." if self._delimiter == "," else None
         decimal = form.decimal or decimal_mark(cells.to_numpy().ravel(), default)
@@ -51,9 +52,10 @@ class Delimited:
         """Arrow reads a tidy block with its numbers, and a less tidy one as text."""
         as_text = dict.fromkeys([*numbers, *words], _WORDS)
         typed = as_text | dict.fromkeys(numbers if self.head.decimal else (), pa.float64())
-        for block in itertools.chain([self.__dict__.pop("_first_block")], self._blocks):
+        for block in self._blocks:
             for types in (typed, as_text):
-                if (cells := self._by_arrow(block, types)) is not None:
+                cells = self._by_arrow(block, types)
+                if cells is not None:
                     self._line += len(cells)
                     break
             else:
@@ -114,7 +116,7 @@ class Delimited:
             raise InputError(
                 f"{self._name} holds no table. Give CSV with a header, Parquet or xlsx."
             )
-        return max(scores, key=scores.__getitem__)
+        return max(scores, key=lambda candidate: scores[candidate])
 
     @staticmethod
     def _split(line: str, delimiter: str) -> list[str]:
@@ -145,7 +147,8 @@ def _blocks(content: Content) -> Iterator[Block]:
         while chunk := content.stream.read(_BLOCK):
             if not size:
                 decoder, chunk = _wide_decoder(chunk), chunk.removeprefix(codecs.BOM_UTF8)
-            if (size := size + len(chunk)) > content.limit:
+            size += len(chunk)
+            if size > content.limit:
                 raise too_large(content.name, content.limit)
             block = rest + (decoder.decode(chunk).encode() if decoder else chunk)
             end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1

@@ -47,11 +47,14 @@ def read_index(source: Source, form: IndexForm) -> Reading:
         table.lacks("rv")
     _refuse_unused(form, reading.layouts[0])
     if form.overnight:
-        days["rv"] += price_bars.overnight(days if "open" in days else table.lacks("open"), reading)
+        if "open" not in days:
+            table.lacks("open")
+        days["rv"] += price_bars.overnight(days, reading)
     reading.note(_overnight_note(form, layout))
     if days["rv"].isna().all():
         raise InputError(f"{table.name} gives no realised variance. Check its columns.")
-    if (leaps := np.log(days["close"]).diff().abs() > _WILDEST_DAY).any():
+    leaps = np.log(days["close"]).diff().abs() > _WILDEST_DAY
+    if leaps.any():
         reading.warn(
             f"The index's close leaps on {days['date'][leaps].iloc[0]:%Y-%m-%d}. Check it."
         )
@@ -62,11 +65,16 @@ def read_index(source: Source, form: IndexForm) -> Reading:
 def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
     """Returns the layout."""
     dates.need_date(head)
-    prefixes = {plain_name(c[:-11]): c[:-10] for c in head.cells if c.endswith("_closeprice")}
+    prefixes = {
+        plain_name(column.removesuffix("_closeprice")): column.removesuffix("closeprice")
+        for column in head.cells
+        if column.endswith("_closeprice")
+    }
     if prefixes:
         underlying.choose(head, set(prefixes))
         underlying.confirm()
-        for meaning in ["close", "rv"] + ["open"] * form.overnight:
+        meanings = ["close", "rv", "open"] if form.overnight else ["close", "rv"]
+        for meaning in meanings:
             column = prefixes[underlying.name or ""] + (
                 meaning if meaning == "rv" else f"{meaning}price"
             )
@@ -119,7 +127,7 @@ def _daily_variance(
 
 
 def _refuse_unused(form: IndexForm, layout: str) -> None:
-    is_bars = layout.endswith("bars")
+    is_bars = layout in ("daily bars", "intraday bars")
     for key, applies in (
         ("units", not is_bars),
         ("estimator", layout == "daily bars"),

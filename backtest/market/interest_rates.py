@@ -116,7 +116,9 @@ def _years(table: Table, column: str) -> pd.Series:
         return cells.numbers(table, column) / 365
     if cells.mostly(table, r".*[a-z]", column):
         return cells.converted(table, column, spelt, "which is no tenor such as 3M. Mend the cell.")
-    if (bad := (years := cells.numbers(table, column)) > _LONGEST_YEARS).any():
+    years = cells.numbers(table, column)
+    bad = years > _LONGEST_YEARS
+    if bad.any():
         table.refuse(column, bad, "which is not in years. For days, set rates.columns.days.")
     return years
 

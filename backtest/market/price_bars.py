@@ -39,9 +39,8 @@ def intraday(bars: pd.DataFrame, form: IndexForm, reading: Reading) -> pd.DataFr
 
     minutes = max(by_day["second"].diff().median(), _SAMPLING_SECONDS) / 60
     reading.note(f"Realised variance is the sum of squared {minutes:.0f}-minute log returns.")
-    if (
-        hours := (by_day["second"].max() - by_day["second"].min()).median() / 3600
-    ) > _LONGEST_SESSION_HOURS:
+    hours = (by_day["second"].max() - by_day["second"].min()).median() / 3600
+    if hours > _LONGEST_SESSION_HOURS:
         reading.warn(
             f"The index's bars span {hours:.0f} hours a day, so its close is not the session's. "
             'Set index.hours, as in ["09:30", "16:00"].'
@@ -60,11 +59,11 @@ def daily(bars: pd.DataFrame, table: Table, form: IndexForm, reading: Reading) -
     bars = drop(bars, odd, "the close is not within the day's range", reading.dropped)
     square = np.log(bars["high"] / bars["low"]) ** 2
     if form.estimator == "garman_klass":
-        _mind_stale_opens(bars if "open" in bars else table.lacks("open"), reading)
-        name, rv = (
-            "Garman and Klass",
-            square / 2 - (np.log(4) - 1) * np.log(bars["close"] / bars["open"]) ** 2,
-        )
+        if "open" not in bars:
+            table.lacks("open")
+        _warn_of_stale_opens(bars, reading)
+        name = "Garman and Klass"
+        rv = square / 2 - (np.log(4) - 1) * np.log(bars["close"] / bars["open"]) ** 2
     else:
         name, rv = "Parkinson", square / np.log(16)
     reading.note(f"Realised variance is {name}'s estimate from the day's range.")
@@ -73,12 +72,12 @@ def daily(bars: pd.DataFrame, table: Table, form: IndexForm, reading: Reading) -
 
 def overnight(days: pd.DataFrame, reading: Reading) -> pd.Series:
     """The squared move from the last close to the open. It is missing after a gap in the data."""
-    _mind_stale_opens(days, reading)
+    _warn_of_stale_opens(days, reading)
     move = np.log(days["open"] / days["close"].shift())
     return (move**2).where(days["date"].diff().dt.days <= 7)
 
 
-def _mind_stale_opens(days: pd.DataFrame, reading: Reading) -> None:
+def _warn_of_stale_opens(days: pd.DataFrame, reading: Reading) -> None:
     stale = np.isclose(days["open"], days["close"].shift(), rtol=1e-6)
     share = pd.Series(stale, days["date"].dt.year).groupby(level=0).mean()
     if (years := share.index[share > _STALE_OPENS]).size:

@@ -75,7 +75,7 @@ class QuoteLayout:
         head.find("strike")
         if len(self._sides) == 1:
             head.find("kind", where=holds(_KINDS))
-        terms = ["expiry", "strike"] + ["kind"] * (len(self._sides) == 1)
+        terms = ["expiry", "strike", "kind"] if len(self._sides) == 1 else ["expiry", "strike"]
         self._missing = [meaning for meaning in terms if meaning not in head.used]
 
         head.find("morning", where=holds(_MORNING))
@@ -91,9 +91,8 @@ class QuoteLayout:
         if self._missing and "contract" not in head.used:
             head.lacks(self._missing[0])
         # One column of names may serve as both the root and the underlying.
-        if "contract" not in head.used and (
-            name := head.used.get("root") or head.used.get("underlying")
-        ):
+        name = head.used.get("root") or head.used.get("underlying")
+        if name and "contract" not in head.used:
             head.used.setdefault("underlying", name)
             if symbols.is_evening_root(cells.words(head, name)).any():
                 head.used["root"] = name
@@ -134,7 +133,8 @@ class QuoteLayout:
             terms |= {name: named[name] for name in ("expiry", "put", "strike")}
             table = table.holding(table.cells.assign(**{"#root": named["root"]}))
             used = {"root": "#root", "underlying": "#root"} | used
-        if days := {meaning: used[meaning] for meaning in ("date", "expiry") if meaning in used}:
+        days = {meaning: used[meaning] for meaning in ("date", "expiry") if meaning in used}
+        if days:
             if not self._settled_order(table):
                 self.dayfirst = dates.day_first(table, *days.values(), earlier=self.dayfirst)
             terms |= {
@@ -167,8 +167,10 @@ class QuoteLayout:
         elif "spot_ask" in used:
             bid, ask = (cells.numbers(table, used[side]) for side in ("spot_bid", "spot_ask"))
             extras["spot"] = ((bid + ask) / 2).where((bid > 0) & (ask > 0))
-        elif spot := _title_spot(table.titles) if self.snapshot else None:
-            extras["spot"] = spot
+        elif self.snapshot:
+            spot = _title_spot(table.titles)
+            if spot:
+                extras["spot"] = spot
         for name in {"rate", "dividend"} & set(used):  # a large dividend may be in cash, so ask
             extras[name] = fractions(table, used[name], self._reading, percent_from=np.inf)
         if "style" in used:

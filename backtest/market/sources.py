@@ -53,7 +53,8 @@ def contents(file: Path) -> Iterator[Content]:
     """The file, unpacked; or each table in a zip archive."""
     with unpacking(str(file)), file.open("rb") as stream:
         magic, limit = stream.peek(8), max(MAX_PACKING * file.stat().st_size, MIN_UNPACKED)
-        if opener := next((o for start, o in _STREAMS.items() if magic.startswith(start)), None):
+        opener = next((o for start, o in _STREAMS.items() if magic.startswith(start)), None)
+        if opener:
             yield Content(str(file), opener(stream), limit)  # type: ignore[operator]
         elif magic.startswith(b"PK\x03\x04"):
             yield from _members(str(file), zipfile.ZipFile(stream), stream, limit)
@@ -91,7 +92,8 @@ def _members(name: str, archive: zipfile.ZipFile, raw: IO[bytes], limit: int) ->
         raw.seek(0)
         yield Content(name, raw, limit, is_workbook=True)
         return
-    if not (members := sorted(m for m in archive.namelist() if _is_data(PurePath(m)))):
+    members = sorted(m for m in archive.namelist() if _is_data(PurePath(m)))
+    if not members:
         raise InputError(f"{name} holds no CSV or Parquet file. Give one that does.")
     for member in members:
         stream, ending = archive.open(member), PurePath(member).suffix.lower()

@@ -102,7 +102,10 @@ def _terms(words: pd.Series) -> pd.DataFrame:
         {
             "root": occ["root"].combine_first(cboe["root"]),
             "expiry": days.astype("datetime64[s]"),
-            "put": occ["kind"].map({"c": 0.0, "p": 1.0}).astype(float).fillna(1.0 * (letter >= 12)),
+            "put": occ["kind"]
+            .map({"c": 0.0, "p": 1.0})
+            .astype(float)
+            .fillna((letter >= 12).astype(float)),
             "strike": (occ["strike"].astype(float) / 1000).fillna(cboe["strike"].astype(float)),
         }
     )

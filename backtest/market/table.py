@@ -111,8 +111,8 @@ def header_score(row: Sequence[str], form: Form) -> tuple[int, int]:
 def decimal_mark(cells: Iterable[str], default: str | None) -> str | None:
     """The mark that most of the numbers with only one reading have."""
     text, counts = "\n".join(cell.strip(" \t\xa0$€£%") for cell in cells), {}
-    for mark, group in ".,", ",.":
+    for mark, group in ((".", ","), (",", ".")):
         whole = rf"\d[\d{group}' \xa0]"  # only x.xxx, xx.xxx and xxx.xxx could be thousands
         clear = rf"(0|{whole}{{3,}})[{mark}]\d+|{whole}*[{mark}](\d\d?|\d{{4,}})"
         counts[mark] = len(re.findall(rf"^[-+]?({clear})([eE][-+]?\d+)?$", text, re.MULTILINE))
-    return max(counts, key=counts.__getitem__) if any(counts.values()) else default
+    return max(counts, key=lambda mark: counts[mark]) if any(counts.values()) else default

@@ -25,8 +25,10 @@ def fractions(
     """The column is in percent if it says so, or if much of it is at least `percent_from`."""
     values = cells.numbers(table, column, suffix="%")
     written = table.cells[column]
-    if not is_numeric_dtype(written) and (cash := written.astype(str).str.contains("[$€£]")).any():
-        table.refuse(column, cash, "which is an amount of money. Give a yearly yield.")
+    if not is_numeric_dtype(written):
+        cash = written.astype(str).str.contains("[$€£]")
+        if cash.any():
+            table.refuse(column, cash, "which is an amount of money. Give a yearly yield.")
     if re.search(r"(^|_)(bps?|basis_points)($|_)", column):
         unit, divisor = "in basis points", 10_000
     elif _is_percent(table, column, values.abs(), percent_from, is_curve):

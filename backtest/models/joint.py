@@ -50,8 +50,8 @@ class JointUncertainty(Size):
 
 
 def correlations(errors: JointUncertainty, names: Sequence[str]) -> Floats:
-    both_ways = {pair[::way]: value for pair, value in errors.corr.items() for way in (1, -1)}
-    rows = [[both_ways.get((a, b), a == b) for b in names] for a in names]
+    both_ways = {(b, a): value for (a, b), value in errors.corr.items()} | dict(errors.corr)
+    rows = [[both_ways.get((a, b), float(a == b)) for b in names] for a in names]
     return np.array(rows, dtype=float).reshape(len(names), len(names))
 
 

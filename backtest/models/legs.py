@@ -37,7 +37,8 @@ class Legs(NamedTuple):
 
     @classmethod
     def vanilla(cls, strike: float, put: bool) -> "Legs":
-        return cls.single(strike, cash=strike * put, slope=-float(put), call=1)
+        """A call, or by put-call parity a put."""
+        return cls.single(strike, cash=strike if put else 0, slope=-float(put), call=1)
 
     @classmethod
     def sum(cls, terms: Sequence[tuple[float, "Legs"]]) -> "Legs":
@@ -94,7 +95,9 @@ class Legs(NamedTuple):
         """1 for a convex payoff, -1 for a concave one, otherwise 0."""
         if self.digitals.any():
             return 0
-        return 1 if (self.calls >= 0).all() else -1 if (self.calls <= 0).all() else 0
+        if (self.calls >= 0).all():
+            return 1
+        return -1 if (self.calls <= 0).all() else 0
 
     @property
     def is_non_negative(self) -> bool:

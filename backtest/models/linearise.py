@@ -51,7 +51,8 @@ def _through(knots: Floats, values: Floats, noise: Floats) -> Legs:
     """The broken line through the points, without those where it bends by rounding alone."""
     gaps = np.diff(knots)
     bends = np.abs(np.diff(np.diff(values) / gaps)) * np.minimum(gaps[:-1], gaps[1:]) > noise[1:-1]
-    bends[bends.size // 2] |= not bends.any()  # the engines want at least one strike
+    if not bends.any():
+        bends[bends.size // 2] = True  # the engines need at least one strike
     knots, values = (array[np.r_[True, bends, True]] for array in (knots, values))
     slopes = np.diff(values) / np.diff(knots)
     cash = float(values[0] - slopes[0] * knots[0])

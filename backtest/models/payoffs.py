@@ -81,7 +81,7 @@ def as_legs(payoff: Payoff, forward: float, sd: float) -> Legs:
             return Legs.vanilla(payoff.strike, put=isinstance(payoff, Put))
         case Digital():
             put = payoff.kind == "put"
-            return Legs.single(payoff.strike, cash=put, digital=-1 if put else 1)
+            return Legs.single(payoff.strike, cash=1 if put else 0, digital=-1 if put else 1)
         case Custom():
             return linearise(payoff.function, forward, sd)
         case Portfolio():

@@ -38,10 +38,12 @@ def over_variances(
     for n, side in enumerate(SIDES):
         tried = {v: pair[n] for v, pair in zip(knots, found, strict=True)}
         for _ in range(_REFINEMENTS):
-            if (v := _likely_extreme(tried, side)) is None:
+            v = _likely_extreme(tried, side)
+            if v is None:
                 break
             tried[v] = bounds_at(replace(state, variance=v))[n]
-        extremes.append((max if side > 0 else min)(tried.values(), key=lambda bound: bound.value))
+        extreme = max if side > 0 else min
+        extremes.append(extreme(tried.values(), key=lambda bound: bound.value))
     return extremes
 
 

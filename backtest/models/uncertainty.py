@@ -81,7 +81,8 @@ class Uncertainty(Size):
 
 def further_errors(uncertainty: Uncertainty) -> dict[str, float]:
     """Those that add a degree of freedom, by their parameters' names."""
-    return {name: sd for name in FURTHER if (sd := getattr(uncertainty, f"sd_{name}"))}
+    errors = {name: getattr(uncertainty, f"sd_{name}") for name in FURTHER}
+    return {name: sd for name, sd in errors.items() if sd}
 
 
 class Ellipsoid(NamedTuple):
@@ -102,7 +103,8 @@ class Ellipsoid(NamedTuple):
     @classmethod
     def around(cls, model: Heston, uncertainty: Uncertainty) -> "Ellipsoid":
         further, centre = further_errors(uncertainty), parameters(model)
-        if not isinstance(model, Bates) and (jumps := further.keys() & JUMPS):
+        jumps = further.keys() & JUMPS
+        if jumps and not isinstance(model, Bates):
             raise InputError(
                 f"sd_{min(jumps)} is given, but Heston's model has no jumps. Use Bates's model."
             )

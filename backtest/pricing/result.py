@@ -51,7 +51,9 @@ class Bounds:
         axes = {"time": time, "spot": spot, "variance": variance}
         coords = {name: np.atleast_1d(np.asarray(axis, dtype=float)) for name, axis in axes.items()}
         values = self._worst_case.on(*coords.values())
-        names = ["rate", "kappa", "beta"] + ["intensity"] * self._worst_case.model.has_jumps
+        names = ["rate", "kappa", "beta"]
+        if self._worst_case.model.has_jumps:
+            names.append("intensity")
         return xr.Dataset(
             {name: (("side", *axes), v) for name, v in zip(names, values, strict=False)},
             coords={"side": ["lower", "upper"], **coords},

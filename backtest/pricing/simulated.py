@@ -41,7 +41,8 @@ def simulated(
             "The simulation does not converge for this payoff and these parameters. Check the "
             "units: years, variances, and fractions, not percent."
         )
-    values[1:] = min(values[:2]), max(values[::2])  # keeping to the estimate is a control too
+    # Keeping to the estimates is a control too, so the bounds include the price.
+    values[1], values[2] = min(values[0], values[1]), max(values[0], values[2])
     width = values[2] - values[1]
     if errors.max() > max(engine.acceptable_error(width, size), _NOTICEABLE * size):
         message = f"The bounds' error is about {errors.max():.2g}, on a width of {width:.3g}."

@@ -65,7 +65,8 @@ class DriverOptimiser:
         for i, asset in enumerate(system.assets):
             if asset.axes:
                 now = system.parameters(asset, control)
-                value += (term := self._term(i, now))
+                term = self._term(i, now)
+                value += term
                 for name, axis in asset.axes.items():
                     bumped = now | {name: now[name] + _BUMP * system.reach[axis]}
                     gradient[axis] = (self._term(i, bumped) - term) / _BUMP

@@ -136,7 +136,7 @@ class FittedPrice:
             jump, hit = self.jump(asset, mean, sd), np.flatnonzero(count)
             log = jump.centre[hit] + np.sqrt(jump.blur[hit]) * noise.size[asset, hit]
             x = jump.x[hit] + (-log if jump.in_unit else log)
-            unit = r.unit[hit] * np.exp(jump.in_unit * log)
+            unit = r.unit[hit] * np.exp(log) if jump.in_unit else r.unit[hit]
             total[hit] += unit * self._profile(x, self._w[hit], 0 * x)[VALUE] - self.value[hit]
             total += np.expm1(-h * intensity) * jump.change
         return total

@@ -80,7 +80,8 @@ class Policy:
         shape = Shape(none, none, none, 0, 0, np.zeros(claim.basis_size))
         shapes, all_speeds = [], []
         for step in reversed(walked):
-            all_speeds.append(speeds := _speeds(system, step))
+            speeds = _speeds(system, step)
+            all_speeds.append(speeds)
             shape = _earlier(shape, problem, step, speeds, h)
             functions = np.zeros((claim.basis_size, paths))
             fitted = FittedPrice(
@@ -90,7 +91,8 @@ class Policy:
             target -= fitted.martingale(step.move, step.noise, h, _late_weights(speeds, h))
             functions *= fitted.reduced.unit
             unexplained = target - fitted.value + shape.fit @ functions
-            shapes.append(shape := shape._replace(fit=regress(functions, unexplained, shape.fit)))
+            shape = shape._replace(fit=regress(functions, unexplained, shape.fit))
+            shapes.append(shape)
         return replace(self, shapes=tuple(shapes[::-1]), speeds=np.mean(all_speeds, axis=0))
 
     def _shape(self, elapsed: float) -> Shape:
@@ -128,7 +130,7 @@ def _earlier(
     a = shape.a + inflow[:, None] * (big_b + b * shape.b)
     b = b + shape.b * np.exp(-h * speeds[:, None])
 
-    jumps, one_jump = shape.jumps.copy(), 0 * shape.jumps
+    jumps, one_jump = shape.jumps.copy(), np.zeros_like(shape.jumps)
     for i, (intensity, mean, sd, _) in step.move.jumps.items():
         one_jump[i] = np.mean(mean**2 + sd**2)
         jumps[i] += h * intensity.mean() * one_jump[i]

@@ -76,7 +76,8 @@ class System:
                     raise InputError(
                         f"The model's {name} is below its floor, or is the rate. Mend it."
                     )
-        if unknown := [name for name in errors.sd if name not in room]:
+        unknown = [name for name in errors.sd if name not in room]
+        if unknown:
             raise InputError(
                 f"There is no parameter {unknown[0]!r} to move. Choose from {', '.join(room)}."
             )
@@ -115,7 +116,8 @@ class System:
     def noise(self, random: np.random.Generator, paths: int) -> Noise:
         normal = random.standard_normal((len(self.assets), 2, paths))
         normal[:, 0] = self._root @ normal[:, 0]
-        shape = (len(self.assets), paths * any(asset.jumps for asset in self.assets))
+        has_jumps = any(asset.jumps for asset in self.assets)
+        shape = (len(self.assets), paths if has_jumps else 0)
         return Noise(normal, random.random(shape), random.standard_normal(shape))
 
     def move(

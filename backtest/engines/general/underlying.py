@@ -71,7 +71,8 @@ class Highest:
         logs = np.log(price / self.scale) - total / 2
         top = logs.max(axis=0)
         share = np.exp((logs - top) / soft)
-        share /= (weight := share.sum(axis=0))
+        weight = share.sum(axis=0)
+        share /= weight
 
         parts, by_w = _variance_parts(share, w, jumps, correlation)
         # The winner's own variance counts for more than that of an average would.

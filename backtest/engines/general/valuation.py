@@ -34,7 +34,8 @@ def solve(
     convex = bool(problem.claim.legs.convexity)
     fine = _step_count(problem, steps if convex else 3 * steps, stream(_PILOT))
     policies = [Policy(problem).refitted(paths, steps, stream(_FIT, 0))]
-    for side in SIDES if problem.system.reach.size else ():
+    sides = SIDES if problem.system.reach.size else ()  # without uncertainty, the price is all
+    for side in sides:
         policy = replace(policies[0], side=side)
         for n in range(1, 3 if convex else 5):
             policy = policy.refitted(paths, max(steps, fine // 4), stream(_FIT, n))

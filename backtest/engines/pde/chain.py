@@ -75,9 +75,11 @@ class ChainSolution:
     def _solve(self, rung: int, longest: float, puts: list[bool]) -> None:
         """A longer solve leaves the shorter maturities as they were."""
         reached = {put: self._solved.get((rung, put), (0.0,))[0] for put in puts}
-        if not (puts := [put for put in puts if reached[put] < longest]):
+        puts = [put for put in puts if reached[put] < longest]
+        if not puts:
             return
-        longest *= 2 if any(reached[put] for put in puts) else 1  # so that it is seldom repeated
+        if any(reached[put] for put in puts):
+            longest *= 2  # overshoot, so that the solve is seldom repeated
         grid = Grid(
             centres=np.zeros(1),
             x_range=(-_MAX_X - X_MARGIN, _MAX_X + X_MARGIN),

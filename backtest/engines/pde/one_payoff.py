@@ -65,7 +65,7 @@ def add_premium(price: Valuation, premium: Floats, spot: Floats | float) -> list
 
 
 def highest_intensity(model: Parameters, ellipsoid: Ellipsoid) -> float:
-    return (model.intensity + ellipsoid.intensity) * model.has_jumps
+    return model.intensity + ellipsoid.intensity if model.has_jumps else 0.0
 
 
 def _jump_term(

@@ -127,7 +127,8 @@ class _Span:
         for _ in range(2):  # once more, for what rounding left
             function = function - (self.duals @ function) @ self._basis
         dual = self._mass @ function
-        if not (rest := function @ dual) > _DEPENDENT * size:
+        rest = function @ dual
+        if not rest > _DEPENDENT * size:
             return False
         self._basis = np.vstack([self._basis, function / np.sqrt(rest)])
         self.duals = np.vstack([self.duals, dual / np.sqrt(rest)])
