@@ -84,7 +84,7 @@ def chain_of(*, put=False, **columns):
 
 
 def random_case(seed):
-    """(model, uncertainty, payoff, state) of the sizes that an index gives; many are cut."""
+    """(model, uncertainty, payoff, state) of the sizes that an index gives; many are truncated."""
     uniform = np.random.default_rng(seed).uniform
     model = Heston(
         kappa=uniform(0.5, 8),

@@ -1,4 +1,4 @@
-"""Answers that owe nothing to this package: QuantLib's prices, and points of the cut ellipsoid."""
+"""Answers independent of this package: QuantLib's prices, and points of the truncated ellipsoid."""
 
 import numpy as np
 import QuantLib as ql

@@ -1,1 +1,1 @@
-"""The ways to a bound. Each is an `Engine`, and only `choice` knows which there are."""
+"""The engines that compute a bound. Each is an `Engine`, and only `choice` lists them."""

@@ -66,7 +66,7 @@ class ForwardBackward(Engine):
         seed: Seed,
         stored: Record | None = None,
     ) -> bsde.Simulation | paper.SchemeSimulation:
-        """From the `stored` paths, if there are any."""
+        """A simulation that reuses the `stored` paths, if there are any."""
 
     def bounds(
         self, model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State, *, seed: Seed

@@ -1,4 +1,4 @@
-"""The engines that there are, and which one checks which."""
+"""The list of engines, and which one cross-checks which."""
 
 from typing import Literal
 

@@ -1,4 +1,4 @@
-"""What an engine is. A new one needs `name`, `bounds` and `acceptable_error`; the rest is optional."""
+"""The interface of an engine. A new one needs only `name`, `bounds` and `acceptable_error`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -33,7 +33,7 @@ class PathShape(NamedTuple):
     scheme: str
 
     def __str__(self) -> str:
-        """Engines whose shapes read the same can share their paths."""
+        """Two engines can share stored paths if this text is the same for both."""
         return f"{self.paths} paths of {self.steps} steps ({self.scheme})"
 
 
@@ -45,7 +45,7 @@ class PathFile(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class ChainProblem:
-    """One date's calls and puts. Path files are listed by minutes to settlement."""
+    """One date's calls and puts. Path files are keyed by the minutes to settlement."""
 
     model: Parameters
     ellipsoid: Ellipsoid
@@ -93,7 +93,7 @@ class Engine(ABC):
     @staticmethod
     @abstractmethod
     def acceptable_error(width: Floats | float, spot: Floats | float) -> Floats:
-        """The largest reported error that keeps to the engine's tolerance."""
+        """The largest estimated numerical error that still meets the engine's tolerance."""
 
     @abstractmethod
     def bounds(
@@ -103,17 +103,20 @@ class Engine(ABC):
 
     @property
     def path_shape(self) -> PathShape | None:
-        """Of the paths that it can store."""
+        """The shape of the paths that the engine can store, or None if it has none."""
         return None
 
     def prepare(
         self, model: Parameters, ellipsoid: Ellipsoid, longest: float, puts: list[bool]
     ) -> Any:
-        """The work that all chains under these parameters share."""
+        """Do the work that all chains under these parameters share, for `chain_bounds` to use."""
         return None
 
     def chain_bounds(self, problem: ChainProblem, prepared: Any = None) -> Floats:
-        """[side, (value, error, d_spot, d_variance), option]. Each side takes its worst variance."""
+        """The bounds of a chain, indexed [side, (value, error, d_spot, d_variance), option].
+
+        If today's variance is uncertain, each side uses the value that is worst for it.
+        """
         chain, ellipsoid = problem.chain, problem.ellipsoid
         out = np.empty((2, 4, len(chain)))
         for i in range(len(chain)):
@@ -130,9 +133,9 @@ class Engine(ABC):
         )
 
     def caveat(self, legs: Legs, ellipsoid: Ellipsoid) -> str | None:
-        """Why the band may be further off than its reported error says."""
+        """A warning if the band may be less accurate than its reported error says."""
         return None
 
     def quickest(self) -> Self:
-        """The same code at its lowest cost, to compile it."""
+        """The cheapest settings that run the same code, to compile it ahead of a run."""
         return self

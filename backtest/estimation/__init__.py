@@ -1,1 +1,1 @@
-"""Parameters and their errors: from daily realised variance, or from earlier option quotes."""
+"""Parameters and their standard errors, from realised variance or from earlier option quotes."""

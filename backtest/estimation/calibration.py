@@ -1,8 +1,9 @@
-"""The parameters and the variance that best give one date's implied volatilities.
+"""Calibrate the parameters and today's variance to one date's implied volatilities.
 
-The loss is least squares, turning linear for gross errors (Huber, 1964); what is then still far off
-is left out. One chain hardly tells kappa from sigma, so a fit starts from the last one and leans on
-it, by as much as that one missed its own quotes.
+The loss is Huber's (1964): quadratic, and linear for gross errors. Quotes that are still far off
+are dropped and the fit is repeated. One chain hardly separates kappa from sigma, so a fit is
+regularised toward the previous one: a 4% change in either in a day is penalised like one quote's
+typical error in that previous fit.
 """
 
 import datetime as dt
@@ -26,7 +27,7 @@ Quoted = tuple[Chain, Floats, Floats]  # with its bids and asks
 class _Axis(NamedTuple):
     low: float
     high: float
-    step: float  # the daily move that costs as much as one typical error; in logs if `low` > 0
+    step: float  # a day's change that is penalised like one quote's error; in logs if `low` > 0
 
 
 _AXES = {
@@ -75,7 +76,7 @@ def in_turn(days: Mapping[dt.date, Quoted], jumps: bool) -> dict[dt.date, Fit | 
 
 
 def calibrate(smiles: Smiles, jumps: bool, last: Fit | None = None, age: int = 1) -> Fit:
-    """The `last` fit is `age` trading days old."""
+    """Fit the smiles, regularised toward the `last` fit, which is `age` trading days old."""
     best = _best_descent(smiles, jumps, last, age)
     errors = np.abs(volatilities(best, smiles.chain) - smiles.volatility)
     gross = errors > max(_GROSS, 10 * np.median(errors))
@@ -88,7 +89,7 @@ def calibrate(smiles: Smiles, jumps: bool, last: Fit | None = None, age: int = 1
 
 
 def volatilities(fit: Fit, chain: Chain) -> Floats:
-    """0 where the price has no time value."""
+    """The fit's implied volatilities for the chain; 0 where a price has no time value."""
     return np.nan_to_num(implied_volatilities(chain, _prices(fit.model, fit.variance, chain)))
 
 
@@ -97,7 +98,7 @@ def _prices(model: Parameters, variance: float, chain: Chain) -> Floats:
 
 
 def _best_descent(smiles: Smiles, jumps: bool, last: Fit | None, age: int) -> Fit:
-    """A warm start that does far worse than the last fit is held against cold ones."""
+    """Start from the last fit. If that fits far worse than it did before, also try cold starts."""
     fits = [_descend(smiles, last, last.rmse / age**0.5)] if last else []
     if not (last and fits[0].rmse < 2 * last.rmse + 1e-3):
         fits += [_descend(smiles, start, 1e-7) for start in _cold_starts(smiles, jumps)]
@@ -111,10 +112,14 @@ def _cold_starts(smiles: Smiles, jumps: bool) -> Iterator[Fit]:
         yield Fit(Parameters(kappa, kappa * level, sigma * level**0.5, -0.6, *crashes), level, 0, 0)
 
 
-def _descend(smiles: Smiles, start: Fit, lean: float) -> Fit:
-    """`lean` is the typical error, which weighs moves away from the start."""
+def _descend(smiles: Smiles, start: Fit, regularisation: float) -> Fit:
+    """Minimise the loss from `start`.
+
+    `regularisation` is a volatility error. Moving a parameter from `start` by the `step` of its
+    axis is penalised like missing one quote by that much.
+    """
     chain, count = smiles.chain, len(_AXES) if start.model.has_jumps else 5
-    in_logs, pull = _IN_LOGS[:count], lean / _STEP[:count]
+    in_logs, penalty = _IN_LOGS[:count], regularisation / _STEP[:count]
     least_vega = 0.05 * vegas(chain, smiles.volatility)
 
     def packed(values: Floats) -> Floats:
@@ -131,12 +136,12 @@ def _descend(smiles: Smiles, start: Fit, lean: float) -> Fit:
         nonlocal price, volatility
         price = _prices(*unpacked(point), chain)
         volatility = np.nan_to_num(implied_volatilities(chain, price))
-        return np.r_[volatility - smiles.volatility, pull * (point - origin)]
+        return np.r_[volatility - smiles.volatility, penalty * (point - origin)]
 
-    def jacobian(point: Floats) -> Floats:  # it is asked for where the residuals last were
+    def jacobian(point: Floats) -> Floats:  # SciPy calls it at the last point of `residuals`
         bumped = [_prices(*unpacked(point + h), chain) for h in _BUMP * np.eye(count)]
         vega = np.maximum(vegas(chain, volatility + 1e-9), least_vega)
-        return np.vstack([np.nan_to_num((bumped - price) / (_BUMP * vega)).T, np.diag(pull)])
+        return np.vstack([np.nan_to_num((bumped - price) / (_BUMP * vega)).T, np.diag(penalty)])
 
     found = least_squares(
         residuals,

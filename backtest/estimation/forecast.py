@@ -1,7 +1,7 @@
-"""From the fits of earlier dates to the parameters, the variance and the errors of a later one.
+"""Forecast a date's parameters, variance and standard errors from the fits of earlier dates.
 
-A fit's own covariance shrinks with the number of quotes, and says nothing of tomorrow. The errors
-here are those that the same forecast has lately made, from each fit to the next.
+A fit's own covariance shrinks with the number of quotes, and says nothing about tomorrow. So the
+standard errors here are the root mean squares of recent forecast errors, from each fit to the next.
 """
 
 import numpy as np
@@ -13,14 +13,14 @@ from backtest.models.state import TRADING_DAYS
 
 REMEMBERED_FITS = 60
 _HALF_LIFE = 15
-# A day's move before any is known: in logs, and for the variance over the volatility.
+# The prior size of a day's change: in logs, but for the variance as a multiple of the volatility.
 _FIRST_GUESS = {"kappa": 0.1, "beta": 0.1, "intensity": 0.1, "variance": 0.03}
 _DEEPEST_FALL = 0.2
 _MONTH = 1 / 12
 
 
 def forecast(fits: pd.DataFrame, date: pd.Series, spot: pd.Series) -> pd.DataFrame:
-    """For each quote's date and spot, from the last good fit before that date. One exists."""
+    """Each quote's forecast, from the last successful fit before its date. One must exist."""
     good = fits[fits["problem"] == ""].drop(columns="problem").reset_index()
     good = good.join(_daily_errors(good))
     last = good.iloc[good["date"].searchsorted(date) - 1].set_axis(date.index)
@@ -39,7 +39,7 @@ def forecast(fits: pd.DataFrame, date: pd.Series, spot: pd.Series) -> pd.DataFra
 
 
 def _expected_variance(fit: pd.DataFrame, days: Floats, spot: pd.Series) -> pd.Series:
-    """The model's own guess from the index's move: dV = drift + rho sigma dS / S + the rest."""
+    """The expected variance, given the index's return: dV = drift + rho sigma dS / S + noise."""
     time = days / TRADING_DAYS
     kept = -np.expm1(-fit["kappa"] * time) / (fit["kappa"] * time)
     drift = (fit["beta"] - fit["kappa"] * fit["variance"]) * time
@@ -48,7 +48,10 @@ def _expected_variance(fit: pd.DataFrame, days: Floats, spot: pd.Series) -> pd.S
 
 
 def _daily_errors(fits: pd.DataFrame) -> pd.DataFrame:
-    """As known after each fit: weighted root mean squares; the correlation of kappa and beta."""
+    """The standard errors of a one-day forecast, and the correlation of kappa and beta.
+
+    Each row is an exponentially weighted estimate from the fits up to and including that row's.
+    """
     before = fits.shift().fillna(fits)
     days = _trading_days(before["date"], fits["date"])
     moves = {name: np.log(fits[name] / before[name]) for name in _FIRST_GUESS if name in fits}
@@ -72,7 +75,7 @@ def _daily_errors(fits: pd.DataFrame) -> pd.DataFrame:
 
 
 def _volatility(fit: pd.DataFrame) -> Floats:
-    """Over the coming month. Today's alone may be 0."""
+    """The expected volatility over the coming month. Today's own may be 0, so it is no scale."""
     return np.sqrt(mean_variances(fit["kappa"], fit["beta"], fit["variance"], _MONTH))
 
 

@@ -21,10 +21,10 @@ _OUT_OF_RANGE = "the estimated parameters are out of range"
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """Fitted parameters with their errors, and the dates of the first and last observation.
+    """Fitted parameters, their standard errors, and the dates of the first and last observation.
 
-    `on_boundary` says that the fit was held at a limit, such as kappa = 0. `measure`
-    says how the variance was measured. The errors of sigma and of the jumps' sizes are not part of
+    `on_boundary` says that the fit was held at a limit, such as kappa = 0. `measure` says how the
+    variance was measured. The standard errors of sigma and of the jump sizes are not part of
     `uncertainty`.
     """
 
@@ -56,7 +56,7 @@ class Estimate:
             f"{self.observations} observations, from {self.start} to {self.end}",
             f"{'':<10}{'estimate':>12}{'std. error':>12}",
             *(f"{name:<10}" + "".join(f"{v:>12.4f}" for v in row) for name, row in rows.items()),
-            f"The errors of kappa and beta have the correlation {u.corr:.3f}.",
+            f"The estimates of kappa and beta have the correlation {u.corr:.3f}.",
         ]
         if self.on_boundary:
             lines.append(f"The fit was held at a limit: {LIMITS}.")
@@ -64,7 +64,11 @@ class Estimate:
 
 
 def fit(series: pd.DataFrame, moments: Moments, errors: Errors) -> Estimate:
-    """rho is the realised covariation of log S and log v / sigma, per year."""
+    """Estimate Heston's parameters from a `sampled` series, or raise `NoEstimate`.
+
+    kappa, beta and sigma maximise the likelihood. rho is the realised covariation of log S and log
+    v / sigma, per year.
+    """
     variance, close, step = (series[name].to_numpy() for name in ("variance", "close", "step"))
     step = step[1:]
     usable = ~np.isnan(step)

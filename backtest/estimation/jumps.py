@@ -1,8 +1,8 @@
 """Jumps, from the index's daily returns and realised variances.
 
-Realised variance holds each jump's square. It is taken out first, so that the variance's estimate
-does not count it again. A day's return is then normal with a multiple of the variance around it,
-and with the chance intensity / 252 has a normal jump added (Ball and Torous, 1983).
+Realised variance includes each jump's square. That is removed first, so that it is not counted as
+diffusion too. A day's return is then modelled as normal, with a variance proportional to the
+realised one, plus a normal jump with probability intensity / 252 (Ball and Torous, 1983).
 """
 
 from typing import NamedTuple
@@ -19,8 +19,9 @@ from backtest.models.state import TRADING_DAYS
 
 _LONGEST_WEEKEND = 5  # days
 _FEWEST_RETURNS = 200
-# In a median day's standard deviations. Smaller jumps cannot be told from the diffusion, and one
-# imagined jump of the usual size keeps the fit and its errors finite where the data have none.
+# In a median day's standard deviations. Smaller jumps cannot be told from the diffusion. A prior,
+# worth one jump of the usual size, keeps the fit and its standard errors finite if the data have no
+# jump.
 _SMALLEST, _USUAL = 1.0, 4.0
 
 
@@ -33,7 +34,7 @@ class Jumps(NamedTuple):
 
 
 def without_jumps(index: pd.DataFrame) -> pd.DataFrame:
-    """A spike in `rv` that the day's return accounts for is cut back to the days before it.
+    """Replace each spike in `rv` that the day's return explains by the median of the days before.
 
     A small variance can double by itself, so a spike must also exceed a usual day of the last year.
     """
@@ -48,8 +49,12 @@ def without_jumps(index: pd.DataFrame) -> pd.DataFrame:
 
 
 def fit_jumps(index: pd.DataFrame) -> Jumps:
-    """From an index `without_jumps`."""
-    # A rally lowers the variance. Against that alone, it would look like a jump.
+    """Estimate the jumps by maximum likelihood, or raise `NoEstimate`.
+
+    `index` must have been through `without_jumps`.
+    """
+    # A rally lowers the variance, and against that lower variance it would look like a jump. So
+    # each return is measured against the larger of its own day's variance and the previous day's.
     rv = np.fmax(index["rv"], index["rv"].shift()).where(index["rv"].notna())
     days = pd.DataFrame({"move": _returns(index), "rv": rv}).dropna()
     if len(days) < _FEWEST_RETURNS:
@@ -69,8 +74,8 @@ def fit_jumps(index: pd.DataFrame) -> Jumps:
     start = [0, 0, -4.5, 0, np.log(_USUAL)]
     point = minimize(loss, start, jac=True, bounds=limits, options={"ftol": 1e-14}).x
     scores = _likelihood(point, move, variance)[1]
-    imagined = np.diag([0, 0, 1, np.exp(-2 * point[4]), 2])
-    errors = np.sqrt(np.linalg.inv(scores @ scores.T + imagined).diagonal())[2:]
+    prior = np.diag([0, 0, 1, np.exp(-2 * point[4]), 2])
+    errors = np.sqrt(np.linalg.inv(scores @ scores.T + prior).diagonal())[2:]
 
     chance, mean, sd = expit(point[2]), unit * point[3], unit * np.exp(point[4])
     slopes = np.array([TRADING_DAYS * chance * (1 - chance), unit, sd])
@@ -83,7 +88,7 @@ def _returns(index: pd.DataFrame) -> pd.Series:
 
 
 def _likelihood(point: Floats, move: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """Each day's log likelihood, and its scores. The last day is the imagined jump.
+    """Each day's log likelihood, and its scores. The last entry is the prior's.
 
     A point is the drift, the log of the multiple, the log odds of a jump, its mean and its log sd.
     """
@@ -102,6 +107,6 @@ def _likelihood(point: Floats, move: Floats, variance: Floats) -> tuple[Floats, 
         2 * extra * by_spread[1],
     ]
     square = (_USUAL**2 + mean**2) / extra
-    imagined = [0, 0, expit(-odds), -mean / extra, square - 1]
+    prior = [0, 0, expit(-odds), -mean / extra, square - 1]
     last = -np.logaddexp(0, -odds) - log_sd - square / 2
-    return np.r_[terms, last], np.c_[np.array(scores), imagined]
+    return np.r_[terms, last], np.c_[np.array(scores), prior]

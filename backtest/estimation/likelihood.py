@@ -21,7 +21,7 @@ from backtest.errors import NoEstimate
 Moments = Literal["euler", "exact"]
 Errors = Literal["information", "sandwich"]
 
-_MEMORYLESS = 5.0  # a kappa h at which a step has forgotten its start
+_MEMORYLESS = 5.0  # above this kappa h, a step's end is all but independent of its start
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,9 @@ class Likelihood:
         return self._with_sigma(self._climb(drift) if self.moments == "exact" else drift)
 
     def covariance(self, point: Floats, errors: Errors) -> Floats:
-        """The inverse of the observed information, or the sandwich around the scores' scatter.
+        """The inverse of the observed information, or the sandwich estimator.
 
-        On a boundary the observed information need not be definite, so the expected one stands in.
+        On a boundary the observed information need not be definite, so the expected one is used.
         At the maximum of the Euler likelihood the two are equal.
         """
         if self.moments == "exact" and point.all():
@@ -100,5 +100,5 @@ class Likelihood:
 
 
 def _slopes(function: Callable[[Floats], Floats], point: Floats) -> Floats:
-    """[parameter, ...], by a complex step, which is exact to rounding."""
+    """The derivatives [parameter, ...] by complex-step differentiation, exact to rounding."""
     return np.array([function(point + 1e-30j * unit).imag * 1e30 for unit in np.eye(point.size)])

@@ -19,7 +19,7 @@ _LONGEST_CLOSURE = 10  # days; a longer one is a gap in the data
 
 
 def current_variance(index: pd.DataFrame) -> pd.Series:
-    """For each date with enough before it, the annualised mean of the last five known days."""
+    """Today's variance by date: the annualised mean of the last five realised variances."""
     rv = index.set_index("date")["rv"].dropna()
     recent = rv.shift(range(RECENT_DAYS))  # a running sum would carry rounding from older days
     return TRADING_DAYS * recent.dropna().mean(axis=1)
@@ -28,8 +28,8 @@ def current_variance(index: pd.DataFrame) -> pd.Series:
 def current_variance_error(index: pd.DataFrame) -> pd.Series:
     """The relative standard error of `current_variance`, from the year up to each date.
 
-    The five days before an instant and the five after it miss its variance alike, and
-    independently. So the square of their gap is twice that of the error.
+    The five-day means before and after an instant estimate its variance with independent errors of
+    equal size. So the mean square of their difference is twice the squared standard error.
     """
     gaps = np.log(current_variance(index)).diff(RECENT_DAYS)
     recent = (gaps**2).shift(range(TRADING_DAYS))

@@ -1,4 +1,4 @@
-"""The quotes of one date that a calibration can learn from, as implied volatilities."""
+"""The quotes of one date that are fit to calibrate to, as implied volatilities."""
 
 from typing import NamedTuple
 
@@ -10,10 +10,11 @@ from backtest.models.state import DAYS_PER_YEAR, Chain
 
 FEWEST_QUOTES, FEWEST_EXPIRIES = 10, 2
 _FEWEST_DAYS = 13.5  # shorter ones would drive kappa and sigma up, and spoil the rest
-# In standard deviations out of the money. Beyond these, ticks or the forward rule the volatility.
+# In standard deviations out of the money. Outside this range, the tick size or an error in the
+# forward dominates the implied volatility.
 _NEAREST, _FURTHEST = -0.5, 2.0
 _WIDEST_SPREAD = 0.5  # of the mid
-_SLACK = 2e-4  # of the spot: mids are rounded, and not all of one instant
+_SLACK = 2e-4  # of the spot: quotes are rounded, and not all from the same instant
 _MOST_ARBITRAGE = 0.2  # of the quotes
 
 
@@ -46,7 +47,7 @@ class Smiles(NamedTuple):
 
 
 def _arbitrage(chain: Chain, bid: Floats, ask: Floats) -> Bools:
-    """The quotes whose bid is above the ask of a dearer neighbour, or of a butterfly's wings."""
+    """Mark the quotes whose bid allows a vertical-spread or butterfly arbitrage with neighbours."""
     payout = np.where(chain.put, chain.strike, -chain.strike)  # prices rise along this
     order = np.lexsort((payout, chain.put, chain.maturity))
     k, bid, ask = payout[order], (bid - _SLACK * chain.spot)[order], ask[order]

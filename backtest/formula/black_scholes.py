@@ -48,7 +48,7 @@ def implied_volatilities(chain: Chain, price: Floats) -> Floats:
 
 
 def _time_value(distance: Floats, sd: Floats) -> Floats:
-    """As a share of its ceiling, at `distance` = |log(F / K)|."""
+    """The time value as a share of its upper limit, at `distance` = |log(F / K)|."""
     d1 = sd / 2 - distance / sd
     return np.asarray(ndtr(d1) - np.exp(distance) * ndtr(d1 - sd))
 

@@ -56,7 +56,7 @@ def value_legs(model: Parameters, legs: Legs, state: State) -> Valuation:
 
 
 def exposure(model: Parameters, legs: Legs, tau: float, x: Floats, v: Floats) -> Slopes:
-    """Of the undiscounted price u, at log forwards x and variances v."""
+    """u_x - u, u_v and the jump term of the undiscounted price u, at the points (x, v)."""
     rows = np.array([_invert_legs(model, legs, tau, *point) for point in zip(x, v, strict=True)])
     return -rows[:, LESS_DX], rows[:, D_VARIANCE], rows[:, D_INTENSITY] / tau
 

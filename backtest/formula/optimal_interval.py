@@ -22,7 +22,7 @@ _BUMP = 1e-5
 def chain_intervals(
     model: Parameters, ellipsoid: Ellipsoid, chain: Chain, price: Floats
 ) -> tuple[Floats, Floats]:
-    """Both ends for each call and put. `price` is at the centre, which belongs to the set."""
+    """The interval's ends for each call and put. They enclose `price`, that at the estimates."""
     if ellipsoid == ellipsoid.centre:
         return price, price
     options = (chain.moneyness, chain.maturity, chain.variance, chain.put)
@@ -37,7 +37,7 @@ class Optimum(NamedTuple):
 
 
 def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> list[Optimum]:
-    """Both ends for any payoff.
+    """The interval's ends for any payoff, with the shifts that attain them.
 
     Its price need not be monotone in the parameters, so an end may lie inside the set and there
     may be several local ones. SLSQP starts from the best few of many points in the unit ball.
@@ -86,12 +86,12 @@ def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: Stat
 
         best = np.argsort(-side * prices)[:4]
         found = [grid[best[0]]]
-        starts = best if spread > 1e-12 * state.spot else []  # a flat price needs no search
-        for start in starts:
-            fit = minimize(
-                loss, grid[start], jac=True, method="SLSQP", constraints=constraints, tol=1e-11
-            )
-            found.append(inside(fit.x))
+        if spread > 1e-12 * state.spot:  # a flat price needs no search
+            for start in best:
+                fit = minimize(
+                    loss, grid[start], jac=True, method="SLSQP", constraints=constraints, tol=1e-11
+                )
+                found.append(inside(fit.x))
         point = max(found, key=lambda point: side * price(point)[0])
         return Optimum(price(point)[0], tuple((to_shift @ point).tolist()))
 
@@ -101,7 +101,7 @@ def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: Stat
 def _price(
     values: dict[str, float], legs: Legs, state: State, names: list[str]
 ) -> tuple[float, Floats]:
-    """And its derivatives in `names`; by differences for the sizes of the jumps."""
+    """The price and its derivatives in `names`. Those in the jump sizes are finite differences."""
     model = Parameters(*(values[name] for name in Parameters._fields))
     state = replace(state, rate=values["rate"], variance=values["variance"])
     at = value_legs(model, legs, state)

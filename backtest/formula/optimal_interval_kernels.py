@@ -100,7 +100,8 @@ def extremes(
         _, gradient = _objective(side, option, model, e, (0.0, 0.0, 0.0, 0.0, 0.0))
         start = best_constants(gradient, v[i], e)
         best = _climb(side, option, model, e, start)
-        # Far from the money the rate leads at the centre, yet variance may pay more at the rim.
+        # Far from the money the rate dominates the gradient at the centre, yet the variance may
+        # matter more at the boundary. So a second search starts in that direction.
         if abs(start[0]) >= 0.3 * e.rate > 0 or abs(gradient[2]) < _QUADRATURE:
             level = v[i] / 2 + model.beta * tau[i] / (2 + 2 * model.kappa * tau[i])
             early = side * (2 / tau[i] + model.kappa)  # what a unit of variance is worth in beta

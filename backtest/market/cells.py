@@ -1,4 +1,4 @@
-"""Raw cells to words and numbers. An empty cell is missing; a doubtful one stops the reading.
+"""Convert raw cells to text and numbers. An empty cell is missing; an unclear one is an error.
 
 Text is converted once for each distinct value.
 """
@@ -36,7 +36,10 @@ _SPACES = "'’ "  # noqa: RUF001
 def converted(
     table: Table, column: str, convert: Callable[[pd.Series], pd.Series], problem: str
 ) -> pd.Series:
-    """Apply `convert` to the distinct words. One that it makes missing is refused."""
+    """Convert a column by applying `convert` to its distinct texts.
+
+    A text for which `convert` gives a missing value raises an error that ends in `problem`.
+    """
     cells = table.cells[column]
     codes, given, count = _distinct(cells)
     values = convert(given)
@@ -48,7 +51,7 @@ def converted(
 
 
 def words(table: Table, column: str) -> pd.Series:
-    """The distinct ones, trimmed and in lower case."""
+    """The column's distinct texts, trimmed and in lower case."""
     return _distinct(table.cells[column])[1]
 
 
@@ -80,19 +83,19 @@ def numbers(table: Table, column: str, suffix: str = "") -> pd.Series:
     if is_numeric_dtype(cells) and not is_bool_dtype(cells):
         values = cells.astype(float)
     else:
-        if cells.dtype == object:  # a sheet's numbers are no text, whatever mark its text uses
+        if cells.dtype == object:  # a sheet mixes numbers and text: write both with one mark
             spelt = cells.map(
                 lambda c: repr(float(c)).replace(".", point or ".") if isinstance(c, float) else c
             )
             table = table.holding(spelt.to_frame())
-        problem = f"which is not a number such as 1234{point}5. Mend the cell."
+        problem = f"which is not a number such as 1234{point}5. Fix the cell."
         if point is None:
-            problem = f'which is no clear number. Set {table.key("decimal")} to "." or ",".'
+            problem = f'which is ambiguous. Set {table.key("decimal")} to "." or ",".'
         values = converted(
             table, column, lambda w: _parse(w.str.removesuffix(suffix), point), problem
         )
     if np.isinf(values.to_numpy()).any():
-        table.refuse(column, np.isinf(values), "which is not finite. Mend or empty the cell.")
+        table.refuse(column, np.isinf(values), "which is not finite. Fix or empty the cell.")
     return values
 
 

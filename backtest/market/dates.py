@@ -29,7 +29,7 @@ _COUNTS |= {16: ("us", "unix"), 19: ("ns", "unix")}
 
 
 def find_date(table: Table) -> str | None:
-    """By its name, or else a saved DataFrame's index that holds dates."""
+    """The date column: found by its name, or else the index column of a saved DataFrame."""
     if found := table.find("date"):
         return found
     # Among quotes, a bare time is as likely that of the last trade.
@@ -50,7 +50,11 @@ def need_date(table: Table) -> str:
 
 
 def day_first(table: Table, *columns: str, earlier: bool | None = None) -> bool | None:
-    """As the key says, or these columns, or an earlier file. None if it cannot matter."""
+    """Whether dates put the day before the month, or None if no date here depends on it.
+
+    The key `dayfirst` decides. Failing that, these columns do, and then `earlier`: what an earlier
+    file showed.
+    """
     if table.form.dayfirst is not None:
         return table.form.dayfirst
     written = pd.concat([cells.words(table, column) for column in columns])
@@ -87,7 +91,7 @@ def seconds(table: Table, column: str) -> pd.Series:
 
 
 def title_date(titles: str) -> pd.Timestamp | None:
-    """The day of a snapshot: the only date there, or the only one with a time of day."""
+    """A snapshot's date from its title rows: the only date, or the only one with a time of day."""
     day = r"([a-z]{3,9}\.? \d{1,2},? \d{4}|\d{1,2} [a-z]{3,9} \d{4}|\d+[-/.]\d+[-/.]\d+)"
     for pattern in (day, day + r"[, @]+\d{1,2}:\d\d [ap]?m? ?[ecp][sd]?t"):
         written = pd.Series(re.findall(pattern, titles.lower()), dtype=object)
@@ -98,7 +102,7 @@ def title_date(titles: str) -> pd.Timestamp | None:
 
 
 def _with_colons(words: pd.Series) -> pd.Series:
-    """For times such as 935 and 153500."""
+    """Insert the colons in times such as 935 and 153500."""
     words = words.str.replace(r"^(\d{1,2})(\d\d)(\.0)?$", r"\1:\2", regex=True)
     return words.str.replace(r"^(\d{1,2})(\d\d)(\d\d)(\.0)?$", r"\1:\2:\3", regex=True)
 
@@ -129,7 +133,7 @@ def _parse(words: pd.Series, dayfirst: bool | None) -> pd.Series:
 
 
 def _counted(words: pd.Series) -> pd.Series:
-    """A spreadsheet's day numbers, and Unix times."""
+    """Parse a spreadsheet's day numbers, and Unix times."""
     moments = pd.Series(pd.NaT, words.index, dtype="datetime64[s]")
     for digits, (unit, origin) in _COUNTS.items():
         counts = words[words.str.fullmatch(rf"\d{{{digits}}}(\.\d+)?").astype(bool)].astype(float)

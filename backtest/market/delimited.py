@@ -49,7 +49,11 @@ class Delimited:
         self.head = Table(self._name, form, cells, "line", "".join(lines[:titles]), decimal)
 
     def batches(self, numbers: Collection[str], words: Collection[str]) -> Iterator[pd.DataFrame]:
-        """Arrow reads a tidy block with its numbers, and a less tidy one as text."""
+        """The columns, block by block.
+
+        Arrow parses a block with typed numbers if it can, and otherwise as text. Python's csv
+        module is the last resort.
+        """
         as_text = dict.fromkeys([*numbers, *words], _WORDS)
         typed = as_text | dict.fromkeys(numbers if self.head.decimal else (), pa.float64())
         for block in self._blocks:
@@ -89,7 +93,7 @@ class Delimited:
         return cells.set_axis(pd.RangeIndex(self._line, self._line + len(cells)))
 
     def _by_hand(self, block: Block) -> pd.DataFrame:
-        """Copes with notes, repeated headers and stray delimiters, and names a wrong line."""
+        """The slow parser. It skips notes and repeated headers, and names a malformed line."""
         text, count = io.StringIO(_decode(block), newline=None), len(self._columns)
         reader, rows = csv.reader(text, delimiter=self._delimiter, skipinitialspace=True), {}
         try:
@@ -103,7 +107,7 @@ class Delimited:
                 rows[line] = (row + [""] * count)[:count]
         except csv.Error as error:
             place = f"{self._name}, line {self._line + reader.line_num - 1}"
-            raise InputError(f"{place}: {error}. Mend or remove the line.") from error
+            raise InputError(f"{place}: {error}. Fix or remove the line.") from error
         return pd.DataFrame(list(rows.values()), list(rows), self._columns, dtype=object)
 
     def _find_header(self, lines: list[str], form: Form) -> tuple[int, str]:
@@ -141,7 +145,7 @@ def _decode(content: Block) -> str:
 
 
 def _blocks(content: Content) -> Iterator[Block]:
-    """Whole lines, in an encoding that holds ASCII."""
+    """Blocks of whole lines. UTF-16 and UTF-32 are converted to UTF-8."""
     rest, size, decoder = b"", 0, None
     with unpacking(content.name):
         while chunk := content.stream.read(_BLOCK):

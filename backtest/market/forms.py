@@ -1,5 +1,4 @@
-"""The keys that settle what a file's content leaves open: a study's sections [index], [quotes],
-[rates] and [dividends]."""
+"""The keys of [index], [quotes], [rates] and [dividends], which resolve ambiguous files."""
 
 import datetime as dt
 from typing import ClassVar, Literal, Self

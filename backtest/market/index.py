@@ -63,7 +63,7 @@ def read_index(source: Source, form: IndexForm) -> Reading:
 
 
 def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
-    """Returns the layout."""
+    """Find the index's columns, record them in `head.used`, and return the layout's name."""
     dates.need_date(head)
     prefixes = {
         plain_name(column.removesuffix("_closeprice")): column.removesuffix("closeprice")
@@ -99,7 +99,7 @@ def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
 def _positive(table: Table, meaning: str) -> pd.Series:
     values = cells.numbers(table, table.used[meaning])
     if (bad := values < 0).any():
-        table.refuse(table.used[meaning], bad, "which is negative. Mend or empty the cell.")
+        table.refuse(table.used[meaning], bad, "which is negative. Fix or empty the cell.")
     return values.where(values > 0)  # 0 stands for missing
 
 

@@ -73,7 +73,7 @@ def _par_yields(part: Part, tenors: dict[float, str], reading: Reading) -> pd.Da
 
 
 def _zero_rates(part: Part, reading: Reading) -> pd.DataFrame:
-    """A curve, or one series that stands for all maturities."""
+    """Read a zero curve, or a single series that is used for all maturities."""
     head = part.head
     term = head.find("days") or head.find("maturity")
     series = [c for c in head.cells if c in _BILL_DAYS or c in _OVERNIGHT]
@@ -115,7 +115,7 @@ def _years(table: Table, column: str) -> pd.Series:
     if "days" in table.used:
         return cells.numbers(table, column) / 365
     if cells.mostly(table, r".*[a-z]", column):
-        return cells.converted(table, column, spelt, "which is no tenor such as 3M. Mend the cell.")
+        return cells.converted(table, column, spelt, "which is not a tenor like 3M. Fix the cell.")
     years = cells.numbers(table, column)
     bad = years > _LONGEST_YEARS
     if bad.any():
@@ -124,7 +124,7 @@ def _years(table: Table, column: str) -> pd.Series:
 
 
 def _is_monthly(frame: pd.DataFrame, head: Table) -> bool:
-    """FRED dates a month's average on its first day."""
+    """Whether the rows are monthly averages, which FRED dates on the month's first day."""
     names = head.used.values()
     is_fred = "observation_date" in names or any(name.startswith("dgs") for name in names)
     firsts = frame["date"].nunique() > 1 and (frame["date"].dt.day == 1).all()

@@ -17,7 +17,7 @@ def zero_curves(maturities: Floats, yields: Floats) -> tuple[Floats, Floats]:
 
 
 def _bootstrap(maturities: Floats, par: Floats) -> Floats:
-    """Bills pay simple interest."""
+    """Zero rates from par yields. Maturities up to half a year pay simple interest."""
     discount, annuity = np.empty_like(par), np.zeros(len(par))
     for n, maturity in enumerate(maturities):
         period = maturity % _COUPON_PERIOD or _COUPON_PERIOD

@@ -34,7 +34,10 @@ _MOST_PRICE_PER_MILLE_STRIKE, _MOST_STRIKE = 0.003, 500_000
 
 
 class QuoteLayout:
-    """It is found from a part's first rows. `dayfirst` is what earlier parts have shown."""
+    """The layout of one file, found from its first rows.
+
+    `dayfirst` is the order of day and month that earlier files have shown.
+    """
 
     def __init__(
         self, part: Part, form: QuotesForm, reading: Reading, dayfirst: bool | None
@@ -142,14 +145,14 @@ class QuoteLayout:
             }
         if "kind" in used:
             terms["put"] = cells.coded(
-                table, used["kind"], _KINDS, "which is neither call nor put. Mend the cell."
+                table, used["kind"], _KINDS, "which is neither call nor put. Fix the cell."
             )
         if "strike" in used:
             terms["strike"] = cells.numbers(table, used["strike"])
         if "underlying" in used:
             terms["other"] = underlying.others(table, used["underlying"])
         if "morning" in used:
-            problem = "which is neither AM nor PM. Mend the cell."
+            problem = "which is neither AM nor PM. Fix the cell."
             terms["morning"] = cells.coded(table, used["morning"], _MORNING, problem) == 1
         elif "root" in used and underlying.name in symbols.MORNING_INDICES:
             evening = cells.converted(table, used["root"], symbols.is_evening_root, "")
@@ -157,7 +160,7 @@ class QuoteLayout:
         return terms
 
     def _settled_order(self, table: Table) -> bool:
-        """A file keeps the order that its first batch showed."""
+        """Whether an earlier batch of this file has fixed the order of day and month."""
         return self.dayfirst is not None and table.cells.index[0] > self._part.head.cells.index[0]
 
     def _extras(self, table: Table) -> dict[str, object]:
@@ -174,7 +177,7 @@ class QuoteLayout:
         for name in {"rate", "dividend"} & set(used):  # a large dividend may be in cash, so ask
             extras[name] = fractions(table, used[name], self._reading, percent_from=np.inf)
         if "style" in used:
-            problem = "which is neither American nor European. Mend the cell."
+            problem = "which is neither American nor European. Fix the cell."
             extras["american"] = cells.coded(table, used["style"], _AMERICAN, problem) == 1
         if "non-standard" in used:
             extras["adjusted"] = cells.converted(table, used["non-standard"], _is_flagged, "") == 1
@@ -183,7 +186,11 @@ class QuoteLayout:
         return extras
 
     def _strike_divisor(self, options: pd.DataFrame) -> float:
-        """Some vendors write strikes times 1,000, and some users have undone that."""
+        """1,000 if the strikes are in thousandths, as some vendors write them, and otherwise 1.
+
+        The vendor alone does not tell, since a user may have divided already. `strike_divisor`
+        overrules.
+        """
         if self._divisor is None:
             first = options[:100_000]
             strike = first["strike"].median()

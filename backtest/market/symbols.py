@@ -9,7 +9,7 @@ from backtest.market import cells
 from backtest.market.forms import Form
 from backtest.market.table import Table
 
-MORNING_INDICES = ("spx", "ndx", "rut", "djx")  # monthly options settle at the open, but for:
+MORNING_INDICES = ("spx", "ndx", "rut", "djx")  # monthly options settle at the open, except:
 _EVENING_ROOTS = ("spxw", "spxq", "spxpm", "ndxp", "rutw")
 EUROPEAN = (*MORNING_INDICES, "xsp", "xeo")
 AMERICAN = ("spy", "qqq", "iwm", "dia", "oex")
@@ -27,7 +27,7 @@ _CBOE = (
 
 
 class Underlying:
-    """Keeps a reading to one underlying: the chosen one, or else the only one."""
+    """Restricts a table to one underlying: the chosen one, or else the only one."""
 
     def __init__(self, form: Form) -> None:
         self._chosen, self._key = form.symbol, f"{form.role}.symbol"
@@ -53,7 +53,7 @@ class Underlying:
             )
 
     def confirm(self) -> None:
-        """Call when all has been read."""
+        """Raise if the chosen symbol never appeared. Call it after the last file is read."""
         if self._chosen and self.name not in self.seen:
             there = f"there is {self._listing()}" if self.seen else "no column names the underlying"
             raise InputError(f"{self._key} is {self._chosen!r}, but {there}. Change or remove it.")
@@ -79,16 +79,21 @@ def holds_contracts(table: Table, column: str) -> bool:
 
 
 def contracts(table: Table, column: str, strict: bool) -> pd.DataFrame:
-    """`root expiry put strike`. Unless `strict`, they are missing where there is no symbol."""
+    """Parse option symbols into the columns `root expiry put strike`.
+
+    A cell that is not a symbol is an error if `strict`, and otherwise gives missing values.
+    """
     terms = pd.DataFrame()
 
-    def place(words: pd.Series) -> pd.Series:
+    def row_numbers(words: pd.Series) -> pd.Series:
         nonlocal terms
         terms = _terms(words)
         rows = terms.index.to_series().astype(float)
         return rows.where(terms["expiry"].notna()) if strict else rows
 
-    rows = cells.converted(table, column, place, "which is not an option's symbol. Mend the cell.")
+    rows = cells.converted(
+        table, column, row_numbers, "which is not an option's symbol. Fix the cell."
+    )
     return terms.astype({"root": "category"}).reindex(rows).set_axis(rows.index)
 
 

@@ -16,12 +16,12 @@ _REPEAT = re.compile(r"#\d+$")
 
 @dataclass(frozen=True)
 class Table:
-    """The frame's index is each row's place in the source. A repeated name ends in #2, #3, ..."""
+    """Raw cells, indexed by their line or row in the source. Repeated names end in #2, #3, ..."""
 
     name: str
     form: Form
     cells: pd.DataFrame
-    unit: str = "row"  # of that place
+    unit: str = "row"  # what the index counts, for messages
     titles: str = ""  # what stands above the header
     decimal: str | None = "."  # None if the content does not tell
     used: dict[str, str] = field(default_factory=dict)  # the columns found, by meaning
@@ -35,7 +35,11 @@ class Table:
     def find(
         self, meaning: str, *others: str, where: Callable[[str], bool] | None = None
     ) -> str | None:
-        """The mapped column, or else the likeliest by name of those that pass `where`."""
+        """The column with this meaning, or None.
+
+        It is the one that the user mapped, or else the likeliest by name of those that pass
+        `where`.
+        """
         if written := self.form.columns.get(meaning):
             if (column := names.normalise(written)) not in self.cells:
                 key = self.key(f"columns.{meaning}")
@@ -86,7 +90,11 @@ class Table:
 
 
 def column_names(header: Iterable[object]) -> list[str]:
-    """Distinct names. A nameless column is #1, #2, ...; calls' and puts' own columns say whose."""
+    """Distinct, normalised names for a header's columns.
+
+    Nameless columns become #1, #2, ... A bid or ask after a "calls" or "puts" column gets that
+    prefix.
+    """
     written = [re.sub(r"^unnamed_\d+$", "", names.normalise(cell)) for cell in header]
     columns: list[str] = []
     side, seen = "", dict[str, int]()
@@ -101,7 +109,7 @@ def column_names(header: Iterable[object]) -> list[str]:
 
 
 def header_score(row: Sequence[str], form: Form) -> tuple[int, int]:
-    """The header is the first row with the most known names, and then the most words."""
+    """How much a row looks like the header: its count of known names, then its count of words."""
     cells = [names.normalise(cell) for cell in row]
     mapped = set(cells) & set(map(names.normalise, form.columns.values()))
     words = sum(cell[:1].isalpha() for cell in cells)
@@ -109,7 +117,7 @@ def header_score(row: Sequence[str], form: Form) -> tuple[int, int]:
 
 
 def decimal_mark(cells: Iterable[str], default: str | None) -> str | None:
-    """The mark that most of the numbers with only one reading have."""
+    """The decimal mark of most of the unambiguous numbers, or `default` if there are none."""
     text, counts = "\n".join(cell.strip(" \t\xa0$€£%") for cell in cells), {}
     for mark, group in ((".", ","), (",", ".")):
         whole = rf"\d[\d{group}' \xa0]"  # only x.xxx, xx.xxx and xxx.xxx could be thousands

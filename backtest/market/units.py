@@ -37,7 +37,7 @@ def fractions(
         unit, divisor = "a fraction", 1
     reading.note(f"{column!r} is {unit}.")
     if (bad := values.abs() >= MAX_RATE * divisor).any():
-        table.refuse(column, bad, f"which is {MAX_RATE:.0%} a year or more. Mend the cell.")
+        table.refuse(column, bad, f"which is {MAX_RATE:.0%} a year or more. Fix the cell.")
     return values / divisor
 
 

@@ -35,7 +35,7 @@ class Assets:
             matrix = np.array(self.correlation, dtype=float)
         except (TypeError, ValueError):
             raise InputError(
-                "correlation is no matrix of numbers. Give rows of one length."
+                "correlation is not a matrix of numbers. Give rows of one length."
             ) from None
         if matrix.ndim == 0:
             matrix = np.where(np.eye(count), 1, matrix)
@@ -64,7 +64,7 @@ def check_correlation(name: str, matrix: Floats) -> None:
 
 
 def one_each(name: str, values: object, count: int) -> list[float]:
-    """One number stands for all assets."""
+    """One value for each of `count` assets. A single number is repeated for all."""
     listed = np.ravel(np.array(values, object)).tolist()
     if isinstance(values, Real):
         listed *= count
@@ -95,7 +95,7 @@ class Basket(_OnSeveral):
         terms = np.array([*weights, -self.strike])
         if not terms.min() < 0 < terms.max():
             raise InputError(
-                "The basket is always on one side of its strike, so this is no option. Check the "
+                "The basket is always on one side of its strike, so it is not an option. Check the "
                 "weights and the strike."
             )
         object.__setattr__(self, "weights", weights)

@@ -7,7 +7,9 @@ from backtest.models.uncertainty import Ellipsoid
 
 
 def conditions(model: Parameters, ellipsoid: Ellipsoid) -> dict[str, bool]:
-    """Feller's, the two that together give Novikov's on the whole ellipsoid, and whether it is cut.
+    """Feller's condition, Novikov's, and whether the ellipsoid is truncated (`cut`).
+
+    Novikov's holds if both of these do, for every shift d in the ellipsoid:
 
         |d_kappa| <= kappa sqrt((1 - rho^2) / 2)
         (sigma d_r)^2 - 2 rho sigma d_r d_beta + d_beta^2 <= (1 - rho^2) (beta - sigma^2 / 2)^2 / 2
@@ -16,8 +18,8 @@ def conditions(model: Parameters, ellipsoid: Ellipsoid) -> dict[str, bool]:
     """
     kappa, beta, sigma, rho = model[:4]
     room, margin = (1 - rho**2) / 2, beta - sigma**2 / 2
-    reach = np.array([sigma * ellipsoid.rate, ellipsoid.beta])
-    largest = np.linalg.eigvalsh(np.outer(reach, reach) * [[1, -rho], [-rho, 1]])[-1]
+    semi_axes = np.array([sigma * ellipsoid.rate, ellipsoid.beta])
+    largest = np.linalg.eigvalsh(np.outer(semi_axes, semi_axes) * [[1, -rho], [-rho, 1]])[-1]
     return {
         "feller": margin >= 0,
         "novikov_kappa": ellipsoid.kappa**2 <= room * kappa**2,

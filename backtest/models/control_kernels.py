@@ -1,11 +1,11 @@
-"""The shift d that maximises d.n on the cut ellipsoid. The lower bound passes -n.
+"""The shift d that maximises d.n on the truncated ellipsoid. The lower bound passes -n.
 
 Without floors d = sqrt(chi / n' Sigma n) Sigma n. A point that is best under some of the
 constraints and meets the others is best under all, so the floors are tried in turn.
 
 An uncorrelated axis is added by that rule too. While it is free, it and the rate act as one axis;
 on its floor, it leaves the others a smaller radius. So the private functions take the gain `free`
-of that axis per unit of its reach, and return its shift in those units.
+of that axis per semi-axis, and return its shift in semi-axes.
 """
 
 import math
@@ -35,7 +35,7 @@ def _best_drift(
     free: float, n_kappa: float, n_beta: float, e: Ellipsoid, radius: float
 ) -> tuple[float, float, float]:
     corr, far_kappa, far_beta = e.corr, radius * e.kappa, radius * e.beta
-    a, b, c = radius * free, far_kappa * n_kappa, far_beta * n_beta  # all axes now reach to 1
+    a, b, c = radius * free, far_kappa * n_kappa, far_beta * n_beta  # every semi-axis is now 1
     scale = 1 / math.sqrt(a * a + (b + corr * c) ** 2 + (1 - corr * corr) * c * c + _TINY)
     rate, kappa, beta = scale * a, scale * (b + corr * c), scale * (c + corr * b)
     below_kappa, below_beta = far_kappa * kappa < e.kappa_floor, far_beta * beta < e.beta_floor
@@ -71,7 +71,10 @@ def _best_controls(
 
 @kernel
 def best_constants(n: Constants, variance: float, e: Ellipsoid) -> Constants:
-    """Today's `variance` is held at 0 or above."""
+    """The shift of the constant parameters and of today's `variance` that maximises d.n.
+
+    The shifted variance stays at 0 or above.
+    """
     free, start = e.rate * n[0], e.variance * n[4]
     both = math.sqrt(free * free + start * start + _TINY)
     joint, kappa, beta, intensity = _best_controls(both, n[1], n[2], n[3], e, 1.0)
@@ -96,7 +99,7 @@ def drift_control(
 def control(
     side: float, n_rate: float, u_v: float, n_jump: float, v: float, e: Ellipsoid
 ) -> Controls:
-    """The same with the intensity, whose n is E u(x + xi) - u - (E e^xi - 1) u_x."""
+    """The worst case with an uncertain intensity, whose n is E u(x + xi) - u - (E e^xi - 1) u_x."""
     rate, kappa, beta, intensity = _best_controls(
         side * e.rate * n_rate, -side * v * u_v, side * u_v, side * n_jump, e, 1.0
     )

@@ -56,7 +56,10 @@ def correlations(errors: JointUncertainty, names: Sequence[str]) -> Floats:
 
 
 def as_joint(errors: Uncertainty, endings: Sequence[str]) -> JointUncertainty:
-    """The same errors for each asset, independently. `endings` follow the assets' names."""
+    """Give each asset the same standard errors, independently of the others.
+
+    `endings` has each asset's suffix for the parameters' names, such as "[0]".
+    """
     if errors.sd_variance:
         raise InputError(
             "sd_variance needs one asset under Heston's or Bates's model, with jumps of a certain "

@@ -42,12 +42,12 @@ class Legs(NamedTuple):
 
     @classmethod
     def sum(cls, terms: Sequence[tuple[float, "Legs"]]) -> "Legs":
-        strikes, place = np.unique(
+        strikes, position = np.unique(
             np.concatenate([legs.strikes for _, legs in terms]), return_inverse=True
         )
         cash, slope = np.sum([(w * legs.cash, w * legs.slope) for w, legs in terms], axis=0)
         weights = np.hstack([(w * legs.calls, w * legs.digitals) for w, legs in terms])
-        calls, digitals = (np.bincount(place, row).astype(float) for row in weights)
+        calls, digitals = (np.bincount(position, row).astype(float) for row in weights)
         return cls(float(cash), float(slope), strikes, calls, digitals)
 
     def per(self, unit: float) -> "Legs":
@@ -59,7 +59,7 @@ class Legs(NamedTuple):
     def merged(self, sd: float) -> "Legs":
         """Nearly the same payoff with a few dozen strikes at most, for a log price near 0 +- `sd`.
 
-        Legs of one kind and sign that lie close together move to their weighted mean strike.
+        Legs of one kind and sign that lie close together are merged at their weighted mean strike.
         """
         if self.strikes.size <= _FEW_STRIKES:
             return self

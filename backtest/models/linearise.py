@@ -1,4 +1,4 @@
-"""Trace a user's payoff function with straight lines and jumps."""
+"""Approximate a user's payoff function by straight lines and jumps."""
 
 from collections.abc import Callable
 
@@ -16,8 +16,8 @@ _JUMP_WIDTH = 1e-9  # of the price
 
 def linearise(function: Callable[[Floats], Floats], forward: float, sd: float) -> Legs:
     """Halve each interval until the function is straight on it, or it is so short that it jumps."""
-    reach = np.arcsinh(min(1.5 + 8 * sd, 14) / sd)
-    knots = forward * np.exp(sd * np.sinh(np.linspace(-reach, reach, _FIRST_KNOTS)))
+    extent = np.arcsinh(min(1.5 + 8 * sd, 14) / sd)
+    knots = forward * np.exp(sd * np.sinh(np.linspace(-extent, extent, _FIRST_KNOTS)))
     values = _evaluate(function, knots)
     likely = np.abs(np.log(knots / forward)) < 2 * sd
     size = max(np.abs(values[likely]).max(), 1e-9 * np.abs(values).max())

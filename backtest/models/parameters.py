@@ -17,7 +17,7 @@ class Parameters(NamedTuple):
 
     @property
     def has_jumps(self) -> bool:
-        """They may have the intensity 0, which a control can raise."""
+        """Whether jumps have a size. Their intensity may be 0, since a control can raise it."""
         return self.jump_square > 0
 
     @property

@@ -1,4 +1,4 @@
-"""What the forward-backward engine needs to know of a model, and a check that it holds together."""
+"""The interface that the forward-backward engine needs of a model, and a consistency check."""
 
 from collections.abc import Mapping
 from typing import Protocol, TypeAlias, runtime_checkable
@@ -29,10 +29,10 @@ class Model(Protocol):
 
     @property
     def floors(self) -> Mapping[str, float]:
-        """The least values of those that have one."""
+        """The lower limits of those parameters that have one."""
 
     def drift(self, variance: Floats, control: Control) -> Floats:
-        """Of the variance, a year. The driver's sensitivities are its derivatives."""
+        """The variance's drift, per year. The driver's sensitivities are its derivatives."""
 
     def step(
         self, variance: Floats, control: Control, dt: float, noise: Floats
@@ -61,7 +61,7 @@ def check_model(model: Model, variance: float, control: Mapping[str, float]) -> 
     }
     for rule, gap in gaps.items():
         if not abs(gap) < _SLACK:
-            raise InputError(f"The log return of {type(model).__name__}.step {rule}. Mend it.")
+            raise InputError(f"The log return of {type(model).__name__}.step {rule}. Fix it.")
     moved = weights @ (after - variance) / _INSTANT
     if not abs(moved - drift) < _SLACK * (abs(drift) + variance):
         raise InputError(

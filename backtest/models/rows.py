@@ -23,7 +23,7 @@ def uncertainty_in(row: Mapping[str, float], chi: float) -> Uncertainty:
 
 
 def state_in(quotes: pd.DataFrame, maturity: float) -> State:
-    """For one date's quotes: linear between their expiries, and flat beyond them."""
+    """The state at `maturity`, from one date's quotes: linear between expiries, flat beyond."""
     maturity = number("maturity", maturity, above=0)
     expiries = quotes.groupby("maturity")[["spot", "variance", "rate", "dividend"]].median()
     values = {name: np.interp(maturity, expiries.index, expiries[name]) for name in expiries}

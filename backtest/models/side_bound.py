@@ -12,6 +12,8 @@ Exposure = Callable[[float, Floats, Floats], Slopes]
 
 
 class SideBound(NamedTuple):
+    """The lower or the upper bound. `error` is a standard error, or the PDE solver's estimate."""
+
     value: float
     error: float
     d_spot: float

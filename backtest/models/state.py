@@ -17,7 +17,7 @@ _MAX_MATURITY = 50
 
 
 def minutes(maturity: Floats) -> Ints:
-    """A maturity as a whole number, to look it up by."""
+    """Maturities in years as whole minutes, which are safe to use as keys."""
     return np.round(maturity * DAYS_PER_YEAR * 24 * 60).astype(int)
 
 

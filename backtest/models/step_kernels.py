@@ -60,7 +60,7 @@ def step(
 
 @kernel
 def poisson(expected: Floats, uniform: Floats) -> Floats:
-    """Counts by inversion, so that paths with like intensities have the same jumps."""
+    """Poisson counts by inversion, so that paths with similar intensities have the same jumps."""
     counts = np.zeros(expected.size)
     for i in range(expected.size):
         if uniform[i] > 1 - expected[i]:

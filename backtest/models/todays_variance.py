@@ -1,7 +1,7 @@
 """The bounds when today's variance is uncertain too.
 
-It is chosen at one instant, so it takes nothing from the controls that follow. Each bound is its
-extreme over the ellipsoid's whole reach in that variance.
+Today's variance is chosen at one instant, so it does not constrain the controls that follow. Each
+bound is therefore the extreme over the whole range: the estimate plus or minus its semi-axis.
 """
 
 from collections.abc import Callable
@@ -18,17 +18,21 @@ from backtest.models.uncertainty import SIDES
 _KNOTS, _REFINEMENTS = 4, 2
 
 
-def variance_ends(variance: Floats | float, reach: float) -> Floats:
-    return np.add.outer([-reach, reach], variance).clip(min=0)
+def variance_ends(variance: Floats | float, semi_axis: float) -> Floats:
+    return np.add.outer([-semi_axis, semi_axis], variance).clip(min=0)
 
 
 def over_variances(
-    bounds_at: Callable[[State], list[SideBound]], state: State, reach: float, convexity: int
+    bounds_at: Callable[[State], list[SideBound]], state: State, semi_axis: float, convexity: int
 ) -> list[SideBound]:
-    """A convex payoff gains from variance, so its extremes are at the ends. Others are searched."""
-    if reach == 0:
+    """The widest bounds over the range of today's variance.
+
+    A convex or concave payoff is monotone in the variance, so its extremes are at the ends. For
+    other payoffs the range is searched.
+    """
+    if semi_axis == 0:
         return bounds_at(state)
-    low, high = np.sqrt(variance_ends(state.variance, reach))
+    low, high = np.sqrt(variance_ends(state.variance, semi_axis))
     knots = np.linspace(low, high, 2 if convexity else _KNOTS) ** 2
     found = [bounds_at(replace(state, variance=v)) for v in knots]
     if convexity:
@@ -48,7 +52,10 @@ def over_variances(
 
 
 def _likely_extreme(tried: dict[float, SideBound], side: float) -> float | None:
-    """By a spline through the values and their slopes. None if it is as good as tried."""
+    """The variance at which a spline through the `tried` bounds is most extreme.
+
+    None if that variance is very close to one that has been tried.
+    """
     knots = np.sort(list(tried))
     curve = CubicHermiteSpline(
         knots, [tried[v].value for v in knots], [tried[v].d_variance for v in knots]

@@ -16,14 +16,14 @@ from backtest.errors import InputError, number
 from backtest.models.heston import JUMPS, Bates, Heston, parameters
 
 DEFAULT_LEVEL = 0.95
-LEAST_DEGREES = 3  # a standard error of zero does not lower it
+LEAST_DEGREES = 3  # of freedom, even if some standard errors are zero
 LOWER, UPPER = SIDES = (-1.0, 1.0)
 FURTHER = (*JUMPS, "variance")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Size:
-    """Of an ellipsoid: a confidence `level` (0.95 if omitted), or the squared radius `chi`."""
+    """An ellipsoid's size: a confidence `level` (0.95 if omitted), or the squared radius `chi`."""
 
     level: float | None = None
     chi: float | None = None
@@ -53,10 +53,10 @@ def confidence_level(size: Size, degrees: int) -> float:
 class Uncertainty(Size):
     """Standard errors of the parameters, and the size of their ellipsoid.
 
-    `corr` is the correlation of kappa and beta; all other errors are uncorrelated. `sd_variance` is
-    the error of today's variance. The size is a confidence `level` (0.95 if omitted) or, in its
-    place, the squared radius `chi`. That has three degrees of freedom, and one more for each error
-    above 0 beyond those of the rate, kappa and beta.
+    `corr` is the correlation of kappa and beta; all other estimates are uncorrelated. `sd_variance`
+    is the standard error of today's variance. The size is a confidence `level` (0.95 if omitted)
+    or, in its place, the squared radius `chi`. That has three degrees of freedom, and one more for
+    each positive standard error besides those of the rate, kappa and beta.
     """
 
     sd_rate: float = 0.0
@@ -80,13 +80,16 @@ class Uncertainty(Size):
 
 
 def further_errors(uncertainty: Uncertainty) -> dict[str, float]:
-    """Those that add a degree of freedom, by their parameters' names."""
+    """The positive standard errors that each add a degree of freedom, by parameter name."""
     errors = {name: getattr(uncertainty, f"sd_{name}") for name in FURTHER}
     return {name: sd for name, sd in errors.items() if sd}
 
 
 class Ellipsoid(NamedTuple):
-    """The set as kernels take it: its reach along each axis, and the floors as shifts."""
+    """The uncertainty set as kernels take it: its semi-axes, and its floors as shifts.
+
+    A semi-axis is the largest shift of one parameter: its standard error times the radius.
+    """
 
     rate: float
     kappa: float
@@ -122,20 +125,22 @@ class Ellipsoid(NamedTuple):
 
     @property
     def controls(self) -> "Ellipsoid":
-        """Without today's variance, which is chosen once, before any control acts."""
+        """The ellipsoid without today's variance, which is chosen before any control acts."""
         return self._replace(variance=0.0)
 
     @property
     def centre(self) -> "Ellipsoid":
+        """The ellipsoid with every semi-axis 0: no uncertainty."""
         return self._replace(**dict.fromkeys(("rate", "kappa", "beta", *FURTHER), 0.0))
 
     @property
     def moves_jump_sizes(self) -> bool:
-        """Then the driver is not linear."""
+        """Whether the jump sizes are uncertain, which makes the driver nonlinear."""
         return bool(self.jump_mean or self.jump_sd)
 
     @property
     def is_cut(self) -> bool:
+        """Whether a floor on kappa, beta or the intensity truncates the ellipsoid."""
         return (
             -self.kappa < self.kappa_floor
             or -self.beta < self.beta_floor

@@ -23,7 +23,10 @@ class WorstCase(NamedTuple):
     exposures: tuple[Exposure, Exposure]
 
     def on(self, time: Floats, spot: Floats, variance: Floats) -> Floats:
-        """[(rate, kappa, beta, intensity), side, time, spot, variance]. NaN if too flat to tell."""
+        """The worst-case parameters: [(rate, kappa, beta, intensity), side, time, spot, variance].
+
+        They are NaN where the bound is too flat to determine them.
+        """
         state = self.state
         if not ((time >= 0) & (time < state.maturity)).all():
             raise InputError(f"Give times from 0 to just below the maturity, {state.maturity:g}.")

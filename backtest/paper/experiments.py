@@ -1,4 +1,4 @@
-"""The paper's experiments, cut into tasks that a worker can run."""
+"""The paper's experiments, split into tasks that a worker can run."""
 
 import math
 from collections.abc import Callable
@@ -40,7 +40,7 @@ FULL, QUICK = ExperimentSize(100_000, 50, 100), ExperimentSize(25_000, 6, 12)
 
 
 def tasks(size: ExperimentSize) -> dict[str, list[Callable[[], Any]]]:
-    """By experiment, the slowest first."""
+    """The tasks of each experiment, the slowest experiment first."""
     paths, maturities = size.paths, printed.MATURITIES
     return {
         **{
@@ -98,7 +98,7 @@ def accuracy(repetition: int, paths: int) -> dict[Scheme | None, Floats]:
 
 
 def scheme_bounds(maturity: float, steps: int, paths: int) -> Floats:
-    """[strike, side], by the paper's working scheme."""
+    """The bounds [strike, side] by the paper's working scheme."""
     state = printed.state(maturity)
     problem = _problem(state, AT_THE_MONEY, paths, steps, _BOUNDS, steps, round(4 * maturity))
     equations = [(Scheme(), Driver(state.rate, Optimal(side, ELLIPSOID))) for side in SIDES]

@@ -44,7 +44,7 @@ def tables(results: Mapping[str, Sequence[Any]]) -> dict[str, pd.DataFrame]:
 def estimates_table(
     daily: Estimate, papers_weeks: Estimate, calendar_weeks: Estimate
 ) -> pd.DataFrame:
-    """An estimate has no limit to converge to, so our default stands in that place."""
+    """The paper's estimates beside ours. Our default estimator replaces the converged column."""
 
     def figures(found: Estimate) -> list[float]:
         known = vars(found) | vars(found.model) | vars(found.uncertainty)

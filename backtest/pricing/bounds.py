@@ -1,4 +1,4 @@
-"""The public call: check the arguments, and choose the way."""
+"""The public `bounds`: check the arguments, and choose how to compute the result."""
 
 from typing import TypeGuard
 
@@ -77,5 +77,5 @@ def bounds(
 
 
 def _has_formula(model: object) -> TypeGuard[Heston]:
-    """A subclass may have dynamics of its own."""
+    """Whether the model is exactly Heston or Bates. A subclass may have other dynamics."""
     return type(model) in (Heston, Bates)

@@ -24,7 +24,7 @@ from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.models.worst_case import WorstCase
 from backtest.pricing.result import Bounds, volatilities
 
-_HOPELESS = 0.5  # an error of this share of the formula-optimal interval's width
+_HOPELESS = 0.5  # an error above this share of the formula-optimal width means no convergence
 
 
 def from_formula(
@@ -94,7 +94,7 @@ def _warn_if_rough(
     error, width = max(lower.error, upper.error), upper.value - lower.value
     message = engine.caveat(legs, ellipsoid)
     if error > engine.acceptable_error(width, state.spot):
-        message = f"The bounds' error is about {error:.2g}, on a width of {width:.3g}."
+        message = f"The bounds' numerical error is about {error:.2g}, on a width of {width:.3g}."
     if message:
         advice = f"Compare with the {second_opinion(engine).name} engine."
         warnings.warn(f"{message} {advice}", BacktestWarning, stacklevel=4)

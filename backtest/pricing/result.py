@@ -61,7 +61,7 @@ class Bounds:
 
 
 def volatilities(payoff: object, state: State, prices: ArrayLike) -> dict[str, float]:
-    """Of the price, the lower and the upper bound. Only calls and puts have any."""
+    """The implied volatilities of the price and both bounds. Only calls and puts have them."""
     if not isinstance(payoff, Call | Put):
         return {}
     chain = Chain.single(payoff.strike, isinstance(payoff, Put), state)

@@ -17,7 +17,7 @@ from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.pricing.from_formula import formula_prices
 from backtest.pricing.result import Bounds, volatilities
 
-_NOTICEABLE = 1e-4  # of the spot; the whole price is simulated, so a narrow band has errors too
+_NOTICEABLE = 1e-4  # of the spot; the price is simulated too, so even a narrow band has noise
 
 
 def simulated(
@@ -45,7 +45,7 @@ def simulated(
     values[1], values[2] = min(values[0], values[1]), max(values[0], values[2])
     width = values[2] - values[1]
     if errors.max() > max(engine.acceptable_error(width, size), _NOTICEABLE * size):
-        message = f"The bounds' error is about {errors.max():.2g}, on a width of {width:.3g}."
+        message = f"The standard error is about {errors.max():.2g}, on a width of {width:.3g}."
         warnings.warn(f"{message} Give more paths.", BacktestWarning, stacklevel=3)
 
     names = ("price", "lower", "upper", "price_se", "lower_se", "upper_se")

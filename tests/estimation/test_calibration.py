@@ -75,7 +75,7 @@ def test_a_chain_that_gives_no_fit_says_why():
     assert fits_of(*chains) == ["thin chain", "arbitrageable chain", "failed fit"]
 
 
-def test_the_errors_are_those_of_the_fits_daily_moves():
+def test_the_standard_errors_are_those_of_the_fits_daily_moves():
     """kappa and beta walk in logs, by 5% and 8% a day with a correlation of 0.6."""
     z = np.random.default_rng(0).standard_normal((2, len(INDEX)))
     fits = pd.DataFrame(

@@ -24,7 +24,7 @@ def fits(jumpy):
 
 
 @pytest.mark.parametrize("name", JUMPS)
-def test_the_jumps_are_found_within_their_errors(fits, name):
+def test_the_jumps_are_found_within_their_standard_errors(fits, name):
     gaps = np.array([getattr(fit.model, name) for fit in fits]) - JUMPS[name]
     z = gaps / [(vars(fit.uncertainty) | vars(fit))[f"sd_{name}"] for fit in fits]
     assert abs(z.mean()) < 1

@@ -17,12 +17,14 @@ MODEL, ERRORS = BATES
 def test_the_price_is_quantlibs_and_the_engines_agree(seed):
     model, errors, payoff, state = random_bates(seed)
     state["maturity"] = np.ceil(365 * state["maturity"]) / 365
-    simulated, grid = (bounds(model, errors, payoff, **state, engine=e) for e in ("bsde", "pde"))
+    simulated, solved = (bounds(model, errors, payoff, **state, engine=e) for e in ("bsde", "pde"))
     expected = quantlib_price(model, payoff.strike, isinstance(payoff, Put), **state)
-    assert grid.price == pytest.approx(expected, abs=1e-7)
-    assert_same_band(simulated, grid, "bsde")
-    slack = tolerance("pde", grid)
-    assert grid.lower - slack <= grid.formula_lower < grid.formula_upper <= grid.upper + slack
+    assert solved.price == pytest.approx(expected, abs=1e-7)
+    assert_same_band(simulated, solved, "bsde")
+    slack = tolerance("pde", solved)
+    assert (
+        solved.lower - slack <= solved.formula_lower < solved.formula_upper <= solved.upper + slack
+    )
 
 
 def test_without_jumps_hestons_band_comes_back(engine):
@@ -34,7 +36,7 @@ def test_without_jumps_hestons_band_comes_back(engine):
 
 @pytest.mark.parametrize("intensity", [0, 0.1, 0.5])
 def test_an_uncertain_intensity_alone_gives_the_prices_at_its_ends(intensity, engine):
-    """A convex payoff gains from jumps in every state. The lower end is cut at 0."""
+    """A convex payoff gains from jumps in every state. The lower end is truncated at 0."""
     model, errors = replace(MODEL, intensity=intensity), Uncertainty(sd_intensity=0.1, chi=4)
     band = bounds(model, errors, Put(strike=90), **ONE_YEAR, engine=engine)
     ends = [
@@ -48,10 +50,10 @@ def test_an_uncertain_intensity_alone_gives_the_prices_at_its_ends(intensity, en
 
 
 def test_the_engines_agree_on_a_digital():
-    simulated, grid = (
+    simulated, solved = (
         bounds(*BATES, Digital(strike=95), **ONE_YEAR, engine=e) for e in ("bsde", "pde")
     )
-    assert_same_band(simulated, grid, "bsde")
+    assert_same_band(simulated, solved, "bsde")
 
 
 def test_an_uncertain_spread_of_the_jumps_gives_the_prices_at_its_ends():

@@ -13,7 +13,7 @@ MONTH = ONE_YEAR | {"maturity": 30 / 365}
 
 @pytest.mark.parametrize("sd", [0.005, 0.05])
 def test_alone_it_gives_the_prices_at_its_ends(sd, engine):
-    """The larger error reaches below a variance of 0."""
+    """The larger standard error is truncated at a variance of 0."""
     band = bounds(MODEL, Uncertainty(sd_variance=sd, chi=4), Put(strike=98), **MONTH, engine=engine)
     ends = [
         quantlib_price(MODEL, 98, True, **MONTH | {"variance": max(0.0457 + shift, 1e-12)})

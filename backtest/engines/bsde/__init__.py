@@ -1,1 +1,1 @@
-"""The bounds from their backward SDE: forward paths, backward regression, forward again."""
+"""The bounds from their backward SDE: simulate paths, regress backward, value on new paths."""

@@ -1,4 +1,4 @@
-"""The constant parameters whose price a bound is measured from.
+"""The anchor: constant parameters whose formula price is the baseline of a simulated bound.
 
 Any choice gives the same bound. One that is close to the worst case leaves little to simulate.
 """
@@ -12,11 +12,10 @@ from backtest.models.uncertainty import Ellipsoid
 
 
 def anchor(direction: float, model: Parameters, ellipsoid: Ellipsoid, state: State) -> Parameters:
-    """Parameters that push the variance up (1), down (-1) or not at all (0), as a bound does.
+    """Constant parameters that push the variance up (`direction` 1), down (-1) or neither (0).
 
-    Pushed up, the drift is the worst case's at a typical variance. Pushed down, the variance
-    lingers near 0, where vega is huge, so the drift is the line that also meets the worst case's
-    there.
+    Upward, their drift equals the worst-case drift at a typical variance. Downward, the variance
+    lingers near 0, where vega is huge, so their drift also equals the worst-case drift at 0.
     """
     fixed = model
     per_jump = model.jump_square / loadings(model.kappa, state.maturity / 2)[0]  # in units of u_v

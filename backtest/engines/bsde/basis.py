@@ -1,7 +1,7 @@
 """A bound as the model's price at fixed *anchor* parameters, plus a correction.
 
-The correction is the time left times a linear combination of its Greeks around each strike. They
-have the right tails, so a fit stays sensible where few paths have been.
+The correction is the time left times a linear combination of the anchor's Greeks around each
+strike. These have the right tails, so a fit stays sensible where few paths have been.
 """
 
 from dataclasses import dataclass

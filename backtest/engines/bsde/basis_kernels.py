@@ -36,9 +36,9 @@ def _look_up(
         column[i] = (z[i] / (2 + abs(z[i])) + 1) * (top_y / 2)
     for i in range(x.size if len(out) > _ROWS else 0):
         j, k = min(max(int(row[i]), 0), top_s - 1), min(max(int(column[i]), 0), top_y - 1)
-        up, right, per_reach = row[i] - j, column[i] - k, per_x[i] / (1 + scales.jump * per_x[i])
-        out[8, i] = _bilinear(greeks, j, k, up, right, 5) * scales.jump**2 * per_reach
-        out[9, i] = _bilinear(greeks, j, k, up, right, 6) * (scales.jump * per_reach) ** 2
+        up, right, per_width = row[i] - j, column[i] - k, per_x[i] / (1 + scales.jump * per_x[i])
+        out[8, i] = _bilinear(greeks, j, k, up, right, 5) * scales.jump**2 * per_width
+        out[9, i] = _bilinear(greeks, j, k, up, right, 6) * (scales.jump * per_width) ** 2
     for i in range(x.size):
         j, k = min(max(int(row[i]), 0), top_s - 1), min(max(int(column[i]), 0), top_y - 1)
         up, right, unit = row[i] - j, column[i] - k, scales.b * per_x[i]

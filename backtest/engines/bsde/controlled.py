@@ -24,7 +24,7 @@ _MAX_STEPS = 2000
 
 
 def step_count(policy: AnchoredPolicy, state: State, least: int) -> int:
-    """Enough steps that neither the drift nor the noise of v outruns the control within one."""
+    """Enough steps that v moves little within one, since the control is held over a step."""
     anchor, e = policy.basis.anchor, policy.ellipsoid
     b, _ = loadings(anchor.kappa, state.maturity)
     level = mean_variance(anchor, state) + anchor.sigma**2 * b / 10
@@ -37,7 +37,10 @@ def step_count(policy: AnchoredPolicy, state: State, least: int) -> int:
 
 
 class PolicyValue:
-    """The running estimate of a policy's value less its anchor's price, in discounted forwards."""
+    """A running Monte Carlo estimate of a policy's value minus its anchor's price.
+
+    `mean` and its standard error `error` are in units of the discounted forward.
+    """
 
     def __init__(
         self, policy: AnchoredPolicy, state: State, steps: int, random: np.random.Generator
@@ -51,7 +54,7 @@ class PolicyValue:
         more = self._sample(np.array([[0.0], [self._state.variance]]), paths)[:, 0]
         self._terms = np.hstack([self._terms, more])
         # Each half of the paths uses the weights that are best for the other, so that the mean is
-        # unbiased and its standard error honest.
+        # unbiased and its standard error valid.
         even, odd = self._terms[:, ::2], self._terms[:, 1::2]
         values = np.r_[_hedge_weights(odd) @ even, _hedge_weights(even) @ odd]
         self.mean, self.error = values.mean(), values.std(ddof=1) / math.sqrt(values.size)
@@ -94,7 +97,10 @@ class PolicyValue:
 
 
 def _hedge_weights(terms: Floats) -> Floats:
-    """The weights of `terms[term, path]` that leave the least variance, the first being 1."""
+    """The control-variate weights that minimise the variance of the sum of `terms[term, path]`.
+
+    The first term is the quantity to estimate, and has the weight 1.
+    """
     covariance = np.cov(terms)
     hedges, with_total = covariance[1:, 1:], covariance[1:, 0]
     ridge = np.diag(0.02 * hedges.diagonal() + 1e-4 * covariance[0, 0] + 1e-300)

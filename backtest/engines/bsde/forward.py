@@ -1,4 +1,4 @@
-"""Forward paths. Those of the model at its estimated parameters are the ones that a run stores."""
+"""Forward paths. A run stores those that are simulated at the estimated parameters."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +15,7 @@ Steering = Callable[[float, Floats, Floats], Floats]  # (time left, x, v) -> shi
 
 
 class Paths(NamedTuple):
-    """[step, path] on an even grid from today to the maturity."""
+    """Arrays indexed [step, path], at equal time steps from today to the maturity."""
 
     time: Floats
     x: Floats  # log of the forward price over today's
@@ -31,7 +31,7 @@ class Paths(NamedTuple):
 
     @classmethod
     def replay(cls, model: Parameters, state: State, record: Record) -> "Paths":
-        """The paths of a record that was made without steering."""
+        """Rebuild paths and their noise from a stored record, which was made without steering."""
         spot, v = record["spot"].astype(float), record["variance"].astype(float)
         time = np.linspace(0, state.maturity, len(v))
         x = np.log(spot / spot[0]) - (state.rate - state.dividend) * time[:, None]
@@ -50,7 +50,7 @@ def draws(model: Parameters, random: np.random.Generator, paths: int) -> Floats:
 
 
 def move(model: Parameters, x: Floats, v: Floats, shift: Floats, z: Floats, h: float) -> Floats:
-    """Rows of the next x and v, and of their diffusions' surprises."""
+    """One time step. The rows are the next x and v, and the mean-zero parts of their diffusions."""
     moved = step(x + h * shift[0], v, model.kappa + shift[1], model.beta + shift[2], z, h, model)
     if model.has_jumps:
         expected = h * (model.intensity + shift[3])

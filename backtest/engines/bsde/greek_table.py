@@ -31,7 +31,7 @@ _JUMP_BLUR = 0.08  # of the mean jump, for the same reason
 
 
 class Scales(NamedTuple):
-    """At one time left: w = b v + drift, and scale^2 = w + floor."""
+    """The table's scales at one time to maturity: w = b v + drift, and scale^2 = w + floor."""
 
     b: float
     drift: float
@@ -85,14 +85,14 @@ class GreekTable:
         return cls(model, maturity, np.ascontiguousarray(greeks.swapaxes(2, 3)))
 
     def at(self, tau: float) -> tuple[Floats, Scales]:
-        place = np.sqrt(tau / self.maturity) * (_TIMES - 1)
-        k = min(int(place), _TIMES - 2)
-        greeks = (k + 1 - place) * self.greeks[k] + (place - k) * self.greeks[k + 1]
+        position = np.sqrt(tau / self.maturity) * (_TIMES - 1)
+        k = min(int(position), _TIMES - 2)
+        greeks = (k + 1 - position) * self.greeks[k] + (position - k) * self.greeks[k + 1]
         return greeks, Scales.at(self.model, tau)
 
 
 def _spectra(u: Floats, tau: float, v: float, model: Parameters, scales: Scales) -> list[Complexes]:
-    """The Fourier transforms of the Greeks; that of Q less the normal distribution's."""
+    """The Fourier transforms of the Greeks. The normal distribution's is subtracted from Q's."""
     w = scales.b * v + scales.drift
     scale = np.sqrt(w + scales.floor)
     density, d, jump = characteristic(u / scale, tau, v, model)

@@ -1,7 +1,7 @@
 """Policy iteration, for payoffs whose vega changes sign.
 
-There the worst case depends on the fit in first order, and it leads far from the model's own paths.
-So the fit is repeated on paths that follow the last policy.
+For these, the worst case depends on the fit in first order, and it leads far from the model's own
+paths. So the fit is repeated on paths that follow the last policy.
 """
 
 from functools import partial
@@ -28,7 +28,10 @@ def improve(
     steps: int,
     random: np.random.Generator,
 ) -> AnchoredPolicy:
-    """The best of `policy` and its successors on `basis`. No policy can overshoot the bound."""
+    """Refit `policy` on `basis` a few times, and return the candidate with the widest bound.
+
+    No policy can overshoot the true bound, so the widest is the best.
+    """
     candidates = [policy]
     for _ in range(_ROUNDS):
         steering = partial(_steer, candidates[-1])

@@ -34,21 +34,21 @@ class AnchoredPolicy:
 
     def gradient(self, tau: float, x: Floats, v: Floats) -> Gradient:
         last = len(self.fits) - 1
-        place = min((1 - tau / self.maturity) * (last + 1), last)
-        before, after = self.fits[int(place)], self.fits[min(int(place) + 1, last)]
-        return self.basis.gradient(tau, before + place % 1 * (after - before), x, v)
+        position = min((1 - tau / self.maturity) * (last + 1), last)
+        before, after = self.fits[int(position)], self.fits[min(int(position) + 1, last)]
+        return self.basis.gradient(tau, before + position % 1 * (after - before), x, v)
 
     def shift(self, at: Gradient, v: Floats) -> Floats:
         return controls(self.side, at.rate, at.v, at.jump, v, self.ellipsoid)
 
     def steer(self, tau: float, x: Floats, v: Floats) -> Floats:
-        """The shift for forward paths. It leaves out the rate, which hardly moves them."""
+        """The shift that steers forward paths. It omits the rate, which hardly moves them."""
         shift = self.shift(self.gradient(tau, x, v), v)
         shift[0] = 0
         return shift
 
     def gain(self, shift: Floats, at: Gradient, v: Floats) -> Floats:
-        """(d - d_anchor).n(anchor's price): how fast the shift d earns on top of that price."""
+        """(d - d_anchor).n(anchor's price): the rate at which the shift d adds to that price."""
         anchor = self.basis.anchor
         kappa, beta = self.model.kappa - anchor.kappa, self.model.beta - anchor.beta
         drift = beta + shift[2] - (kappa + shift[1]) * v
@@ -61,12 +61,15 @@ class AnchoredPolicy:
 def fit_policy(
     side: float, model: Parameters, ellipsoid: Ellipsoid, basis: Basis, paths: Paths
 ) -> AnchoredPolicy:
-    """The paths may have been steered in kappa and beta, which the driver then allows for."""
+    """Fit one bound by backward regression along `paths`.
+
+    The paths may have been simulated with shifted kappa and beta. The driver corrects for that.
+    """
     (steps, _, count), h, maturity = paths.noise.shape, paths.time[1], paths.time[-1]
     policy = AnchoredPolicy(side, model, ellipsoid, basis, maturity, np.zeros((steps, basis.size)))
 
-    # The weight of a step's end in a two-point rule that is exact for 1 and exp(-kappa t). It is
-    # h/2 for short steps; with that, long ones would be unstable.
+    # The weight of a step's end in a two-point quadrature that is exact for 1 and exp(-kappa t). It
+    # tends to h/2 for short steps. Using h/2 for long steps would be unstable.
     b, big_b = loadings(model.kappa, h)
     late = big_b / b
 
@@ -85,7 +88,7 @@ def fit_policy(
 
 
 def regress(functions: Floats, target: Floats, prior: Floats) -> Floats:
-    """Least squares, leaning on `prior` in the directions that the paths leave open."""
+    """Ridge regression, regularised toward `prior` where the paths do not determine the fit."""
     gram = functions @ functions.T
     ridge = _RIDGE * gram.diagonal() + 1e-9 * gram.diagonal().max()
     return prior + np.linalg.solve(gram + np.diag(ridge), functions @ (target - prior @ functions))

@@ -29,7 +29,7 @@ _FORWARD, _ITERATION, _VALUE = range(3)  # streams of random numbers
 
 
 def tolerance(width: Floats | float, spot: Floats | float) -> Floats:
-    """The error, bias included, that the engine aims to stay under."""
+    """The total error, bias included, that the engine aims to stay under."""
     return np.asarray(np.maximum(1e-2 * width, 2e-5 * spot))
 
 
@@ -53,7 +53,10 @@ class Simulation:
 
     @cached_property
     def record(self) -> Record:
-        """The model's own paths. Bounds use them as stored, so a run from a store is the same."""
+        """The model's own paths.
+
+        Bounds always use them in their stored precision, so reusing stored paths changes no result.
+        """
         if self.stored:
             return self.stored
         paths = simulate(self.model, self.state, self.paths, self.steps, self._random(_FORWARD))

@@ -2,8 +2,8 @@
 
     f = dr (sum_i S_i u_i - u) + sum_i [u_vi drift_i + intensity_i (E u(jump) - u - k_i S_i u_i)]
 
-Where it is linear in the control, the best one is the set's best point for its gradient. Elsewhere
-that point is the target of a step of Frank and Wolfe's method, from the control held so far.
+Where f is linear in the control, the optimum is the point of the uncertainty set that is furthest
+along f's gradient. Otherwise the Frank-Wolfe method steps toward that point from the last control.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ _BUMP = 1e-5
 
 class Choice(NamedTuple):
     control: Floats
-    gain: Floats  # of the driver, over the control held
+    gain: Floats  # the change in the driver from the previous control
 
 
 class DriverOptimiser:
@@ -48,7 +48,9 @@ class DriverOptimiser:
 
     def _value(self, control: Floats) -> Floats:
         system = self._system
-        value = 0.0 if system.rate_axis is None else system.reach[0] * control[0] * self._by_rate
+        value = (
+            0.0 if system.rate_axis is None else system.semi_axes[0] * control[0] * self._by_rate
+        )
         terms = (
             self._term(i, system.parameters(a, control))
             for i, a in enumerate(system.assets)
@@ -57,10 +59,10 @@ class DriverOptimiser:
         return sum(terms, value + 0 * self._by_rate)
 
     def _gradient(self, control: Floats) -> tuple[Floats, Floats]:
-        """With the value."""
+        """The driver's value, and its gradient in the control."""
         system, gradient, value = self._system, np.empty_like(control), np.zeros(control.shape[1])
         if system.rate_axis is not None:
-            gradient[0] = system.reach[0] * self._by_rate
+            gradient[0] = system.semi_axes[0] * self._by_rate
             value += gradient[0] * control[0]
         for i, asset in enumerate(system.assets):
             if asset.axes:
@@ -68,7 +70,7 @@ class DriverOptimiser:
                 term = self._term(i, now)
                 value += term
                 for name, axis in asset.axes.items():
-                    bumped = now | {name: now[name] + _BUMP * system.reach[axis]}
+                    bumped = now | {name: now[name] + _BUMP * system.semi_axes[axis]}
                     gradient[axis] = (self._term(i, bumped) - term) / _BUMP
         return value, gradient
 

@@ -27,7 +27,7 @@ _LEAST_VARIANCE = 1e-12
 
 @dataclass(frozen=True)
 class Claim:
-    """Pays the underlying's unit times `legs` of its level."""
+    """A payoff, written as the underlying's `unit` times `legs` evaluated at its `level`."""
 
     underlying: ProxyUnderlying
     legs: Legs
@@ -47,7 +47,10 @@ class Claim:
 
 
 class Shape(NamedTuple):
-    """Of the price at one time. An asset's remaining variance is a + b v + `jumps`."""
+    """What defines the fitted price at one time.
+
+    An asset's expected variance up to the maturity is a + b v + `jumps`.
+    """
 
     a: Floats  # [asset, 1]
     b: Floats
@@ -58,7 +61,7 @@ class Shape(NamedTuple):
 
 
 class JumpEffect(NamedTuple):
-    """Of one asset, whose log jump has `mean` and `sd`."""
+    """The effect on the price of a jump in one asset. The jump's log has `mean` and `sd`."""
 
     mean: Floats
     sd: Floats
@@ -98,7 +101,11 @@ class FittedPrice:
         self.by_variance = shape.b * (vega * r.variance_by_w + slope * r.x_by_w)
 
     def jump(self, asset: int, mean: Floats, sd: Floats) -> JumpEffect:
-        """Its side of the ratio is taken to jump log-normally, with the right first two moments."""
+        """The effect of a jump in `asset`.
+
+        The side of the long/short ratio that holds it is taken to jump log-normally, with the right
+        first two moments.
+        """
         last = self._jumps.get(asset)
         if last and np.array_equal(last.mean, mean) and np.array_equal(last.sd, sd):
             return last

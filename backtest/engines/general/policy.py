@@ -1,4 +1,4 @@
-"""A policy: a fitted price, whose driver gives a control. Paths under it, and the next fit."""
+"""Policies: fitted prices whose driver gives a control. Their simulation and refitting."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -64,15 +64,16 @@ class Policy:
         for k, step in enumerate(self.walk(paths, steps, seed)):
             assert step.fitted, "only a fitted policy is valued"
             total -= discount * step.fitted.martingale(step.move, step.noise, h, late)
-            # Holding the control over a step loses in first order, and that is put back. Where the
-            # control can flip with the sign of a fitted vega, it would count noise as gain.
+            # Holding the control over a step causes a first-order bias, which is corrected here.
+            # Not so where the control flips with the sign of a fitted vega: noise would count as
+            # gain.
             if k and claim.legs.convexity:
                 total += discount * h / 2 * step.choice.gain
             discount *= np.exp(-h * step.move.rate)
         return total + discount * claim.payoff(step.move.price)
 
     def refitted(self, paths: int, steps: int, seed: np.random.SeedSequence) -> "Policy":
-        """Regress backward, along paths under this policy, the payoff less its later hedges."""
+        """Simulate under this policy, and regress the hedged payoff backward for a new one."""
         problem, system, claim = self.problem, self.problem.system, self.problem.claim
         walked = [step._replace(fitted=None) for step in self.walk(paths, steps, seed)]
         h, target = problem.maturity / steps, claim.payoff(walked[-1].move.price)
@@ -96,7 +97,7 @@ class Policy:
         return replace(self, shapes=tuple(shapes[::-1]), speeds=np.mean(all_speeds, axis=0))
 
     def _shape(self, elapsed: float) -> Shape:
-        """Interpolated in time. At the maturity, all parts of a shape are 0."""
+        """The shape after the fraction `elapsed` of the life, interpolated. At maturity it is 0."""
         k, share = divmod(elapsed * len(self.shapes), 1)
         before, *later = self.shapes[int(k) :]
         after: Sequence[Any] = later[0] if later else [0] * len(before)
@@ -104,7 +105,7 @@ class Policy:
 
 
 def _speeds(system: System, step: PathStep) -> Floats:
-    """Minus the mean slope of each variance's drift, with the control held."""
+    """Each variance's speed of mean reversion: minus its drift's mean slope, at a fixed control."""
     speeds = np.empty(len(system.assets))
     for i, asset in enumerate(system.assets):
         bump = 0.01 * step.variance[i].mean() + 1e-8
@@ -115,7 +116,7 @@ def _speeds(system: System, step: PathStep) -> Floats:
 
 
 def _late_weights(speeds: Floats | None, h: float) -> Floats:
-    """Of a step's end, in the two-point rule that is exact for 1 and exp(-speed t)."""
+    """The weight of a step's end in the two-point quadrature that is exact for 1, exp(-speed t)."""
     assert speeds is not None
     b, big_b = np.transpose([loadings(speed, h) for speed in speeds])
     return (big_b / b)[:, None]
@@ -124,7 +125,7 @@ def _late_weights(speeds: Floats | None, h: float) -> Floats:
 def _earlier(
     shape: Shape, problem: ControlProblem, step: PathStep, speeds: Floats, h: float
 ) -> Shape:
-    """The remaining variances one step earlier, with each drift taken as a line."""
+    """The shape one step earlier, with each variance's drift approximated as linear."""
     inflow = (step.move.drift.mean(axis=1) + speeds * step.variance.mean(axis=1)).clip(min=0)
     b, big_b = np.transpose([loadings(speed, h) for speed in speeds])[..., None]
     a = shape.a + inflow[:, None] * (big_b + b * shape.b)

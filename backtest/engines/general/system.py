@@ -1,6 +1,6 @@
 """The assets under a control: which parameters it moves, how far, and one step forward.
 
-A control is a point [axis, path] of the uncertainty set, in units of each axis's reach. Prices are
+A control is a point [axis, path] of the uncertainty set, in units of the semi-axes. Prices are
 forwards to the maturity, so only a shift of the rate makes them drift.
 """
 
@@ -24,7 +24,7 @@ _USUAL_VARIANCE = 0.04
 class ControlledAsset(NamedTuple):
     model: Model
     estimates: dict[str, float]
-    axes: dict[str, int]  # of its uncertain parameters
+    axes: dict[str, int]  # for each uncertain parameter, its row in a control
 
     @property
     def jumps(self) -> bool:
@@ -37,7 +37,7 @@ class ControlledAsset(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """Of one step. Policies that share it differ only by what they do."""
+    """The random numbers of one step. Policies share them, so that their difference is precise."""
 
     normal: Floats  # [asset, price or other, path]
     arrival: Floats  # [asset, path]; uniform
@@ -68,13 +68,13 @@ class System:
         self.correlation = correlation
         self._root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T
 
-        room = {"rate": math.inf}  # down to each floor
+        room = {"rate": math.inf}  # how far each parameter is above its floor
         for model, end in zip(models, endings, strict=True):
             for name, value in model.estimates.items():
                 room[name + end] = number(name, value) - model.floors.get(name, -math.inf)
                 if room[name + end] < -1e-12 or name == "rate":
                     raise InputError(
-                        f"The model's {name} is below its floor, or is the rate. Mend it."
+                        f"The model's {name} is below its floor, or is the rate. Fix it."
                     )
         unknown = [name for name in errors.sd if name not in room]
         if unknown:
@@ -84,8 +84,8 @@ class System:
 
         radius = math.sqrt(squared_radius(errors, max(len(errors.sd), LEAST_DEGREES)))
         names = [name for name in room if radius * errors.sd.get(name, 0) > 0]
-        self.reach = radius * np.array([errors.sd[name] for name in names])
-        self._floors = -np.array([room[name] for name in names]).clip(min=0) / self.reach
+        self.semi_axes = radius * np.array([errors.sd[name] for name in names])
+        self._floors = -np.array([room[name] for name in names]).clip(min=0) / self.semi_axes
         self._shape = correlations(errors, names)
         self.rate_axis = 0 if "rate" in names else None
         self.assets = [
@@ -99,15 +99,15 @@ class System:
         self.is_linear = all(map(self._checked_is_linear, self.assets))
 
     def best(self, gains: Floats) -> Floats:
-        """The control that gains most, where `gains` are per unit of each axis."""
+        """The control that maximises its product with `gains`, which are per semi-axis."""
         return best_points(gains, self._shape, self._floors)
 
     def centre(self, paths: int) -> Floats:
-        return np.zeros((self.reach.size, paths))
+        return np.zeros((self.semi_axes.size, paths))
 
     def parameters(self, asset: ControlledAsset, control: Floats) -> dict[str, Floats]:
         return {
-            name: value + self.reach[asset.axes[name]] * control[asset.axes[name]]
+            name: value + self.semi_axes[asset.axes[name]] * control[asset.axes[name]]
             if name in asset.axes
             else np.full(control.shape[1], float(value))
             for name, value in asset.estimates.items()
@@ -124,7 +124,9 @@ class System:
         self, price: Floats, variance: Floats, control: Floats, h: float, noise: Noise
     ) -> Move:
         log_return, after, drift, later_drift = np.empty((4, *price.shape))
-        rate = np.zeros(price.shape[1]) if self.rate_axis is None else self.reach[0] * control[0]
+        rate = (
+            np.zeros(price.shape[1]) if self.rate_axis is None else self.semi_axes[0] * control[0]
+        )
         price, jumps = price * np.exp(h * rate), {}
         for i, asset in enumerate(self.assets):
             model, now = asset.model, self.parameters(asset, control)
@@ -145,7 +147,7 @@ class System:
     def _checked_is_linear(self, asset: ControlledAsset) -> bool:
         """Whether the drift and the intensity are linear in the control, and the sizes fixed."""
         random, count = np.random.default_rng(0), 16
-        a, b = (self.best(random.standard_normal((self.reach.size, count))) for _ in range(2))
+        a, b = (self.best(random.standard_normal((self.semi_axes.size, count))) for _ in range(2))
         for control in (0 * a, a):
             first = {name: values[0] for name, values in self.parameters(asset, control).items()}
             check_model(asset.model, _USUAL_VARIANCE, first)

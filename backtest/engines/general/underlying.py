@@ -1,4 +1,4 @@
-"""Any payoff as one on a single log-normal number, roughly. This gives the regression its axes.
+"""Approximate any payoff as one on a single log-normal variable, for the regression to use.
 
 The payoff is `unit` times a function of one level. With the assets' remaining variances w, that
 level has about the log forward x and the variance W. Arrays are [path], or [asset, path].
@@ -26,13 +26,13 @@ class Reduced(NamedTuple):
 
 @dataclass(frozen=True)
 class LongShortRatio:
-    """What a sum holds long over what it holds short, as in Kirk's (1995) approximation."""
+    """A basket's long side divided by its short side, as in Kirk's (1995) approximation."""
 
     weights: Floats
     cash: float
 
     def size(self, spots: Floats) -> float:
-        """What stands for the spot in a tolerance."""
+        """The basket's gross value, which takes the place of the spot in a tolerance."""
         return float(np.abs(self.weights) @ spots)
 
     def at_maturity(self, price: Floats) -> tuple[Floats, Floats]:
@@ -54,7 +54,10 @@ class LongShortRatio:
 
 @dataclass(frozen=True)
 class Highest:
-    """The highest price over `scale`, as a soft maximum that is as soft as the gaps are open."""
+    """The highest price divided by `scale`.
+
+    Before the maturity it is a soft maximum, softer the more the prices can still move apart.
+    """
 
     scale: float
 

@@ -17,7 +17,7 @@ _PILOT, _FIT, _VALUE = range(3)  # streams of random numbers
 
 
 class SimulatedPrices(NamedTuple):
-    """For the price, the lower and the upper bound, before the discount at today's rate."""
+    """The price, the lower and the upper bound, undiscounted, with their standard errors."""
 
     values: Floats
     errors: Floats
@@ -26,7 +26,10 @@ class SimulatedPrices(NamedTuple):
 def solve(
     problem: ControlProblem, paths: int, steps: int, seed: int, size: float, price: float | None
 ) -> SimulatedPrices:
-    """`size` stands for the spot in the tolerance. A known `price` is a control variate."""
+    """Simulate the price and both bounds.
+
+    `size` takes the place of the spot in the tolerance. A known `price` is a control variate.
+    """
 
     def stream(*key: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(seed, spawn_key=key)
@@ -34,7 +37,7 @@ def solve(
     convex = bool(problem.claim.legs.convexity)
     fine = _step_count(problem, steps if convex else 3 * steps, stream(_PILOT))
     policies = [Policy(problem).refitted(paths, steps, stream(_FIT, 0))]
-    sides = SIDES if problem.system.reach.size else ()  # without uncertainty, the price is all
+    sides = SIDES if problem.system.semi_axes.size else ()  # no uncertainty: only the price
     for side in sides:
         policy = replace(policies[0], side=side)
         for n in range(1, 3 if convex else 5):

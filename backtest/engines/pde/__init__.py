@@ -1,1 +1,1 @@
-"""The bounds from their control equation, solved on a grid."""
+"""The PDE solver: the bounds from their control equation, by finite differences."""

@@ -13,9 +13,10 @@ Differences are taken in S = e^x, so they are exact where the payoff is linear. 
 best for the solution at the start of a step. They are at an optimum, so holding them over the step
 costs only in second order, and it lets them be treated implicitly.
 
-Where the drift of v outruns its diffusion, central differences let the control feed on their
-wiggles and blow up. There they give way to upwind differences, also of second order. At v = 0 that
-is the whole equation, so no boundary condition is needed, whether or not Feller's condition holds.
+Where the drift of v outruns its diffusion, central differences oscillate, and the control amplifies
+that until it blows up. There they are replaced by upwind differences, also of second order. At v =
+0 that is the whole equation, so no boundary condition is needed, whether or not Feller's condition
+holds.
 
 Arrays are indexed [v, x], and stencils [offset, node].
 """

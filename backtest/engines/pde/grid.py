@@ -30,7 +30,7 @@ class Nodes(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Grid:
-    """Where the grid must reach, and the finest scale it must resolve on each axis."""
+    """The range that a grid must cover, and the finest scale it must resolve, on each axis."""
 
     centres: Floats  # where the payoff bends
     x_range: tuple[float, float]
@@ -41,7 +41,7 @@ class Grid:
     tau_scale: float
     intensity: float  # the highest; explicit jumps need steps shorter than the wait for one
     density: tuple[float, float, float] = (1, 1, 1)  # of the nodes, along x, v and tau
-    thinning: float = 0.0  # the share of nodes to do without, where |x| or v is far above 2
+    thinning: float = 0.0  # the share of nodes to omit where |x| or v is far above 2
 
     def nodes(self, level: int) -> Nodes:
         """The grid with its steps halved `level` times."""

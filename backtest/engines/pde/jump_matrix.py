@@ -1,7 +1,7 @@
 """The expectation of a function after one log-normal jump, as a matrix on the grid's nodes.
 
 Between nodes the function is a line in S, plus the parabola of its second difference there. Beyond
-the ends it goes on as a line. Each piece is integrated exactly.
+the ends it is extrapolated linearly. Each piece is integrated exactly.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """The premium of a bound over the model's price, as a function of time and state.
 
 The price is solved on the same grid as the bound and subtracted, and the exact price is added
-later. So the grid's error is in proportion to the band's width rather than to the price.
+later. So the discretisation error is in proportion to the band's width rather than to the price.
 """
 
 from collections.abc import Sequence
@@ -98,19 +98,19 @@ def _extrapolate(coarse: Floats, fine: Floats) -> Floats:
 
 
 def _smoothed(legs: Legs, price: Floats) -> Floats:
-    """The payoff without its cash, averaged under a hat at each node.
+    """The payoff without its cash, averaged with a triangular kernel around each node.
 
     The average keeps the scheme of second order wherever a strike falls between nodes. Shares carry
-    no premium, so as many are taken out as leaves the payoff bounded.
+    no premium, so enough are subtracted to leave the payoff bounded.
     """
     values = legs._replace(cash=0.0, slope=-legs.calls.sum()).at(price)
     gaps = np.diff(price)
-    reach = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
+    half_width = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
     above = np.searchsorted(price, legs.strikes, side="right").clip(1, price.size - 1)
     for node in (above - 1, above):
         distance = price[node] - legs.strikes
-        overlap = np.maximum(1 - np.abs(distance) / reach[node], 0)
-        kink = legs.calls * reach[node] * overlap**3 / 6
+        overlap = np.maximum(1 - np.abs(distance) / half_width[node], 0)
+        kink = legs.calls * half_width[node] * overlap**3 / 6
         jump = legs.digitals * np.where(distance > 0, -1, 1) * overlap**2 / 2
         np.add.at(values, node, kink + jump)
     return values

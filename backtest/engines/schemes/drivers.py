@@ -46,7 +46,7 @@ class Driver:
     @property
     def rate_range(self) -> tuple[float, float]:
         if isinstance(self.control, Optimal):
-            reach = self.control.ellipsoid.rate
+            largest = self.control.ellipsoid.rate
         else:
-            reach = abs(self.control[0]) if self.control else 0.0
-        return self.rate - reach, self.rate + reach
+            largest = abs(self.control[0]) if self.control else 0.0
+        return self.rate - largest, self.rate + largest

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from backtest.arrays import Floats, Ints
 
 _KNOTS = 64
-_REACH = 3.6  # in normal scores; the knots are even in them, so that the tails get their share
+_MAX_SCORE = 3.6  # in normal scores; the knots are even in them, so that the tails get their share
 _LEAST_GAP = 0.05  # in standard deviations; where paths pile up, closer knots give wild slopes
 
 
@@ -50,7 +50,7 @@ class KnotGrid:
 
 def _knots(x: Floats) -> Floats:
     """From the least value to the greatest; at least two, even for a constant."""
-    ranks = np.r_[0, ndtr(np.linspace(-_REACH, _REACH, _KNOTS)), 1] * (x.size - 1)
+    ranks = np.r_[0, ndtr(np.linspace(-_MAX_SCORE, _MAX_SCORE, _KNOTS)), 1] * (x.size - 1)
     candidates, gap = np.sort(x)[ranks.round().astype(int)], _LEAST_GAP * x.std()
     knots = [candidates[0]]
     for knot in candidates:

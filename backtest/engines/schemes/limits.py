@@ -1,4 +1,4 @@
-"""What no arbitrage says of a price and its slopes, for Bouchard and Touzi's truncation."""
+"""No-arbitrage limits on a price and its slopes, for Bouchard and Touzi's truncation."""
 
 import numpy as np
 

@@ -52,7 +52,7 @@ class SchemeSimulation:
         return self.stored or simulate(self.model, self.state, *size, self.scheme.substeps, random)
 
     def bounds(self, legs: Legs) -> list[SideBound]:
-        """The lower and the upper bound. Their errors are the paths' noise, without the bias."""
+        """The lower and the upper bound. Their standard errors leave out the scheme's bias."""
         drivers = self.drivers(legs)
         distinct = list(dict.fromkeys(drivers))
         problem = Problem(self.model, self.state, legs, self.record)

@@ -92,7 +92,7 @@ def test_a_baskets_band_holds_its_prices_at_constant_parameters():
         (0.5 * np.eye(3), "diagonal"),
         (60, "from -1 to 1"),
         (np.nan, "from -1 to 1"),
-        ([[1, 0], [0], [1]], "no matrix"),
+        ([[1, 0], [0], [1]], "not a matrix"),
     ],
 )
 def test_a_bad_correlation_is_refused(correlation, message):

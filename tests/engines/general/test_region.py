@@ -6,7 +6,7 @@ from backtest.engines.general.region_kernels import best_points
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_the_best_point_of_a_cut_ellipsoid_is_a_general_optimisers(seed):
+def test_the_best_point_of_a_truncated_ellipsoid_is_a_general_optimisers(seed):
     random = np.random.default_rng(seed)
     axes = random.integers(2, 8)
     correlation = np.corrcoef(random.standard_normal((axes, axes + 3)))

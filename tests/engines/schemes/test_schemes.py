@@ -151,6 +151,6 @@ def test_options_that_make_no_sense_are_refused(options, reason):
         Scheme(**options)
 
 
-def test_the_grid_takes_no_scheme():
+def test_the_pde_solver_takes_no_scheme():
     with pytest.raises(InputError, match="simulates nothing"):
         band(Scheme(), engine="pde")
