@@ -15,9 +15,9 @@ from backtest.formula.fourier_kernels import (
     capped_means,
     invert,
 )
-from backtest.models.bound import Slopes
-from backtest.models.heston import Parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
+from backtest.models.side_bound import Slopes
 from backtest.models.state import Chain, State
 
 _TOLERANCE = 1e-14
@@ -56,7 +56,7 @@ def value_legs(model: Parameters, legs: Legs, state: State) -> Valuation:
 
 
 def exposure(model: Parameters, legs: Legs, tau: float, x: Floats, v: Floats) -> Slopes:
-    """Of the undiscounted price u, at log forwards x and variances v."""
+    """u_x - u, u_v and the jump term of the undiscounted price u, at the points (x, v)."""
     rows = np.array([_invert_legs(model, legs, tau, *point) for point in zip(x, v, strict=True)])
     return -rows[:, LESS_DX], rows[:, D_VARIANCE], rows[:, D_INTENSITY] / tau
 
@@ -72,7 +72,8 @@ def _invert_legs(model: Parameters, legs: Legs, tau: float, x: Floats | float, v
     rows = np.zeros((ALL_ROWS, *np.shape(x)))
     rows[[VALUE, LESS_DX]] = legs.cash
     for digital, weights in ((False, -legs.calls * legs.strikes), (True, legs.digitals)):
-        if (held := weights != 0).any():
+        held = weights != 0
+        if held.any():
             moneyness = np.subtract.outer(x, np.log(legs.strikes[held]))
             each = invert(moneyness.ravel(), tau, v, model, digital, _TOLERANCE, ALL_ROWS)
             rows += each.reshape(ALL_ROWS, *moneyness.shape) @ weights[held]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
-from backtest.market import bars, cells, dates
+from backtest.market import cells, dates, price_bars
 from backtest.market.forms import IndexForm
 from backtest.market.parts import open_parts, whole
 from backtest.market.reading import Reading
@@ -40,18 +40,21 @@ def read_index(source: Source, form: IndexForm) -> Reading:
     if "rv" in days:
         days["rv"] = _daily_variance(days, table, form, reading)
     elif days["date"].duplicated().any():
-        reading.layouts, days = ["intraday bars"], bars.intraday(days, form, reading)
+        reading.layouts, days = ["intraday bars"], price_bars.intraday(days, form, reading)
     elif {"high", "low"} <= set(days):
-        days = bars.daily(days, table, form, reading)
+        days = price_bars.daily(days, table, form, reading)
     else:
         table.lacks("rv")
     _refuse_unused(form, reading.layouts[0])
     if form.overnight:
-        days["rv"] += bars.overnight(days if "open" in days else table.lacks("open"), reading)
+        if "open" not in days:
+            table.lacks("open")
+        days["rv"] += price_bars.overnight(days, reading)
     reading.note(_overnight_note(form, layout))
     if days["rv"].isna().all():
         raise InputError(f"{table.name} gives no realised variance. Check its columns.")
-    if (leaps := np.log(days["close"]).diff().abs() > _WILDEST_DAY).any():
+    leaps = np.log(days["close"]).diff().abs() > _WILDEST_DAY
+    if leaps.any():
         reading.warn(
             f"The index's close leaps on {days['date'][leaps].iloc[0]:%Y-%m-%d}. Check it."
         )
@@ -60,13 +63,18 @@ def read_index(source: Source, form: IndexForm) -> Reading:
 
 
 def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
-    """Returns the layout."""
+    """Find the index's columns, record them in `head.used`, and return the layout's name."""
     dates.need_date(head)
-    prefixes = {plain_name(c[:-11]): c[:-10] for c in head.cells if c.endswith("_closeprice")}
+    prefixes = {
+        plain_name(column.removesuffix("_closeprice")): column.removesuffix("closeprice")
+        for column in head.cells
+        if column.endswith("_closeprice")
+    }
     if prefixes:
         underlying.choose(head, set(prefixes))
         underlying.confirm()
-        for meaning in ["close", "rv"] + ["open"] * form.overnight:
+        meanings = ["close", "rv", "open"] if form.overnight else ["close", "rv"]
+        for meaning in meanings:
             column = prefixes[underlying.name or ""] + (
                 meaning if meaning == "rv" else f"{meaning}price"
             )
@@ -91,7 +99,7 @@ def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
 def _positive(table: Table, meaning: str) -> pd.Series:
     values = cells.numbers(table, table.used[meaning])
     if (bad := values < 0).any():
-        table.refuse(table.used[meaning], bad, "which is negative. Mend or empty the cell.")
+        table.refuse(table.used[meaning], bad, "which is negative. Fix or empty the cell.")
     return values.where(values > 0)  # 0 stands for missing
 
 
@@ -119,7 +127,7 @@ def _daily_variance(
 
 
 def _refuse_unused(form: IndexForm, layout: str) -> None:
-    is_bars = layout.endswith("bars")
+    is_bars = layout in ("daily bars", "intraday bars")
     for key, applies in (
         ("units", not is_bars),
         ("estimator", layout == "daily bars"),

@@ -50,13 +50,16 @@ class JointUncertainty(Size):
 
 
 def correlations(errors: JointUncertainty, names: Sequence[str]) -> Floats:
-    both_ways = {pair[::way]: value for pair, value in errors.corr.items() for way in (1, -1)}
-    rows = [[both_ways.get((a, b), a == b) for b in names] for a in names]
+    both_ways = {(b, a): value for (a, b), value in errors.corr.items()} | dict(errors.corr)
+    rows = [[both_ways.get((a, b), float(a == b)) for b in names] for a in names]
     return np.array(rows, dtype=float).reshape(len(names), len(names))
 
 
 def as_joint(errors: Uncertainty, endings: Sequence[str]) -> JointUncertainty:
-    """The same errors for each asset, independently. `endings` follow the assets' names."""
+    """Give each asset the same standard errors, independently of the others.
+
+    `endings` has each asset's suffix for the parameters' names, such as "[0]".
+    """
     if errors.sd_variance:
         raise InputError(
             "sd_variance needs one asset under Heston's or Bates's model, with jumps of a certain "

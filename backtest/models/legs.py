@@ -37,16 +37,17 @@ class Legs(NamedTuple):
 
     @classmethod
     def vanilla(cls, strike: float, put: bool) -> "Legs":
-        return cls.single(strike, cash=strike * put, slope=-float(put), call=1)
+        """A call, or by put-call parity a put."""
+        return cls.single(strike, cash=strike if put else 0, slope=-float(put), call=1)
 
     @classmethod
     def sum(cls, terms: Sequence[tuple[float, "Legs"]]) -> "Legs":
-        strikes, place = np.unique(
+        strikes, position = np.unique(
             np.concatenate([legs.strikes for _, legs in terms]), return_inverse=True
         )
         cash, slope = np.sum([(w * legs.cash, w * legs.slope) for w, legs in terms], axis=0)
         weights = np.hstack([(w * legs.calls, w * legs.digitals) for w, legs in terms])
-        calls, digitals = (np.bincount(place, row).astype(float) for row in weights)
+        calls, digitals = (np.bincount(position, row).astype(float) for row in weights)
         return cls(float(cash), float(slope), strikes, calls, digitals)
 
     def per(self, unit: float) -> "Legs":
@@ -58,7 +59,7 @@ class Legs(NamedTuple):
     def merged(self, sd: float) -> "Legs":
         """Nearly the same payoff with a few dozen strikes at most, for a log price near 0 +- `sd`.
 
-        Legs of one kind and sign that lie close together move to their weighted mean strike.
+        Legs of one kind and sign that lie close together are merged at their weighted mean strike.
         """
         if self.strikes.size <= _FEW_STRIKES:
             return self
@@ -94,7 +95,9 @@ class Legs(NamedTuple):
         """1 for a convex payoff, -1 for a concave one, otherwise 0."""
         if self.digitals.any():
             return 0
-        return 1 if (self.calls >= 0).all() else -1 if (self.calls <= 0).all() else 0
+        if (self.calls >= 0).all():
+            return 1
+        return -1 if (self.calls <= 0).all() else 0
 
     @property
     def is_non_negative(self) -> bool:

@@ -1,4 +1,4 @@
-"""Trace a user's payoff function with straight lines and jumps."""
+"""Approximate a user's payoff function by straight lines and jumps."""
 
 from collections.abc import Callable
 
@@ -16,8 +16,8 @@ _JUMP_WIDTH = 1e-9  # of the price
 
 def linearise(function: Callable[[Floats], Floats], forward: float, sd: float) -> Legs:
     """Halve each interval until the function is straight on it, or it is so short that it jumps."""
-    reach = np.arcsinh(min(1.5 + 8 * sd, 14) / sd)
-    knots = forward * np.exp(sd * np.sinh(np.linspace(-reach, reach, _FIRST_KNOTS)))
+    extent = np.arcsinh(min(1.5 + 8 * sd, 14) / sd)
+    knots = forward * np.exp(sd * np.sinh(np.linspace(-extent, extent, _FIRST_KNOTS)))
     values = _evaluate(function, knots)
     likely = np.abs(np.log(knots / forward)) < 2 * sd
     size = max(np.abs(values[likely]).max(), 1e-9 * np.abs(values).max())
@@ -51,7 +51,8 @@ def _through(knots: Floats, values: Floats, noise: Floats) -> Legs:
     """The broken line through the points, without those where it bends by rounding alone."""
     gaps = np.diff(knots)
     bends = np.abs(np.diff(np.diff(values) / gaps)) * np.minimum(gaps[:-1], gaps[1:]) > noise[1:-1]
-    bends[bends.size // 2] |= not bends.any()  # the engines want at least one strike
+    if not bends.any():
+        bends[bends.size // 2] = True  # the engines need at least one strike
     knots, values = (array[np.r_[True, bends, True]] for array in (knots, values))
     slopes = np.diff(values) / np.diff(knots)
     cash = float(values[0] - slopes[0] * knots[0])

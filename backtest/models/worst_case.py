@@ -6,9 +6,9 @@ import numpy as np
 
 from backtest.arrays import Floats
 from backtest.errors import InputError
-from backtest.models.bound import Exposure
 from backtest.models.control_kernels import controls
-from backtest.models.heston import Parameters
+from backtest.models.parameters import Parameters
+from backtest.models.side_bound import Exposure
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES, Ellipsoid
 
@@ -23,7 +23,10 @@ class WorstCase(NamedTuple):
     exposures: tuple[Exposure, Exposure]
 
     def on(self, time: Floats, spot: Floats, variance: Floats) -> Floats:
-        """[(rate, kappa, beta, intensity), side, time, spot, variance]. NaN if too flat to tell."""
+        """The worst-case parameters: [(rate, kappa, beta, intensity), side, time, spot, variance].
+
+        They are NaN where the bound is too flat to determine them.
+        """
         state = self.state
         if not ((time >= 0) & (time < state.maturity)).all():
             raise InputError(f"Give times from 0 to just below the maturity, {state.maturity:g}.")

@@ -12,18 +12,19 @@ from backtest.engines.choice import second_opinion
 from backtest.engines.interface import Engine
 from backtest.errors import BacktestWarning, InputError
 from backtest.formula.fourier import value_legs
-from backtest.formula.interval import chain_intervals, legs_optima
-from backtest.models.bound import Bound
-from backtest.models.heston import Heston, Parameters, log_price_sd, parameters
+from backtest.formula.optimal_interval import chain_intervals, legs_optima
+from backtest.models.heston import Heston, log_price_sd, parameters
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 from backtest.models.payoffs import Call, Payoff, Put, as_legs
+from backtest.models.side_bound import SideBound
 from backtest.models.state import Chain, State
 from backtest.models.todays_variance import over_variances
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.models.worst_case import WorstCase
 from backtest.pricing.result import Bounds, volatilities
 
-_HOPELESS = 0.5  # an error of this share of the formula-optimal interval's width
+_HOPELESS = 0.5  # an error above this share of the formula-optimal width means no convergence
 
 
 def from_formula(
@@ -83,12 +84,17 @@ def _widest_sd(model: Parameters, ellipsoid: Ellipsoid, state: State) -> float:
 
 
 def _warn_if_rough(
-    engine: Engine, lower: Bound, upper: Bound, legs: Legs, ellipsoid: Ellipsoid, state: State
+    engine: Engine,
+    lower: SideBound,
+    upper: SideBound,
+    legs: Legs,
+    ellipsoid: Ellipsoid,
+    state: State,
 ) -> None:
     error, width = max(lower.error, upper.error), upper.value - lower.value
     message = engine.caveat(legs, ellipsoid)
     if error > engine.acceptable_error(width, state.spot):
-        message = f"The bounds' error is about {error:.2g}, on a width of {width:.3g}."
+        message = f"The bounds' numerical error is about {error:.2g}, on a width of {width:.3g}."
     if message:
         advice = f"Compare with the {second_opinion(engine).name} engine."
         warnings.warn(f"{message} {advice}", BacktestWarning, stacklevel=4)

@@ -51,7 +51,9 @@ class Bounds:
         axes = {"time": time, "spot": spot, "variance": variance}
         coords = {name: np.atleast_1d(np.asarray(axis, dtype=float)) for name, axis in axes.items()}
         values = self._worst_case.on(*coords.values())
-        names = ["rate", "kappa", "beta"] + ["intensity"] * self._worst_case.model.has_jumps
+        names = ["rate", "kappa", "beta"]
+        if self._worst_case.model.has_jumps:
+            names.append("intensity")
         return xr.Dataset(
             {name: (("side", *axes), v) for name, v in zip(names, values, strict=False)},
             coords={"side": ["lower", "upper"], **coords},
@@ -59,7 +61,7 @@ class Bounds:
 
 
 def volatilities(payoff: object, state: State, prices: ArrayLike) -> dict[str, float]:
-    """Of the price, the lower and the upper bound. Only calls and puts have any."""
+    """The implied volatilities of the price and both bounds. Only calls and puts have them."""
     if not isinstance(payoff, Call | Put):
         return {}
     chain = Chain.single(payoff.strike, isinstance(payoff, Put), state)

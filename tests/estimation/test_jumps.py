@@ -24,7 +24,7 @@ def fits(jumpy):
 
 
 @pytest.mark.parametrize("name", JUMPS)
-def test_the_jumps_are_found_within_their_errors(fits, name):
+def test_the_jumps_are_found_within_their_standard_errors(fits, name):
     gaps = np.array([getattr(fit.model, name) for fit in fits]) - JUMPS[name]
     z = gaps / [(vars(fit.uncertainty) | vars(fit))[f"sd_{name}"] for fit in fits]
     assert abs(z.mean()) < 1
@@ -51,5 +51,6 @@ def test_later_days_change_no_estimate(jumpy):
 
 
 def test_weekly_closes_are_refused(calm):
-    with pytest.raises(InputError, match="too few"):
+    with pytest.raises(InputError, match="too few") as caught:
         estimate(calm[0][4::5], model="bates")
+    assert caught.value.reason == "the closes are too few"

@@ -1,7 +1,7 @@
 """A bound as the model's price at fixed *anchor* parameters, plus a correction.
 
-The correction is the time left times a linear combination of its Greeks around each strike. They
-have the right tails, so a fit stays sensible where few paths have been.
+The correction is the time left times a linear combination of the anchor's Greeks around each
+strike. These have the right tails, so a fit stays sensible where few paths have been.
 """
 
 from dataclasses import dataclass
@@ -11,9 +11,9 @@ import numpy as np
 
 from backtest.arrays import Floats, Ints
 from backtest.engines.bsde.basis_kernels import PER_GROUP, anchor_exposure, correction
-from backtest.engines.bsde.table import GreekTable
-from backtest.models.heston import Parameters
+from backtest.engines.bsde.greek_table import GreekTable
 from backtest.models.legs import Legs
+from backtest.models.parameters import Parameters
 
 _NOT_WANTED = np.empty((0, 0))
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from backtest.arrays import Floats, Ints
-from backtest.engines.bsde.table import TOP_S, Scales
+from backtest.engines.bsde.greek_table import TOP_S, Scales
 from backtest.jit import inlined, kernel
 
 # Per group of strikes: Q, and the vega A times 1, y, y^2, y^3, s, s y, s^2.
@@ -36,9 +36,9 @@ def _look_up(
         column[i] = (z[i] / (2 + abs(z[i])) + 1) * (top_y / 2)
     for i in range(x.size if len(out) > _ROWS else 0):
         j, k = min(max(int(row[i]), 0), top_s - 1), min(max(int(column[i]), 0), top_y - 1)
-        up, right, per_reach = row[i] - j, column[i] - k, per_x[i] / (1 + scales.jump * per_x[i])
-        out[8, i] = _bilinear(greeks, j, k, up, right, 5) * scales.jump**2 * per_reach
-        out[9, i] = _bilinear(greeks, j, k, up, right, 6) * (scales.jump * per_reach) ** 2
+        up, right, per_width = row[i] - j, column[i] - k, per_x[i] / (1 + scales.jump * per_x[i])
+        out[8, i] = _bilinear(greeks, j, k, up, right, 5) * scales.jump**2 * per_width
+        out[9, i] = _bilinear(greeks, j, k, up, right, 6) * (scales.jump * per_width) ** 2
     for i in range(x.size):
         j, k = min(max(int(row[i]), 0), top_s - 1), min(max(int(column[i]), 0), top_y - 1)
         up, right, unit = row[i] - j, column[i] - k, scales.b * per_x[i]

@@ -18,7 +18,7 @@ from backtest.engines.general.profile_kernels import (
     profile,
 )
 from backtest.engines.general.system import Move, Noise
-from backtest.engines.general.underlying import Underlying
+from backtest.engines.general.underlying import ProxyUnderlying
 from backtest.models.legs import Legs
 
 _NOT_WANTED = np.empty((0, 0))
@@ -27,9 +27,9 @@ _LEAST_VARIANCE = 1e-12
 
 @dataclass(frozen=True)
 class Claim:
-    """Pays the underlying's unit times `legs` of its level."""
+    """A payoff, written as the underlying's `unit` times `legs` evaluated at its `level`."""
 
-    underlying: Underlying
+    underlying: ProxyUnderlying
     legs: Legs
     coarse: Legs  # nearly the same with few strikes, for the fit
 
@@ -47,7 +47,10 @@ class Claim:
 
 
 class Shape(NamedTuple):
-    """Of the price at one time. An asset's remaining variance is a + b v + `jumps`."""
+    """What defines the fitted price at one time.
+
+    An asset's expected variance up to the maturity is a + b v + `jumps`.
+    """
 
     a: Floats  # [asset, 1]
     b: Floats
@@ -57,8 +60,8 @@ class Shape(NamedTuple):
     fit: Floats
 
 
-class Jump(NamedTuple):
-    """Of one asset, whose log jump has `mean` and `sd`."""
+class JumpEffect(NamedTuple):
+    """The effect on the price of a jump in one asset. The jump's log has `mean` and `sd`."""
 
     mean: Floats
     sd: Floats
@@ -70,7 +73,7 @@ class Jump(NamedTuple):
     earns: Floats  # for a unit of intensity: that, less the drift which compensates it
 
 
-class Surface:
+class FittedPrice:
     """The price u at each path's state, and its derivatives [asset, path]."""
 
     def __init__(
@@ -84,7 +87,7 @@ class Surface:
     ) -> None:
         self._claim, self._correlation, self._shape = claim, correlation, shape
         self.variance = variance
-        self._jumps: dict[int, Jump] = {}
+        self._jumps: dict[int, JumpEffect] = {}
         w = shape.a + shape.b * variance + _LEAST_VARIANCE
         self.reduced = r = claim.underlying.reduced(price, w, shape.jumps, correlation)
         self._w = np.maximum(r.variance, _LEAST_VARIANCE)
@@ -97,8 +100,12 @@ class Surface:
         self.by_price = self._by_level + vega * r.variance_by_price  # in the log price
         self.by_variance = shape.b * (vega * r.variance_by_w + slope * r.x_by_w)
 
-    def jump(self, asset: int, mean: Floats, sd: Floats) -> Jump:
-        """Its side of the ratio is taken to jump log-normally, with the right first two moments."""
+    def jump(self, asset: int, mean: Floats, sd: Floats) -> JumpEffect:
+        """The effect of a jump in `asset`.
+
+        The side of the long/short ratio that holds it is taken to jump log-normally, with the right
+        first two moments.
+        """
         last = self._jumps.get(asset)
         if last and np.array_equal(last.mean, mean) and np.array_equal(last.sd, sd):
             return last
@@ -115,7 +122,7 @@ class Surface:
             after = self._profile(x + centre, self._w, blur)[VALUE]
         change = r.unit * after - self.value
         earns = change - gain * self._by_level[asset]
-        self._jumps[asset] = found = Jump(mean, sd, in_unit, x, centre, blur, change, earns)
+        self._jumps[asset] = found = JumpEffect(mean, sd, in_unit, x, centre, blur, change, earns)
         return found
 
     def martingale(self, move: Move, noise: Noise, h: float, late: Floats) -> Floats:
@@ -136,7 +143,7 @@ class Surface:
             jump, hit = self.jump(asset, mean, sd), np.flatnonzero(count)
             log = jump.centre[hit] + np.sqrt(jump.blur[hit]) * noise.size[asset, hit]
             x = jump.x[hit] + (-log if jump.in_unit else log)
-            unit = r.unit[hit] * np.exp(jump.in_unit * log)
+            unit = r.unit[hit] * np.exp(log) if jump.in_unit else r.unit[hit]
             total[hit] += unit * self._profile(x, self._w[hit], 0 * x)[VALUE] - self.value[hit]
             total += np.expm1(-h * intensity) * jump.change
         return total

@@ -11,7 +11,9 @@ Slopes = tuple[Floats, Floats, Floats]
 Exposure = Callable[[float, Floats, Floats], Slopes]
 
 
-class Bound(NamedTuple):
+class SideBound(NamedTuple):
+    """The lower or the upper bound. `error` is a standard error, or the PDE solver's estimate."""
+
     value: float
     error: float
     d_spot: float

@@ -1,14 +1,14 @@
 """The expectation of a function after one log-normal jump, as a matrix on the grid's nodes.
 
 Between nodes the function is a line in S, plus the parabola of its second difference there. Beyond
-the ends it goes on as a line. Each piece is integrated exactly.
+the ends it is extrapolated linearly. Each piece is integrated exactly.
 """
 
 import numpy as np
 from scipy.special import ndtr
 
 from backtest.arrays import Floats
-from backtest.models.heston import Parameters
+from backtest.models.parameters import Parameters
 
 
 def after_jump(model: Parameters, x: Floats, second_x: Floats) -> Floats:

@@ -2,8 +2,8 @@
 
     f = dr (sum_i S_i u_i - u) + sum_i [u_vi drift_i + intensity_i (E u(jump) - u - k_i S_i u_i)]
 
-Where it is linear in the control, the best one is the set's best point for its gradient. Elsewhere
-that point is the target of a step of Frank and Wolfe's method, from the control held so far.
+Where f is linear in the control, the optimum is the point of the uncertainty set that is furthest
+along f's gradient. Otherwise the Frank-Wolfe method steps toward that point from the last control.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.engines.general.surface import Surface
+from backtest.engines.general.fitted_price import FittedPrice
 from backtest.engines.general.system import System
 from backtest.models.protocol import Control
 
@@ -20,13 +20,13 @@ _BUMP = 1e-5
 
 class Choice(NamedTuple):
     control: Floats
-    gain: Floats  # of the driver, over the control held
+    gain: Floats  # the change in the driver from the previous control
 
 
-class Driver:
-    def __init__(self, system: System, surface: Surface) -> None:
-        self._system, self._surface = system, surface
-        self._by_rate = surface.by_price.sum(axis=0) - surface.value
+class DriverOptimiser:
+    def __init__(self, system: System, fitted: FittedPrice) -> None:
+        self._system, self._fitted = system, fitted
+        self._by_rate = fitted.by_price.sum(axis=0) - fitted.value
 
     def best(self, side: float, held: Floats, rounds: int) -> Choice:
         system, control = self._system, held
@@ -48,7 +48,9 @@ class Driver:
 
     def _value(self, control: Floats) -> Floats:
         system = self._system
-        value = 0.0 if system.rate_axis is None else system.reach[0] * control[0] * self._by_rate
+        value = (
+            0.0 if system.rate_axis is None else system.semi_axes[0] * control[0] * self._by_rate
+        )
         terms = (
             self._term(i, system.parameters(a, control))
             for i, a in enumerate(system.assets)
@@ -57,24 +59,25 @@ class Driver:
         return sum(terms, value + 0 * self._by_rate)
 
     def _gradient(self, control: Floats) -> tuple[Floats, Floats]:
-        """With the value."""
+        """The driver's value, and its gradient in the control."""
         system, gradient, value = self._system, np.empty_like(control), np.zeros(control.shape[1])
         if system.rate_axis is not None:
-            gradient[0] = system.reach[0] * self._by_rate
+            gradient[0] = system.semi_axes[0] * self._by_rate
             value += gradient[0] * control[0]
         for i, asset in enumerate(system.assets):
             if asset.axes:
                 now = system.parameters(asset, control)
-                value += (term := self._term(i, now))
+                term = self._term(i, now)
+                value += term
                 for name, axis in asset.axes.items():
-                    bumped = now | {name: now[name] + _BUMP * system.reach[axis]}
+                    bumped = now | {name: now[name] + _BUMP * system.semi_axes[axis]}
                     gradient[axis] = (self._term(i, bumped) - term) / _BUMP
         return value, gradient
 
     def _term(self, i: int, parameters: Control) -> Floats:
-        asset, surface = self._system.assets[i], self._surface
-        term = surface.by_variance[i] * asset.model.drift(surface.variance[i], parameters)
+        asset, fitted = self._system.assets[i], self._fitted
+        term = fitted.by_variance[i] * asset.model.drift(fitted.variance[i], parameters)
         if asset.jumps:
-            intensity, mean, sd = asset.jump_terms(surface.variance[i], parameters)
-            term += intensity * surface.jump(i, mean, sd).earns
+            intensity, mean, sd = asset.jump_terms(fitted.variance[i], parameters)
+            term += intensity * fitted.jump(i, mean, sd).earns
         return term
