@@ -5,14 +5,12 @@ import shutil
 import time
 from pathlib import Path
 
-import pandas as pd
 import pytest
 import xarray as xr
 
 from backtest import InputError, RunStopped, open_run, run
 from backtest.study.location import Location
 from backtest.study.lock import locked
-from backtest.study.manifest import FORMAT_VERSION
 from tests.markets import four_dates, simulated_index, study_of
 
 
@@ -144,19 +142,3 @@ def test_a_worker_that_sees_another_folder_is_noticed(tmp_path):
         lock.probe()
         with pytest.raises(OSError, match="all machines share"):
             type(lock)(Location(tmp_path / "theirs"), lock.mine).probe()
-
-
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_folder_of_each_format_opens(tmp_path, version):
-    """Made from a simulated market. It must open, whole, in every release."""
-    shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.zip"), tmp_path)
-    opened = open_run(tmp_path)
-    assert (opened.results["status"] == 1).all()
-    assert opened.warnings == []
-    plain = xr.open_zarr(tmp_path / "results.zarr").to_dataframe()
-    found = opened.results.to_dataframe()
-    pd.testing.assert_frame_equal(found, plain[found.columns], check_dtype=False)
-    assert opened.paths["spot"].notnull().all()
-    if version > 1:
-        assert opened.results["adapted_upper"].notnull().all()
-        assert opened.fits["intensity"].notnull().all()

@@ -1,0 +1,168 @@
+"""Run folders that earlier releases wrote open, resume and extend. See README.md."""
+
+import json
+import shutil
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from backtest import open_run, run
+
+HERE = Path(__file__).parent
+FINISHED = ["format-1-index", "format-2-index", "format-2-calibrated"]
+STOPPED = [f"{name}-stopped" for name in FINISHED]
+PENDING, DONE = 0, 1
+ROUNDING = {"rtol": 1e-9, "atol": 1e-9}
+SINGLE_PRECISION = {"rtol": 1e-6, "atol": 1e-9}
+# An optimiser stops near its minimum, at a point that depends on the machine's rounding.
+CALIBRATION = {"rtol": 1e-5, "atol": 1e-6}
+
+
+def unpack(name, folder):
+    shutil.unpack_archive(HERE / f"{name}.zip", folder)
+    return folder / "run"
+
+
+def add_later_dates(folder):
+    shutil.copytree(folder / "later", folder, dirs_exist_ok=True)
+
+
+def stored(out, name):
+    """A store as plain xarray reads it."""
+    if not (out / f"{name}.zarr").exists():
+        return xr.Dataset()
+    dataset = xr.open_zarr(out / f"{name}.zarr").load()
+    return dataset.drop_vars([name for name in dataset.variables if name.endswith("checksum")])
+
+
+def contents(folder):
+    files = (file for file in folder.rglob("*") if file.is_file())
+    return {file: (file.stat().st_mtime_ns, file.read_bytes()) for file in files}
+
+
+def assert_holds(found, expected, **tolerance):
+    """Every variable of `expected`, at its labels. Exactly, unless there is a tolerance."""
+    found = found.sel({dim: expected[dim].values for dim in expected.indexes})
+    for name, variable in expected.variables.items():
+        assert found[name].dims == variable.dims, name
+        if tolerance and variable.dtype.kind == "f":
+            np.testing.assert_allclose(found[name], variable, **tolerance, err_msg=name)
+        else:
+            assert found[name].shape == variable.shape, name
+            values = (pd.Series(np.ravel(v.values).tolist()) for v in (found[name], variable))
+            pd.testing.assert_series_equal(*values, check_dtype=False, check_exact=True, obj=name)
+
+
+def named(dataset, prefix):
+    return [name for name in dataset.data_vars if name.startswith(prefix)]
+
+
+def dates_of(results, status):
+    return np.unique(results["date"][results["status"] == status])
+
+
+def assert_opens_whole(out):
+    before, opened = contents(out), open_run(out)
+    results = stored(out, "results")
+    assert dates_of(results, DONE).size
+    assert_holds(opened.results, results)
+    assert_holds(opened.paths, stored(out, "paths"))
+    assert_holds(opened.fits, stored(out, "fits"))
+    assert opened.coverage["quotes"].sel(band="bounds") == (results["status"] == DONE).sum()
+    assert_holds(opened.coverage, stored(out, "coverage"), **ROUNDING)
+    if not dates_of(results, PENDING).size:
+        assert opened.warnings == json.loads((out / "run.json").read_text())["warnings"]
+    assert opened.failures == {}
+    assert contents(out) == before
+    return opened
+
+
+@pytest.mark.parametrize("name", FINISHED + STOPPED)
+def test_a_folder_opens_whole_and_is_left_as_it_was(tmp_path, name):
+    opened = assert_opens_whole(unpack(name, tmp_path))
+    assert bool(dates_of(opened.results, PENDING).size) == (name in STOPPED)
+    assert (opened.folder / "coverage.zarr").exists() == (name in FINISHED)
+    if "calibrated" in name:
+        assert opened.fits["kappa"].notnull().all()
+    else:
+        assert opened.paths["spot"].sel(date=dates_of(opened.results, DONE)).notnull().all()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_folder_of_each_format_opens(tmp_path, version):
+    """These two have no inputs beside them. The second has jumps, fits and paths."""
+    unpack(f"format-{version}", tmp_path)
+    opened = assert_opens_whole(tmp_path)
+    assert (opened.results["status"] == DONE).all()
+    assert opened.warnings == []
+    assert opened.paths["spot"].notnull().all()
+    if version > 1:
+        assert opened.results["adapted_upper"].notnull().all()
+        assert opened.fits["intensity"].notnull().all()
+
+
+@pytest.fixture(scope="module")
+def fresh(client, tmp_path_factory):
+    """A zip's study with its later dates, run from nothing."""
+
+    @cache
+    def fresh(name):
+        folder = tmp_path_factory.mktemp("fresh")
+        unpack(name, folder)
+        add_later_dates(folder)
+        return run(folder / "study.toml", folder / "fresh", client)
+
+    return lambda name: fresh(name.removesuffix("-stopped"))
+
+
+def run_keeping_what_is_stored(out, client, capsys, later_dates=0):
+    """Run the study beside `out` into it. Only the missing dates may be computed."""
+    results, paths, fits = (stored(out, name) for name in ("results", "paths", "fits"))
+    to_do = dates_of(results, PENDING).size + later_dates
+    capsys.readouterr()
+    finished = run(out.parent / "study.toml", out, client)
+    assert f"; {to_do} dates to do" in capsys.readouterr().err
+    assert (finished.results["status"] == DONE).all()
+
+    done = np.flatnonzero(results["status"] == DONE)
+    before, after = results.isel(quote=done), finished.results.isel(quote=done)
+    # The conformal band is made anew whenever a run ends, perhaps on another machine.
+    conformal = named(before, "adapted_")
+    assert_holds(after, before.drop_vars(conformal))
+    if done.size == results.sizes["quote"]:
+        assert_holds(after, before[conformal], **ROUNDING)
+    assert_holds(finished.fits, fits)
+    if paths.sizes["date"]:  # the PDE solver stores none
+        assert_holds(finished.paths, paths.sel(date=dates_of(results, DONE)))
+    return finished
+
+
+def assert_like_fresh(found, expected, name):
+    tolerance = CALIBRATION if "calibrated" in name else ROUNDING
+    assert_holds(found.paths, expected.paths, **SINGLE_PRECISION)
+    assert_holds(found.fits, expected.fits, **tolerance)
+    # Which quotes are cross-checked depends on how many the run had at the time.
+    results = expected.results.drop_vars(named(expected.results, "check_"))
+    assert_holds(found.results, results, **tolerance)
+    assert_holds(found.coverage, expected.coverage, **tolerance)
+
+
+@pytest.mark.parametrize("name", STOPPED)
+def test_a_stopped_run_resumes(client, capsys, tmp_path, name):
+    resumed = run_keeping_what_is_stored(unpack(name, tmp_path / "stopped"), client, capsys)
+    undisturbed = unpack(name.removesuffix("-stopped"), tmp_path / "undisturbed")
+    tolerance = CALIBRATION if "calibrated" in name else ROUNDING
+    assert_holds(resumed.results, stored(undisturbed, "results"), **tolerance)
+    assert_holds(resumed.paths, stored(undisturbed, "paths"), **SINGLE_PRECISION)
+
+
+@pytest.mark.parametrize("name", FINISHED + STOPPED)
+def test_a_run_extends_by_later_dates(client, capsys, fresh, tmp_path, name):
+    out = unpack(name, tmp_path)
+    add_later_dates(tmp_path)
+    extended = run_keeping_what_is_stored(out, client, capsys, later_dates=2)
+    assert_like_fresh(extended, fresh(name), name)
