@@ -7,15 +7,20 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .venv/has-dev: INSTALL += --no-compile
 export PYTHONDONTWRITEBYTECODE :=
 
-.PHONY: demo test lint benchmarks notebooks
+.PHONY: demo test test-slow lint benchmarks notebooks
 
 demo: .venv/has-core
 	$(BIN)/backtest demo
 
 # Idle BLAS threads spin, on the core that the other test process needs.
+PYTEST := OPENBLAS_NUM_THREADS=1 DASK_CONFIG='$(CURDIR)/tests/dask.yaml' \
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 5
+
 test: .venv/has-dev
-	OPENBLAS_NUM_THREADS=1 DASK_CONFIG='$(CURDIR)/tests/dask.yaml' \
-		$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 5
+	$(PYTEST) -m 'not slow'
+
+test-slow: .venv/has-dev
+	$(PYTEST) -m slow
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

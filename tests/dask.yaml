@@ -1,4 +1,4 @@
-# For `make test`. The tests keep several clusters alive, and dask's own monitors cost each a tenth of a core.
+# The tests keep several clusters alive, and dask's own monitors cost each a tenth of a core.
 distributed:
   admin:
     tick: {interval: 500ms}

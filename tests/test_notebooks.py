@@ -11,6 +11,8 @@ from nbclient import NotebookClient
 
 from backtest import open_run
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parent.parent
 
 

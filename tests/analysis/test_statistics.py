@@ -70,6 +70,7 @@ def test_each_grouping_by_hand():
     assert found["coverage_by_maturity"].sel(maturity="beyond").isnull()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("persistence", [0, 0.5, 0.9])
 def test_intervals_have_their_size_when_quotes_and_dates_move_together(persistence):
     random, truths, hits = np.random.default_rng(0), (norm.cdf(1), 0), []
@@ -107,6 +108,7 @@ def test_kupiecs_p_value_by_hand():
     assert p_values(np.zeros(100, bool), 0.05)[0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_tests_have_their_size_and_find_what_they_are_for():
     random = np.random.default_rng(1)
     found = np.array([p_values(random.random(250) < 0.05, 0.05) for _ in range(600)])

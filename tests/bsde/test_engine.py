@@ -10,10 +10,11 @@ from tests.cases import APPENDIX, EMPIRICAL, ONE_YEAR
 from tests.oracles import quantlib_price
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [APPENDIX, EMPIRICAL], ids=["appendix", "empirical"])
 def test_the_standard_error_matches_the_scatter_over_seeds(terms):
-    bands = [bounds(*terms, Call(strike=100), **ONE_YEAR, seed=seed) for seed in range(30)]
-    low, high = np.sqrt(chi2.ppf([0.001, 0.999], 29) / 29)
+    bands = [bounds(*terms, Call(strike=100), **ONE_YEAR, seed=seed) for seed in range(60)]
+    low, high = np.sqrt(chi2.ppf([0.001, 0.999], 59) / 59)
     for side in ("lower", "upper"):
         values, errors = np.array([(getattr(b, side), getattr(b, f"{side}_se")) for b in bands]).T
         assert low < values.std(ddof=1) / np.sqrt(np.mean(errors**2)) < high

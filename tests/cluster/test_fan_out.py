@@ -12,7 +12,8 @@ from cluster.workers import Workers
 
 
 def outcomes(client, jobs):
-    return {outcome.name: outcome for batch in fan_out(Workers(client), jobs) for outcome in batch}
+    batches = fan_out(Workers(client, patience=60), jobs)
+    return {outcome.name: outcome for batch in batches for outcome in batch}
 
 
 def test_a_job_that_raises_stops_no_other(client):
@@ -33,6 +34,7 @@ def test_a_shared_job_that_fails_fails_those_that_need_it(client):
     assert (found["x"].error[:10], found["7"].result) == ("ValueError", 7)
 
 
+@pytest.mark.slow
 def test_only_the_job_that_kills_workers_is_blamed():
     jobs = [Job("sleep", str(n), time.sleep, 0.01) for n in range(8)]
     jobs.insert(2, Job("kill", "killer", os._exit, 1))

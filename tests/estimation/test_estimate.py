@@ -41,6 +41,7 @@ def weekly_euler_index(seed, weeks=600):
     return pd.DataFrame({"date": dates, "close": np.exp(x), "rv": v / 252})
 
 
+@pytest.mark.slow
 def test_the_errors_match_the_scatter_of_simulated_estimates():
     fits = [estimate(weekly_euler_index(seed)) for seed in range(150)]
     values = np.array([(f.model.kappa, f.model.beta, f.model.sigma, f.model.rho) for f in fits])

@@ -26,6 +26,7 @@ def prices_at(shifts, model, chain, weights):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_the_interval_is_what_brute_force_finds(seed):
     model, errors, payoff, state = random_case(seed)

@@ -27,7 +27,8 @@ MARKET = {"spot": [100, 90, 110], "variance": [0.03, 0.05, 0.04], "maturity": 0.
 ROWS = [r for r in cases.rows("bounds.csv") if r.payoff in ("call", "put") and r.maturity <= 1]
 
 
-@pytest.mark.parametrize("row", ROWS[::5], ids=lambda r: f"{r.case} {r.payoff} {r.strike}")
+@pytest.mark.slow
+@pytest.mark.parametrize("row", ROWS[::3], ids=lambda r: f"{r.case} {r.payoff} {r.strike}")
 def test_a_basket_of_one_gives_the_reference_bounds(row):
     errors = cases.uncertainty_of(row)
     errors = replace(errors, level=None, chi=chi2.ppf(row.level, 3 + (row.sd_intensity > 0)))
@@ -36,6 +37,7 @@ def test_a_basket_of_one_gives_the_reference_bounds(row):
     assert_same_band(bounds(assets, errors, basket, **cases.state_of(row)), row, "bsde")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("payoff", "function"),
     [
@@ -63,6 +65,7 @@ def test_without_noise_in_the_variances_an_exchange_has_margrabes_bounds():
     assert np.array([band.lower, band.price, band.upper]) == expected
 
 
+@pytest.mark.slow
 def test_a_baskets_band_holds_its_prices_at_constant_parameters():
     sd = {"rate": 0.003, "kappa[0]": 0.4, "beta[0]": 0.015, "beta[1]": 0.04}
     errors = JointUncertainty(sd=sd, corr={("beta[0]", "beta[1]"): 0.6}, chi=4)
@@ -72,7 +75,7 @@ def test_a_baskets_band_holds_its_prices_at_constant_parameters():
 
     root, prices = np.eye(4), []
     root[3, 2:] = 0.6, 0.8
-    for way in (*np.random.default_rng(0).standard_normal((1, 4)), [0.3, -0.2, 1, 0.5]):
+    for way in (*np.random.default_rng(0).standard_normal((2, 4)), [0.3, -0.2, 1, 0.5]):
         for sign in (-2, 2):
             r, k, a, b = sign * root @ way / np.linalg.norm(way) * list(sd.values())
             models = [replace(CALM, kappa=2 + k, beta=0.08 + a), MODELS[1]]

@@ -37,12 +37,14 @@ def three_halves_call(model):
     return 100 * np.mean(forward * norm.cdf(d) - norm.cdf(d - sd) - 0.5 * (forward - 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", EXAMPLES, ids=["jumps", "assets"])
 def test_the_other_examples_run(code):
     exec(code, names := {})
     assert 0 < names["band"].lower < names["band"].price < names["band"].upper
 
 
+@pytest.mark.slow
 def test_the_three_halves_model_has_the_prices_of_an_exact_simulation(example):
     """A call gains from beta in every state."""
     model, band = example["model"], example["band"]

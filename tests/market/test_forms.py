@@ -187,3 +187,12 @@ def test_a_broken_file_gets_its_cause(reading, content, message, monkeypatch):
     monkeypatch.setattr("backtest.market.sources.MIN_UNPACKED", 5_000_000)
     with pytest.raises(InputError, match=message):
         reading("quotes", content)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "pack", [gzip.compress, lambda content: zipped(a_csv=content)], ids=["gzip", "zip"]
+)
+def test_the_default_limit_of_an_unpacked_file(reading, pack):
+    with pytest.raises(InputError, match="unpacks to over 200 MB"):
+        reading("quotes", pack(CSV.encode() + b"\n" * 210_000_000))

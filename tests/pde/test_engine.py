@@ -12,6 +12,7 @@ from tests import cases
 from tests.cases import APPENDIX, EMPIRICAL, chain_of, for_kernels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "state", "reference"),
     [
@@ -58,6 +59,7 @@ def test_one_solve_gives_every_reference_row_of_a_model(case):
     assert (abs(found - expected) <= np.maximum(5e-4 * np.ptp(expected, axis=0), 2e-4)).all()
 
 
+@pytest.mark.slow
 def test_from_one_day_to_ten_years_and_from_calm_to_panic():
     """With beta alone uncertain, the bounds are Heston's prices at its two ends."""
     model, errors = EMPIRICAL[0], Uncertainty(sd_beta=0.03)

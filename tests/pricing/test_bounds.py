@@ -43,6 +43,7 @@ def test_reference_bounds(row, engine):
         assert band.formula_upper == pytest.approx(row.formula_upper, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_the_engines_agree_and_the_bands_are_nested(seed):
     *terms, state = random_case(seed)
@@ -54,6 +55,7 @@ def test_the_engines_agree_and_the_bands_are_nested(seed):
         assert b.formula_lower <= b.price <= b.formula_upper <= b.upper + slack
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_bands_grow_with_the_level(seed, engine):
     model, errors, payoff, state = random_case(seed)
@@ -94,6 +96,7 @@ def test_without_noise_in_the_variance_the_bounds_are_black_scholes(engine):
     assert (band.lower_iv, band.price_iv, band.upper_iv) == pytest.approx(volatilities, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_portfolios_band_is_within_the_sum_of_its_legs(seed, engine):
     random = np.random.default_rng(seed)
@@ -118,6 +121,7 @@ def test_a_worthless_option_has_no_negative_bound(strike, engine):
     assert 0 <= band.lower <= band.upper < 1e-4
 
 
+@pytest.mark.slow
 def test_a_digital_is_a_tight_spread(engine):
     tight = Portfolio(legs=[(50, Call(strike=104)), (-50, Call(strike=106))])
     spread = bounds(*APPENDIX, tight, **ONE_YEAR, engine="pde")
@@ -135,6 +139,7 @@ def test_a_function_is_priced_like_the_option_that_it_spells(engine):
     assert (band.formula_lower, band.formula_upper) == pytest.approx((5.072601, 7.213821), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_log_contract_has_the_bounds_of_a_variance_swap(engine):
     """E[-2 log S/F] is the expected integrated variance, which is linear in beta."""
     model, state = APPENDIX[0], ONE_YEAR | {"rate": 0.0}
@@ -145,6 +150,7 @@ def test_a_log_contract_has_the_bounds_of_a_variance_swap(engine):
     assert (band.lower, band.upper) == pytest.approx(expected, abs=2 * tolerance(engine, band))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("payoff", [Call(strike=105), Put(strike=90)])
 def test_sensitivities_are_the_slopes_of_the_bounds(payoff, engine):
     def slopes(name, h):

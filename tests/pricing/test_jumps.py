@@ -13,6 +13,7 @@ from tests.oracles import quantlib_price
 MODEL, ERRORS = BATES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_the_price_is_quantlibs_and_the_engines_agree(seed):
     model, errors, payoff, state = random_bates(seed)
@@ -54,6 +55,7 @@ def test_the_engines_agree_on_a_digital():
     assert_same_band(simulated, grid, "bsde")
 
 
+@pytest.mark.slow
 def test_an_uncertain_spread_of_the_jumps_gives_the_prices_at_its_ends():
     """With their logs' mean at 0, wider jumps are dearer in every state."""
     model = replace(MODEL, jump_mean=0)
@@ -63,6 +65,7 @@ def test_an_uncertain_spread_of_the_jumps_gives_the_prices_at_its_ends():
     assert (band.formula_lower, band.formula_upper) == pytest.approx(ends, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_with_uncertain_sizes_the_band_holds_every_constant_choice():
     errors = Uncertainty(sd_intensity=0.1, sd_jump_mean=0.03, sd_jump_sd=0.03, chi=4)
     band = bounds(MODEL, errors, Put(strike=95), **ONE_YEAR)

@@ -45,6 +45,7 @@ def test_it_adds_a_degree_of_freedom():
     assert next(bands) == pytest.approx(next(bands))
 
 
+@pytest.mark.slow
 def test_a_payoff_that_is_not_convex_may_peak_between_the_ends():
     """A butterfly out of the money needs some variance, and loses from much."""
     legs = [(1, 106), (-2, 108), (1, 110)]

@@ -15,6 +15,7 @@ from backtest import open_run, run
 HERE = Path(__file__).parent
 FINISHED = ["format-1-index", "format-2-index", "format-2-calibrated"]
 STOPPED = [f"{name}-stopped" for name in FINISHED]
+QUICK = ["format-1-index-stopped", "format-2-calibrated"]
 PENDING, DONE = 0, 1
 ROUNDING = {"rtol": 1e-9, "atol": 1e-9}
 SINGLE_PRECISION = {"rtol": 1e-6, "atol": 1e-9}
@@ -151,6 +152,7 @@ def assert_like_fresh(found, expected, name):
     assert_holds(found.coverage, expected.coverage, **tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STOPPED)
 def test_a_stopped_run_resumes(client, capsys, tmp_path, name):
     resumed = run_keeping_what_is_stored(unpack(name, tmp_path / "stopped"), client, capsys)
@@ -160,7 +162,13 @@ def test_a_stopped_run_resumes(client, capsys, tmp_path, name):
     assert_holds(resumed.paths, stored(undisturbed, "paths"), **SINGLE_PRECISION)
 
 
-@pytest.mark.parametrize("name", FINISHED + STOPPED)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow)
+        for name in FINISHED + STOPPED
+    ],
+)
 def test_a_run_extends_by_later_dates(client, capsys, fresh, tmp_path, name):
     out = unpack(name, tmp_path)
     add_later_dates(tmp_path)

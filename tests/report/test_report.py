@@ -67,6 +67,7 @@ def test_plots_show_the_runs_numbers(finished):
     np.testing.assert_allclose(shown.compressed(), shares)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["bsde", "pde"])
 def test_a_further_level_gives_what_a_run_at_that_level_does(
     index, quotes, client, tmp_path, engine
@@ -84,6 +85,7 @@ def test_a_further_level_gives_what_a_run_at_that_level_does(
     )
 
 
+@pytest.mark.slow
 def test_mid_only_partial_and_empty_runs_get_a_sensible_report(
     index, quotes, client, tmp_path, command
 ):

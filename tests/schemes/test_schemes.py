@@ -41,6 +41,7 @@ def test_a_fine_grid_sampled_down_prices_where_the_variance_turns_negative():
     np.testing.assert_allclose(np.cov(paths["w1"][-1], paths["w2"][-1]), np.eye(2), atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -90,11 +91,13 @@ def test_the_zero_driver_gives_the_undiscounted_mean():
     assert found.upper == pytest.approx(100 * np.expm1(0.05), abs=3 * found.upper_se)
 
 
+@pytest.mark.slow
 def test_below_the_threshold_the_control_is_off():
     off, certain = band(Scheme(variance_threshold=10)), band(Scheme(), (APPENDIX[0], Uncertainty()))
     assert off.lower == off.upper == pytest.approx(certain.upper)
 
 
+@pytest.mark.slow
 def test_the_implicit_step_discounts_implicitly():
     certain, bond = (APPENDIX[0], Uncertainty()), Put(strike=1e5)
     explicit, implicit, iterated = (
@@ -104,6 +107,7 @@ def test_the_implicit_step_discounts_implicitly():
     assert (explicit, implicit, iterated) == pytest.approx([0.998**25, *[1.002**-25] * 2], abs=3e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("put", [False, True])
 def test_truncation_keeps_every_path_within_the_no_arbitrage_limits(put):
     model, state = parameters(APPENDIX[0]), State(**ONE_YEAR)
@@ -122,6 +126,7 @@ def test_truncation_keeps_every_path_within_the_no_arbitrage_limits(put):
     assert worst < -0.1
 
 
+@pytest.mark.slow
 def test_a_scheme_that_blows_up_gives_no_number():
     with pytest.raises(InputError, match="blown up"):
         band(

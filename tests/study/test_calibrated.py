@@ -61,6 +61,7 @@ def test_a_run_gives_the_inputs_that_reproduce_its_band(whole):
         whole.inputs("2020-01-01")
 
 
+@pytest.mark.slow
 def test_prices_of_a_date_or_later_change_no_band_of_that_date(chains, whole, client, tmp_path):
     factor = np.where(chains["date"] >= DATES[4], 1.2, 1)
     dearer = chains.assign(bid=factor * chains["bid"], ask=factor * chains["ask"])
@@ -70,6 +71,7 @@ def test_prices_of_a_date_or_later_change_no_band_of_that_date(chains, whole, cl
     assert (after["upper"] > before["upper"])[~known].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grows", ["inputs", "end"])
 def test_an_extended_run_equals_a_whole_one(chains, whole, client, tmp_path, capsys, grows):
     if grows == "inputs":
@@ -82,6 +84,7 @@ def test_an_extended_run_equals_a_whole_one(chains, whole, client, tmp_path, cap
         xr.testing.assert_identical(getattr(grown, name), getattr(whole, name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", ["fits.zarr/kappa/c/0", "results.zarr/adapted_upper/c/0"])
 def test_a_damaged_file_is_noticed_and_mended(chains, whole, client, tmp_path, lost):
     copy = shutil.copytree(whole.folder, tmp_path / "copy")
@@ -92,6 +95,7 @@ def test_a_damaged_file_is_noticed_and_mended(chains, whole, client, tmp_path, l
         xr.testing.assert_identical(getattr(mended, name), getattr(whole, name))
 
 
+@pytest.mark.slow
 def test_a_thin_chain_falls_back_on_the_last_good_fit(chains, client, tmp_path):
     thin = chains.drop(range(44, 60))[:84]
     finished = run(study(thin), tmp_path, client)
@@ -103,6 +107,7 @@ def test_a_thin_chain_falls_back_on_the_last_good_fit(chains, client, tmp_path):
     assert any("thin chain: 1" in warning for warning in finished.warnings)
 
 
+@pytest.mark.slow
 def test_bates_by_simulation_agrees_with_the_grid(client, tmp_path):
     keys = {"model": {"name": "bates"}, "select": {"contracts": "atm"}}
     keys |= {"solver": {"engine": "bsde", "cross_check": 4}}
@@ -114,6 +119,7 @@ def test_bates_by_simulation_agrees_with_the_grid(client, tmp_path):
         assert (gap < 0.01 * (found["upper"] - found["lower"])).all()
 
 
+@pytest.mark.slow
 def test_exports_and_comparisons_keep_the_two_bands_apart(chains, whole, client, command, tmp_path):
     assert command("export", whole.folder, tmp_path / "quotes.csv")[0] == 0
     exported = pd.read_csv(tmp_path / "quotes.csv")

@@ -14,6 +14,7 @@ from tests.markets import simulated_quotes, study_of, write_study
 from tests.processes import free_port, wait_for
 
 
+@pytest.mark.slow
 def test_tls(processes, index, quotes, client, tmp_path):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
@@ -21,7 +22,7 @@ def test_tls(processes, index, quotes, client, tmp_path):
         issuer.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / name)
     flags = ("--tls-ca-file", tmp_path / "ca.pem", "--tls-cert", tmp_path / "us.pem")
     processes.scheduler(*flags)
-    processes.worker("--no-nanny", *flags)
+    processes.worker(*flags)
     assert processes.address.startswith("tls://")
 
     def finished(cert):
@@ -44,6 +45,7 @@ def answers(url):
         return False
 
 
+@pytest.mark.slow
 def test_a_run_folder_on_s3(processes, index, quotes, client, tmp_path, monkeypatch, command):
     port, secret = free_port(), "dummy-secret-for-moto"
     for name in [name for name in os.environ if name.startswith("AWS_")]:
@@ -61,7 +63,7 @@ def test_a_run_folder_on_s3(processes, index, quotes, client, tmp_path, monkeypa
     processes.start("moto.server", "-H", "127.0.0.1", "-p", port)
     wait_for(lambda: answers(os.environ["AWS_ENDPOINT_URL"]))
     processes.scheduler()
-    processes.worker("--no-nanny")
+    processes.worker()
     cluster, out = {"scheduler": processes.address}, "s3://bucket/runs/one"
 
     with pytest.raises(InputError, match="Check the bucket"):
@@ -85,11 +87,12 @@ def test_a_secret_in_the_url_is_refused_and_not_repeated():
     assert "hunter2" not in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_the_page_is_in_the_menu_and_follows_a_run(processes, browser, index, tmp_path):
-    quotes = simulated_quotes(index, range(700, 730), days=[364], moneyness=[1])[::2]
+    quotes = simulated_quotes(index, range(700, 730), days=[364], moneyness=[1])
     study, out = write_study(tmp_path, index, quotes), tmp_path / "<i>run"
     processes.scheduler("--preload", "cluster.dashboard")
-    processes.worker("--no-nanny")
+    processes.worker()
     browser.get(f"http://{processes.dashboard}/status")
     browser.find_element(By.LINK_TEXT, "Backtest").click()
     wait_for(lambda: "No backtest has started" in browser.page_source)

@@ -12,14 +12,14 @@ from backtest import open_run, run
 from tests.markets import simulated_index, simulated_quotes, write_study
 from tests.processes import quotes_done, wait_for
 
-DATES = 14
+DATES = 24
 
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     index = simulated_index()
     quotes = simulated_quotes(index, range(700, 700 + DATES), days=[364], moneyness=[1])
-    return write_study(tmp_path_factory.mktemp("study"), index, quotes[quotes["kind"] == "call"])
+    return write_study(tmp_path_factory.mktemp("study"), index, quotes)
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,7 @@ def under_way(processes, study, out):
     def start(*arguments):
         process = processes.start("backtest", "run", study, "--out", out, *arguments)
         wait_for(lambda: quotes_done(out) or process.poll() is not None)
-        assert 0 < quotes_done(out) < DATES, process.said()
+        assert 0 < quotes_done(out) < 2 * DATES, process.said()
         return process
 
     return start
@@ -48,7 +48,7 @@ def under_way(processes, study, out):
 @pytest.fixture
 def ends_well(study, out, client, undisturbed, capsys):
     def check():
-        saved = quotes_done(out)
+        saved = quotes_done(out) // 2
         finished = run(study, out, client)
         assert f"; {DATES - saved} dates to do" in capsys.readouterr().err
         xr.testing.assert_identical(finished.results, undisturbed.results)
@@ -58,20 +58,22 @@ def ends_well(study, out, client, undisturbed, capsys):
     return check
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_stops_the_run_and_says_how_to_go_on(processes, under_way, ends_well, how):
-    process = under_way("--workers", 1)
+    process = under_way("--workers", 2)
     assert processes.kill(process, how) == 130
     assert "Run the same command to go on" in process.said()
     assert "Traceback" not in process.said()
     ends_well()
 
 
+@pytest.mark.slow
 def test_a_killed_client_leaves_no_worker_and_no_lock(under_way, ends_well, command, study, out):
     process = under_way("--workers", 1)
     status, said, _ = command("status", out)
     assert (status, f"running, as process {process.pid}" in said) == (0, True)
-    assert 0 < open_run(out).coverage["quotes"][0] < DATES
+    assert 0 < open_run(out).coverage["quotes"][0] < 2 * DATES
     workers = psutil.Process(process.pid).children()
     process.kill()
     process.wait()
@@ -80,14 +82,27 @@ def test_a_killed_client_leaves_no_worker_and_no_lock(under_way, ends_well, comm
     ends_well()
 
 
+@pytest.mark.slow
 def test_a_killed_scheduler_ends_the_run(processes, under_way, ends_well):
     scheduler = processes.scheduler()
-    processes.worker("--no-nanny")
+    processes.worker()
     process = under_way("--scheduler", processes.scheduler_file)
     processes.kill(scheduler)
     assert process.wait(60) == 1
     assert "The scheduler is gone" in process.said()
     assert "Traceback" not in process.said()
+    ends_well()
+
+
+@pytest.mark.slow
+def test_all_workers_are_lost_and_one_is_added(processes, under_way, ends_well):
+    processes.scheduler()
+    worker = processes.worker()
+    process = under_way("--scheduler", processes.address)
+    processes.kill(worker)
+    wait_for(lambda: "Waiting for a worker" in process.said())
+    processes.worker()
+    assert process.wait(120) == 0
     ends_well()
 
 
@@ -99,11 +114,12 @@ def test_without_workers_a_run_does_not_wait_for_ever(processes, command, study,
 
 
 def dask_setup(worker):
-    """A worker's preload: die between writing a chunk of paths and giving it its name."""
-    replace = os.replace
+    """A worker's preload: die once, between writing a chunk of paths and giving it its name."""
+    marker, replace = os.environ["DIED"], os.replace
 
     def replace_or_die(source, target):
-        if "variance/c/9/" in str(target):
+        if "variance/c/9/" in str(target) and not os.path.exists(marker):
+            os.mkdir(marker)
             os.truncate(source, 1000)
             os.kill(os.getpid(), signal.SIGKILL)
         replace(source, target)
@@ -111,14 +127,12 @@ def dask_setup(worker):
     os.replace = replace_or_die
 
 
-def test_the_last_worker_dies_in_mid_write_and_one_is_added(processes, under_way, ends_well):
+@pytest.mark.slow
+def test_a_worker_is_killed_in_mid_write(processes, under_way, ends_well, tmp_path):
     processes.scheduler()
-    worker = processes.worker("--no-nanny", "--preload", "tests.study.test_faults")
-    process = under_way("--scheduler", processes.address)
-    assert worker.wait(60) == -signal.SIGKILL
-    wait_for(lambda: "Waiting for a worker" in process.said())
-    processes.worker("--no-nanny")
-    assert process.wait(120) == 0
+    processes.worker("--preload", "tests.study.test_faults", DIED=str(tmp_path / "died"))
+    assert under_way("--scheduler", processes.address).wait(120) == 0
+    assert (tmp_path / "died").exists()
     ends_well()
 
 
@@ -132,6 +146,7 @@ def small_disk(out):
     subprocess.run(["umount", "--lazy", out], check=True)
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_run(small_disk, under_way, ends_well):
     process = under_way("--workers", 1)
     with pytest.raises(OSError, match="No space"):

@@ -30,6 +30,7 @@ def test_given_jumps_and_errors_reach_the_band(index, quotes, client, tmp_path, 
         assert found == pytest.approx(expected, abs=10 * tolerance(engine, row) * abs(side) + 1e-6)
 
 
+@pytest.mark.slow
 def test_estimated_jumps_are_those_known_on_the_last_friday(index, quotes, client, tmp_path):
     index = with_jumps(index, 6, 0, 0.04)
     index.loc[699, "close"], index.loc[699, "rv"] = 0.97 * index["close"][698], 0.0011

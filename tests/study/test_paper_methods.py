@@ -21,9 +21,10 @@ def test_the_preset_has_the_papers_settings_and_yields_to_keys(index, quotes):
     assert expected.items() < study["scheme"].items()
 
 
+@pytest.mark.slow
 def test_the_preset_runs(index, quotes, client, tmp_path):
-    sections = {"solver": {"paths": 20_000, "cross_check": 1}, "uncertainty": GIVEN["uncertainty"]}
-    study = study_of(index, quotes[:1], preset="paper", **sections)
+    sections = {"solver": {"paths": 20_000, "cross_check": 2}, "uncertainty": GIVEN["uncertainty"]}
+    study = study_of(index, quotes[:8], preset="paper", **sections)
     finished = run(study, tmp_path, client)
     found = finished.results
     assert found["kappa"][0] == estimate(index, end="2020-09-04", sampling="paper").model.kappa
@@ -52,6 +53,7 @@ def test_quotes_are_converted_at_their_implied_volatility(index, quotes):
         assert new.dividend == 0
 
 
+@pytest.mark.slow
 def test_lambda_moves_the_pricing_measure_and_is_held_where_kappa_would_be_negative(
     index, quotes, client, tmp_path
 ):
@@ -67,6 +69,7 @@ def test_lambda_moves_the_pricing_measure_and_is_held_where_kappa_would_be_negat
     assert "was held" in held.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second"),
     [({}, {"uncertainty": {"level": 0.5}}), ({"scheme": {}}, {"scheme": {"regressor": "knn"}})],
@@ -74,7 +77,7 @@ def test_lambda_moves_the_pricing_measure_and_is_held_where_kappa_would_be_negat
 )
 def test_stored_paths_give_what_fresh_ones_do(index, quotes, client, tmp_path, first, second):
     def results(name, sections, **solver):
-        study = study_of(index, quotes[:16:2], **sections, solver={"paths": 1000, **solver})
+        study = study_of(index, quotes[:16], **sections, solver={"paths": 4000, **solver})
         return run(study, tmp_path / name, client).results
 
     results("source", first)
@@ -84,9 +87,10 @@ def test_stored_paths_give_what_fresh_ones_do(index, quotes, client, tmp_path, f
 
     zarr.open_array(source / "paths.zarr/variance", mode="r+")[0, 0, :, 1:] *= 1.1
     changed = results("changed", second, paths_from=source)["upper"] != fresh["upper"]
-    assert changed.values.tolist() == [True, False]
+    assert changed.values.tolist() == [True, True, False, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sections", "reason"),
     [({"scheme": {}}, "this study needs .* .Milstein"), (GIVEN, "another kappa, beta, sigma, rho")],

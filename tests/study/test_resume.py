@@ -32,6 +32,7 @@ def copy(whole, tmp_path):
     return shutil.copytree(whole.folder, tmp_path / "copy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["bsde", "pde"])
 def test_when_the_inputs_grow_only_later_dates_are_computed(
     index, quotes, client, tmp_path, capsys, engine
@@ -77,19 +78,20 @@ def truncate(file):
     file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("damage", [Path.unlink, truncate])
 @pytest.mark.parametrize(
-    ("file", "damage", "believed"),
+    ("file", "believed"),
     [
-        ("paths.zarr/spot/c/1/0/0/0", Path.unlink, 6),
-        ("paths.zarr/spot/c/1/0/0/0", truncate, 6),
-        ("results.zarr/upper/c/0", Path.unlink, 0),
-        ("results.zarr/status/c/0", truncate, 0),
-        ("results.zarr/lower/zarr.json", truncate, 0),
-        ("results.zarr/zarr.json", Path.unlink, 8),
-        ("coverage.zarr/score/c/0", truncate, 8),
-        ("results.zarr/date/c/0", Path.unlink, None),
-        ("results.zarr/kind/c/0", truncate, None),
-        ("paths.zarr/expiry/c/0/0", Path.unlink, None),
+        ("paths.zarr/spot/c/1/0/0/0", 6),
+        ("results.zarr/upper/c/0", 0),
+        ("results.zarr/status/c/0", 0),
+        ("results.zarr/lower/zarr.json", 0),
+        ("results.zarr/zarr.json", 8),
+        ("coverage.zarr/score/c/0", 8),
+        ("results.zarr/date/c/0", None),
+        ("results.zarr/kind/c/0", None),
+        ("paths.zarr/expiry/c/0/0", None),
     ],
 )
 def test_a_damaged_file_is_never_believed_and_is_mended(
@@ -106,6 +108,7 @@ def test_a_damaged_file_is_never_believed_and_is_mended(
     assert_same_run(run(study_of(index, quotes), copy, client), whole)
 
 
+@pytest.mark.slow
 def test_a_failed_date_is_tried_again(index, quotes, client, whole, tmp_path):
     out = tmp_path / "out"
     run(study_of(index, quotes[:8]), out, client)

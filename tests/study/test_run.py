@@ -60,6 +60,7 @@ def test_the_folder_opens_with_plain_xarray(index, quotes, client, tmp_path):
     assert {"numba", "zarr"} < set(manifest["versions"])
 
 
+@pytest.mark.slow
 def test_changing_every_later_input_changes_no_earlier_result(
     index, quotes, client, tmp_path, engine
 ):
@@ -83,6 +84,7 @@ def test_changing_every_later_input_changes_no_earlier_result(
     assert (before["upper"][~early] != after["upper"][~early]).all()
 
 
+@pytest.mark.slow
 def test_a_result_does_not_depend_on_the_other_quotes(index, quotes, client, tmp_path, engine):
     sections = GIVEN | {"select": ALL, "solver": {"engine": engine}}
     whole = run(study_of(index, quotes[:16], **sections), tmp_path / "whole", client).results
@@ -91,6 +93,7 @@ def test_a_result_does_not_depend_on_the_other_quotes(index, quotes, client, tmp
         assert alone[name].item() == pytest.approx(whole[name][8].item(), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reach", "coverage"), [(0.8, 1.0), (6.0, 0.0)])
 def test_a_market_is_covered_if_its_parameters_keep_to_the_ellipsoid(
     index, client, tmp_path, reach, coverage
@@ -108,6 +111,7 @@ def test_a_market_is_covered_if_its_parameters_keep_to_the_ellipsoid(
     assert found["coverage"][:2].values.tolist() == [coverage, coverage]
 
 
+@pytest.mark.slow
 def test_the_cross_check_prices_a_sample_with_the_other_engine(
     index, quotes, client, tmp_path, engine
 ):
@@ -118,6 +122,7 @@ def test_the_cross_check_prices_a_sample_with_the_other_engine(
     assert 0 < gap.min() <= gap.max() < 0.01
 
 
+@pytest.mark.slow
 def test_simulating_whole_chains_is_announced_with_its_time(
     index, quotes, client, tmp_path, capsys
 ):
