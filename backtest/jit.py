@@ -21,11 +21,24 @@ _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdi
 
 def kernel(function: F) -> F:
     """Compile a function of a `*kernels.py` file at its first call."""
+    return _cached(function, _OPTIONS)
+
+
+def strict_kernel(function: F) -> F:
+    """The same without fast-math: every operation is rounded as written.
+
+    Use no `**` in it. numba compiles that operator once in a process, with its first caller's
+    options, so the other kernels' rounding would depend on the order of compilation.
+    """
+    return _cached(function, _OPTIONS | {"fastmath": False})
+
+
+def _cached(function: F, options: dict[str, Any]) -> F:
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        return cast(F, numba.njit(**options)(function))
 
 
 def inlined(function: F) -> F:

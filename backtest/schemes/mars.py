@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from backtest.arrays import Floats
 from backtest.schemes.knots import KnotGrid
+from backtest.schemes.mars_kernels import best_knot, mass_by_knot, sums_by_knot
 
 _DEPENDENT = 1e-9  # a function with less than this share of its square outside the model's span
 _END_SPAN = 10  # the fewest points on either side of a knot, per degree
@@ -51,6 +51,7 @@ class Mars:
     def __init__(self, points: Floats, degree: int, max_terms: int, min_gain: float) -> None:
         self._grid = KnotGrid(points)
         self._degree, self._max_terms, self._min_gain = degree, max_terms, min_gain
+        self._families: dict[tuple[Term, int], _Family] = {}
 
     def fit(self, target: Floats) -> Spline:
         grid, mean = self._grid, target.mean()
@@ -67,24 +68,24 @@ class Mars:
 
     def _grow(self, load: Floats, total: float) -> dict[Term, Floats]:
         """Each term with its values at the nodes."""
-        grid, span = self._grid, _Span(self._grid, load)
+        grid, span = self._grid, _Span(self._grid, load, self._max_terms)
         terms: dict[Term, Floats] = {}
-        families: list[_Family] = []
+        searches: list[_Search] = []
 
         def add(term: Term, function: Floats) -> None:
             if span.add(function):
                 terms[term] = function
                 free = set(range(len(grid.knots))) - {hinge.predictor for hinge in term}
                 if len(term) < self._degree:
-                    families.extend(_Family(grid, term, function, j) for j in sorted(free))
+                    searches.extend(_Search(self._family(term, function, j)) for j in sorted(free))
 
         add((), np.ones(load.size))
         least = max(self._min_gain, 1e-12) * total
         while len(terms) + 2 <= self._max_terms and total - span.explained > least:
-            gains = [family.gains(span) for family in families]
-            best = int(np.argmax([gain.max() for gain in gains]))
-            family, knot, before = families[best], int(gains[best].argmax()), len(terms)
-            if not gains[best][knot] > least:
+            gains, knots = zip(*(search.best(span) for search in searches), strict=True)
+            best = int(np.argmax(gains))
+            family, knot, before = searches[best].family, knots[best], len(terms)
+            if not gains[best] > least:
                 break
             for sign in (1, -1):
                 hinge = Hinge(family.predictor, knot, sign)
@@ -92,6 +93,12 @@ class Mars:
             if len(terms) == before:
                 break
         return terms
+
+    def _family(self, parent: Term, function: Floats, predictor: int) -> "_Family":
+        """Fits of other targets on these points often choose the same parents."""
+        if (parent, predictor) not in self._families:
+            self._families[parent, predictor] = _Family(self._grid, parent, function, predictor)
+        return self._families[parent, predictor]
 
     def _prune(
         self, gram: Floats, moments: Floats, total: float, count: int
@@ -102,13 +109,14 @@ class Mars:
         per_knot = 3 if self._degree > 1 else 2
         kept, models = list(range(size.size)), []
         while kept:
-            inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
+            inverse = np.linalg.inv(gram.take(kept, 0).take(kept, 1))
             coefficients = inverse @ moments[kept]
             residual = max(total - float(coefficients @ moments[kept]), 1e-12 * total)
             room = 1 - (len(kept) + per_knot * (len(kept) - 1) / 2) / count
             score = residual / room**2 if room > 0 else np.inf
             models.append((score, kept.copy(), coefficients / size[kept]))
-            loss = np.r_[np.inf, (coefficients**2 / inverse.diagonal())[1:]]
+            loss = coefficients**2 / inverse.diagonal()
+            loss[0] = np.inf  # the constant goes last
             del kept[loss.argmin()]
         return min(reversed(models), key=lambda model: model[0])[1:]
 
@@ -116,9 +124,9 @@ class Mars:
 class _Span:
     """An orthonormal basis q of the model so far, and what it leaves of the target."""
 
-    def __init__(self, grid: KnotGrid, load: Floats) -> None:
-        self._mass, self._basis = grid.mass, np.empty((0, load.size))
-        self.duals = np.empty((0, load.size))  # M q
+    def __init__(self, grid: KnotGrid, load: Floats, max_terms: int) -> None:
+        self._mass, self._room = grid.mass, np.empty((2, max_terms, load.size))
+        self._basis, self.duals = self._room[:, :0]  # q and M q
         self.residual, self.explained = load, 0.0  # A' (y - fit), and the fit's square
 
     def add(self, function: Floats) -> bool:
@@ -129,8 +137,8 @@ class _Span:
         dual = self._mass @ function
         if not (rest := function @ dual) > _DEPENDENT * size:
             return False
-        self._basis = np.vstack([self._basis, function / np.sqrt(rest)])
-        self.duals = np.vstack([self.duals, dual / np.sqrt(rest)])
+        self._basis, self.duals = self._room[:, : len(self._basis) + 1]
+        self._basis[-1], self.duals[-1] = function / np.sqrt(rest), dual / np.sqrt(rest)
         coefficient = self._basis[-1] @ self.residual
         self.residual = self.residual - coefficient * self.duals[-1]
         self.explained += coefficient**2
@@ -141,36 +149,42 @@ class _Family:
     """The candidates parent * (x - knot)+ in one predictor, for all knots at once.
 
     At the first knot that is the linear term. With it, a hinge spans the same as its mirror image.
+    Nothing here depends on the target.
     """
 
     def __init__(self, grid: KnotGrid, parent: Term, function: Floats, predictor: int) -> None:
         self.parent, self.predictor = parent, predictor
         knots, place, mass = grid.knots[predictor], grid.places[predictor], grid.mass
+        nodes = np.flatnonzero(function)
+        self._support = nodes, function[nodes], place[nodes], knots.size
         self._hinges = np.maximum(knots - knots[:, None], 0)  # [knot, place]
-        nodes = np.arange(place.size + 1)
-        self._by_place = csr_array((function, place, nodes), (place.size, knots.size)).T
 
-        pairs = place[mass.row] * knots.size + place[mass.col]
-        products = function[mass.row] * function[mass.col] * mass.data
-        gram = np.bincount(pairs, products, knots.size**2).reshape(knots.size, -1)
-        self._gram = self._hinges @ gram @ self._hinges.T
-        self._size, self._seen = self._gram.diagonal().copy(), 0
+        by_knot = mass_by_knot(mass.row, mass.col, mass.data, function, place, knots.size)
+        self.gram = self._hinges @ by_knot @ self._hinges.T
+        self.least = _DEPENDENT * self.gram.diagonal()
 
-        below = np.cumsum(np.bincount(place, grid.weight * (function > 0), knots.size))
-        room = np.minimum(np.r_[0, below[:-1]], below[-1] - below)
-        self._allowed = room >= _END_SPAN * (len(parent) + 1)
+        below = np.cumsum(np.bincount(place[nodes], grid.weight[nodes], knots.size))
+        room = np.minimum(np.append(0, below[:-1]), below[-1] - below)
+        self.allowed = np.flatnonzero(room >= _END_SPAN * (len(parent) + 1))
 
-    def gains(self, span: _Span) -> Floats:
-        """By how much each knot's pair would lower the residual's square."""
-        overlap = self._hinges @ (self._by_place @ span.duals[self._seen :].T)
-        self._gram -= overlap @ overlap.T  # now of the candidates' parts outside the span
+    def inner_products(self, duals: Floats) -> Floats:
+        """[knot, function], for the functions whose duals are given."""
+        return self._hinges @ sums_by_knot(duals, *self._support)
+
+
+class _Search:
+    """A family during one fit: the parts of its candidates that lie outside the model's span."""
+
+    def __init__(self, family: _Family) -> None:
+        self.family, self._gram, self._seen = family, family.gram.copy(), 0
+
+    def best(self, span: _Span) -> tuple[float, int]:
+        """The most by which a pair would lower the residual's square, and that pair's knot."""
+        family = self.family
+        overlap = family.inner_products(span.duals[self._seen :])
+        self._gram -= overlap @ overlap.T
         self._seen = len(span.duals)
-        moment, rest = self._hinges @ (self._by_place @ span.residual), self._gram.diagonal()
-
-        linear = 0.0
-        if rest[0] > _DEPENDENT * self._size[0]:
-            slope = self._gram[0] / rest[0]
-            linear = moment[0] ** 2 / rest[0]
-            moment, rest = moment - slope * moment[0], rest - slope * self._gram[0]
-        usable = self._allowed & (rest > _DEPENDENT * self._size)
-        return linear + np.divide(moment**2, rest, out=np.zeros(rest.size), where=usable)
+        moments = family.inner_products(span.residual[None])[:, 0]
+        square = self._gram[0, 0]
+        linear = moments[0] ** 2 / square if square > family.least[0] else 0.0
+        return best_knot(self._gram, moments, linear, family.least, family.allowed)
