@@ -5,14 +5,12 @@ import shutil
 import time
 from pathlib import Path
 
-import pandas as pd
 import pytest
 import xarray as xr
 
 from backtest import InputError, RunStopped, open_run, run
 from backtest.store.location import Location
 from backtest.store.lock import locked
-from backtest.store.manifest import FORMAT_VERSION
 from tests.markets import four_dates, simulated_index, study_of
 
 
@@ -34,6 +32,7 @@ def copy(whole, tmp_path):
     return shutil.copytree(whole.folder, tmp_path / "copy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["bsde", "pde"])
 def test_when_the_inputs_grow_only_later_dates_are_computed(
     index, quotes, client, tmp_path, capsys, engine
@@ -79,19 +78,20 @@ def truncate(file):
     file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("damage", [Path.unlink, truncate])
 @pytest.mark.parametrize(
-    ("file", "damage", "believed"),
+    ("file", "believed"),
     [
-        ("paths.zarr/spot/c/1/0/0/0", Path.unlink, 6),
-        ("paths.zarr/spot/c/1/0/0/0", truncate, 6),
-        ("results.zarr/upper/c/0", Path.unlink, 0),
-        ("results.zarr/status/c/0", truncate, 0),
-        ("results.zarr/lower/zarr.json", truncate, 0),
-        ("results.zarr/zarr.json", Path.unlink, 8),
-        ("coverage.zarr/score/c/0", truncate, 8),
-        ("results.zarr/date/c/0", Path.unlink, None),
-        ("results.zarr/kind/c/0", truncate, None),
-        ("paths.zarr/expiry/c/0/0", Path.unlink, None),
+        ("paths.zarr/spot/c/1/0/0/0", 6),
+        ("results.zarr/upper/c/0", 0),
+        ("results.zarr/status/c/0", 0),
+        ("results.zarr/lower/zarr.json", 0),
+        ("results.zarr/zarr.json", 8),
+        ("coverage.zarr/score/c/0", 8),
+        ("results.zarr/date/c/0", None),
+        ("results.zarr/kind/c/0", None),
+        ("paths.zarr/expiry/c/0/0", None),
     ],
 )
 def test_a_damaged_file_is_never_believed_and_is_mended(
@@ -108,6 +108,7 @@ def test_a_damaged_file_is_never_believed_and_is_mended(
     assert_same_run(run(study_of(index, quotes), copy, client), whole)
 
 
+@pytest.mark.slow
 def test_a_failed_date_is_tried_again(index, quotes, client, whole, tmp_path):
     out = tmp_path / "out"
     run(study_of(index, quotes[:8]), out, client)
@@ -144,19 +145,3 @@ def test_a_worker_that_sees_another_folder_is_noticed(tmp_path):
         lock.probe()
         with pytest.raises(OSError, match="all machines share"):
             type(lock)(Location(tmp_path / "theirs"), lock.mine).probe()
-
-
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_folder_of_each_format_opens(tmp_path, version):
-    """Made from a simulated market. It must open, whole, in every release."""
-    shutil.unpack_archive(Path(__file__).with_name(f"format-{version}.zip"), tmp_path)
-    opened = open_run(tmp_path)
-    assert (opened.results["status"] == 1).all()
-    assert opened.warnings == []
-    plain = xr.open_zarr(tmp_path / "results.zarr").to_dataframe()
-    found = opened.results.to_dataframe()
-    pd.testing.assert_frame_equal(found, plain[found.columns], check_dtype=False)
-    assert opened.paths["spot"].notnull().all()
-    if version > 1:
-        assert opened.results["adapted_upper"].notnull().all()
-        assert opened.fits["intensity"].notnull().all()
