@@ -65,9 +65,13 @@ def _plot(chart: dict[str, Any], source: ColumnDataSource) -> figure:
     plot.yaxis.axis_label, plot.toolbar.logo = chart["axis"], None
     colours = chart["colours"]
     for label, (low, high) in chart["band"].items():
-        plot.varea("date", low, high, source=source, color=colours[label], alpha=0.3, legend_label=label)
+        plot.varea(
+            "date", low, high, source=source, color=colours[label], alpha=0.3, legend_label=label
+        )
     for label, name in chart["lines"].items():
-        plot.line("date", name, source=source, color=colours[label], line_width=2, legend_label=label)
+        plot.line(
+            "date", name, source=source, color=colours[label], line_width=2, legend_label=label
+        )
     plot.legend.orientation = "horizontal"
     plot.add_layout(plot.legend[0], "below")
     return plot

@@ -89,12 +89,18 @@ class _Window:
     def __init__(self, client: Client) -> None:
         self.running: dict[tuple[str, str], tuple[Job, Future[Any]]] = {}
         self._client, self._arrival = client, threading.Event()
-        self._run, self._order = uuid.uuid4().hex[:8], itertools.count(1)  # runs may share a scheduler
+        self._run, self._order = (
+            uuid.uuid4().hex[:8],
+            itertools.count(1),
+        )  # runs may share a scheduler
         self._shared: dict[str, Future[Any]] = {}  # the last job that was needed
 
     def submit(self, job: Job, is_urgent: bool = False) -> None:
         def submitted(job: Job, *call: Any) -> "Future[Any]":
-            key, priority = (f"{job.kind}-{self._run}", job.name), 0 if is_urgent else -next(self._order)
+            key, priority = (
+                (f"{job.kind}-{self._run}", job.name),
+                0 if is_urgent else -next(self._order),
+            )
             return self._client.submit(*call, key=key, priority=priority)
 
         with answering(self._client), warnings.catch_warnings():
@@ -102,7 +108,9 @@ class _Window:
             if (needs := job.needs) and needs.name not in self._shared:
                 self._shared = {needs.name: submitted(needs, needs.function, needs.argument)}
             shared = [self._shared[needs.name]] if needs else []
-            future = submitted(job, _attempt, job.kind, job.name, job.function, job.argument, *shared)
+            future = submitted(
+                job, _attempt, job.kind, job.name, job.function, job.argument, *shared
+            )
             future.add_done_callback(lambda _: self._arrival.set())
         self.running[job.kind, job.name] = job, future
 
@@ -110,7 +118,9 @@ class _Window:
         self._arrival.wait(_POLL_SECONDS)
         self._arrival.clear()
         with answering(self._client):
-            finished = [future for _, future in self.running.values() if future.status == "finished"]
+            finished = [
+                future for _, future in self.running.values() if future.status == "finished"
+            ]
             outcomes = _gathered(self._client, finished)
         for outcome in outcomes:
             del self.running[outcome.kind, outcome.name]

@@ -27,7 +27,11 @@ class Progress:
         self._quiet, self._is_live = quiet, console.is_terminal or console.is_jupyter
         columns = (progress.BarColumn(), progress.TextColumn("{task.description}"))
         self._display = progress.Progress(
-            *columns, console=console, disable=not self._is_live, transient=quiet, refresh_per_second=2
+            *columns,
+            console=console,
+            disable=not self._is_live,
+            transient=quiet,
+            refresh_per_second=2,
         )
 
     def __enter__(self) -> Self:
@@ -49,7 +53,9 @@ class Progress:
 
 
 class Bar:
-    def __init__(self, display: progress.Progress, stage: str, total: int, unit: str, quiet: bool) -> None:
+    def __init__(
+        self, display: progress.Progress, stage: str, total: int, unit: str, quiet: bool
+    ) -> None:
         self._display, self._stage, self._total, self._unit = display, stage, total, unit
         self._quiet, self.left = quiet, total
         self._start = self._last_line = time.monotonic()

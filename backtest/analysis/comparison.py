@@ -9,7 +9,7 @@ import xarray as xr
 
 from backtest.analysis.bootstrap import interval
 from backtest.analysis.coverage import coverage_statistics
-from backtest.analysis.dated import DatedResults
+from backtest.analysis.dated_results import DatedResults
 from backtest.analysis.sums import block_sums, contract_keys
 from backtest.analysis.terms import STATISTICS, WITH_INTERVALS, band_terms, quotient
 from backtest.analysis.totals import Totals
@@ -40,7 +40,9 @@ def compare_results(first: DatedResults, second: DatedResults) -> xr.Dataset:
         )
 
     statistics = [
-        coverage_statistics(total, attributes).drop_dims("level").reindex(band=np.array(bands, object))
+        coverage_statistics(total, attributes)
+        .drop_dims("level")
+        .reindex(band=np.array(bands, object))
         for total, attributes in zip(totals, attrs, strict=True)
     ]
     runs = pd.Index(RUNS, object, name="run")

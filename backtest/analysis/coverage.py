@@ -39,9 +39,15 @@ def coverage_statistics(totals: Totals, attrs: Mapping[str, Any]) -> xr.Dataset:
             values = np.array([value(statistic, sums[ending], band) for band in totals.bands])
             variables[name + ending] = (dims, values, _attributes(name))
             if name in WITH_INTERVALS and len(axes) < 2:
-                for end, ends in zip(("_low", "_high"), _intervals(totals, name, axes), strict=True):
+                for end, ends in zip(
+                    ("_low", "_high"), _intervals(totals, name, axes), strict=True
+                ):
                     variables[name + end + ending] = (dims, ends, _attributes(name, is_end=True))
-        variables[f"{name}_by_contract"] = (("band", "contract"), by_contract[name], _attributes(name))
+        variables[f"{name}_by_contract"] = (
+            ("band", "contract"),
+            by_contract[name],
+            _attributes(name),
+        )
     for ending in _TESTED:
         axes = _GROUPINGS[ending]
         for name, values in zip(TESTS, _tests(totals, axes, 1 - attrs["level"]), strict=True):
@@ -73,7 +79,9 @@ def _intervals(totals: Totals, name: str, axes: tuple[str, ...]) -> Floats:
     """[low or high, band, group]"""
     ends = []
     for band in totals.bands:
-        top, bottom = (_by_date(totals, band, t, axes) for t in (STATISTICS[name].numerator, "quotes"))
+        top, bottom = (
+            _by_date(totals, band, t, axes) for t in (STATISTICS[name].numerator, "quotes")
+        )
         ends.append(interval(top, bottom, is_share=name == "coverage").clip(min=0))
     found = np.stack(ends, axis=1)
     return found if axes else found[..., 0]
@@ -91,7 +99,7 @@ def _tests(totals: Totals, axes: tuple[str, ...], rate: float) -> Floats:
     for band in totals.bands:
         quotes, covered = (_by_date(totals, band, term, axes).T for term in ("quotes", "covered"))
         rows.append([tested(*group) for group in zip(quotes, covered, strict=True)])
-    found = np.moveaxis(rows, -1, 0)
+    found = np.moveaxis(np.array(rows), -1, 0)
     return found if axes else found[..., 0]
 
 

@@ -18,7 +18,7 @@ def accuracy_by_date(quotes: Columns, attrs: Mapping[str, Any]) -> Columns:
     error /= ENGINES[attrs["engine"]].acceptable_error(width, quotes["spot"])
     gap = np.maximum(*(abs(quotes[side] - quotes[f"check_{side}"]) for side in ("lower", "upper")))
     gaps = np.split(np.nan_to_num(gap, nan=-1), starts[1:])
-    largest = starts + [np.argmax(of_date) for of_date in gaps]
+    largest = [start + int(np.argmax(part)) for start, part in zip(starts, gaps, strict=True)]
     return {
         "rough_quotes": np.add.reduceat((error > 1).astype(int), starts),
         "worst_error": np.fmax.reduceat(error, starts),

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from backtest.analysis.coverage import coverage_statistics
-from backtest.analysis.dated import DatedResults
+from backtest.analysis.dated_results import DatedResults
 from backtest.analysis.sums import BlockSums, block_sums
 from backtest.analysis.totals import Totals
 from backtest.arrays import Columns

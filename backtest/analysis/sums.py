@@ -25,7 +25,9 @@ class BlockSums(NamedTuple):
 
     def flat(self) -> Columns:
         tables = self._asdict().items()
-        return {f"{table}/{k}": values for table, columns in tables for k, values in columns.items()}
+        return {
+            f"{table}/{k}": values for table, columns in tables for k, values in columns.items()
+        }
 
     @classmethod
     def from_flat(cls, arrays: Columns) -> "BlockSums":

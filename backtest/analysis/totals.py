@@ -47,7 +47,9 @@ class Totals:
             daily[day, cell] = sums[:, self._terms.index(name)]
             self._daily[name].append(daily)
 
-        keys = pd.MultiIndex.from_frame(pd.DataFrame({k: block.by_contract[k] for k in CONTRACT_KEYS}))
+        keys = pd.MultiIndex.from_frame(
+            pd.DataFrame({k: block.by_contract[k] for k in CONTRACT_KEYS})
+        )
         contracts = pd.DataFrame(block.by_contract["sums"], keys, self._terms)
         if not self._alive.empty:
             contracts = pd.concat([self._alive, contracts]).groupby(CONTRACT_KEYS).sum()
@@ -82,7 +84,9 @@ class Totals:
         self._expired.append(contracts.index.to_frame(index=False))
         sums = dict(zip(self._terms, contracts.to_numpy().T, strict=True))
         for name, statistic in STATISTICS.items():
-            self._by_contract[name].append(np.array([value(statistic, sums, b) for b in self.bands]))
+            self._by_contract[name].append(
+                np.array([value(statistic, sums, b) for b in self.bands])
+            )
 
 
 def value(

@@ -15,7 +15,7 @@ _ALL = (
 BANDS = {band.name: band for band in _ALL}
 
 
-def bands_in(variables: Container[str]) -> list[Band]:
+def bands_in(variables: Container[Any]) -> list[Band]:
     return [band for band in BANDS.values() if f"{band.prefix}lower" in variables]
 
 

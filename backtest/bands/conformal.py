@@ -61,8 +61,12 @@ CONFORMAL = Band(
     marker="D",
     note="It is moved and scaled by earlier misses: a forecast of quotes, not a bound.",
     variables={
-        "adapted_lower": Variable(PRICE, "Lower end of the band adapted to past misses; not a bound"),
-        "adapted_upper": Variable(PRICE, "Upper end of the band adapted to past misses; not a bound"),
+        "adapted_lower": Variable(
+            PRICE, "Lower end of the band adapted to past misses; not a bound"
+        ),
+        "adapted_upper": Variable(
+            PRICE, "Upper end of the band adapted to past misses; not a bound"
+        ),
         "adapted_covered": flag("adapted_lower <= bid and ask <= adapted_upper, else 0"),
         "adapted_lower_iv": Variable(VOLATILITY, "Implied volatility of adapted_lower"),
         "adapted_upper_iv": Variable(VOLATILITY, "Implied volatility of adapted_upper"),
@@ -130,7 +134,7 @@ class Learner:
         bias, half_spread = self._bias.at(nodes, weights), self._half_spread.at(nodes, weights)
         expected = self._residual.at(nodes, weights, typical) + 1e-6
         margin = np.exp(log_multiples[:, groups]) * expected * math.sqrt(surprise)
-        band = bias + [[-1], [1]] * (half_spread + margin)
+        band = bias + np.array([[-1], [1]]) * (half_spread + margin)
 
         (bid, ask), mid = quoted, quoted.mean(axis=0)
         counts = np.bincount(groups, minlength=_GROUPS) + 2  # a lone quote is weak evidence

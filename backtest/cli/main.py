@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli import estimate, inspect, one_option, reproduce, runs
+from backtest.cli import estimate, inspect, one_option, reproduce, run_commands
 from backtest.errors import InputError, RunStopped
 
 BAD_INPUT = 2
@@ -20,7 +20,15 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(runs.demo, runs.run, runs.status, runs.report, runs.compare, runs.export, runs.job_script),
+    *(
+        run_commands.demo,
+        run_commands.run,
+        run_commands.status,
+        run_commands.report,
+        run_commands.compare,
+        run_commands.export,
+        run_commands.job_script,
+    ),
     *(one_option.price, estimate.estimate, inspect.inspect, reproduce.reproduce),
 ):
     app.command()(command)

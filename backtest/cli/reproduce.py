@@ -21,8 +21,8 @@ def reproduce(
     scheduler: Scheduler = None,
 ) -> None:
     """Repeat the experiments of Cohen and Tegnér's paper."""
-    from backtest.paper.experiments import FULL, QUICK
     from backtest.paper import reproduction
+    from backtest.paper.experiments import FULL, QUICK
     from backtest.study.settings.clusters import Cluster
 
     cluster = Cluster(**cluster_keys(workers, scheduler))

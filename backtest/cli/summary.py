@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 
 from backtest.analysis.groups import spelt_out
+from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.analysis.notes import run_notes
 from backtest.bands import BANDS
-from backtest.store.calibrations import FITS, read_fits
-from backtest.store.location import Location, reaching
-from backtest.store.manifest import COVERAGE, read_manifest
-from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.report.verdict import verdict
+from backtest.store.fit_store import FITS, read_fits
 from backtest.store.folder import Run, dated_results, open_lazily, overview_of
+from backtest.store.location import Location, reaching
 from backtest.store.lock import holder
+from backtest.store.manifest import COVERAGE, read_manifest
 from backtest.variables import Status
 
 _FAILURES_SHOWN = 10
@@ -38,7 +38,10 @@ def summary(run: Run) -> str:
     held = coverage["maturity"].values[coverage["quotes_by_maturity"].values[0] > 0]
     if len(held) > 1:
         lines.append("Days to expiry")
-        lines += [_row(spelt_out("maturity", days), coverage.sel(maturity=days), "_by_maturity") for days in held]
+        lines += [
+            _row(spelt_out("maturity", days), coverage.sel(maturity=days), "_by_maturity")
+            for days in held
+        ]
     if run.dropped:
         lines += ["", "Quotes left out:"]
         lines += [f"{count:>12,}  {reason}" for reason, count in run.dropped.items()]
@@ -83,7 +86,9 @@ def status_text(folder: Location) -> str:
     with reaching(folder):
         running, is_planned = holder(folder), read_manifest(folder)["last_date"]
         fits = 0 if is_planned else len(read_fits(folder / FITS))
-    state = f"It is running, as {running}." if running else "It has stopped; the same command resumes."
+    state = (
+        f"It is running, as {running}." if running else "It has stopped; the same command resumes."
+    )
     if not is_planned:
         return f"{folder}: no date is priced yet, and {fits:,} are fitted. {state}"
 

@@ -17,7 +17,7 @@ import math
 import numpy as np
 
 from backtest.arrays import Complexes, Floats
-from backtest.jit import inlined, kernel
+from backtest.compiled import inlined, kernel
 from backtest.models.moment_kernels import loadings
 from backtest.models.parameters import Parameters
 

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from backtest.arrays import Bools, Floats
+from backtest.compiled import inlined, kernel
 from backtest.formula.fourier_kernels import (
     D_BETA,
     D_INTENSITY,
@@ -18,7 +19,6 @@ from backtest.formula.fourier_kernels import (
     VALUE,
     invert,
 )
-from backtest.jit import inlined, kernel
 from backtest.models.control_kernels import Constants, best_constants
 from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import Ellipsoid

@@ -80,7 +80,8 @@ class _Parquet:
         self._name = content.name
         with self._reading():
             self._file = pyarrow.parquet.ParquetFile(
- content.stream, buffer_size=_READ_BYTES, pre_buffer=False)
+                content.stream, buffer_size=_READ_BYTES, pre_buffer=False
+            )
             head = next(self._file.iter_batches(HEAD_ROWS), None) or self._file.read()
         frame = head.to_pandas(ignore_metadata=True)
         self._written = dict(zip(column_names(frame.columns), frame.columns, strict=True))

@@ -5,7 +5,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -141,9 +140,7 @@ def _faults(batch: Columns) -> dict[str, Bools]:
     }
 
 
-def _without(
-    batch: Columns, reasons: dict[str, Bools], dropped: Counter[str]
-) -> Columns:
+def _without(batch: Columns, reasons: dict[str, Bools], dropped: Counter[str]) -> Columns:
     """Each row counts under its first reason."""
     keep = np.ones(batch["date"].size, bool)
     for reason, bad in reasons.items():

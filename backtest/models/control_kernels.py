@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.jit import inlined, kernel
+from backtest.compiled import inlined, kernel
 from backtest.models.uncertainty import Ellipsoid
 
 Controls = tuple[float, float, float, float]  # of the rate, kappa, beta and the intensity

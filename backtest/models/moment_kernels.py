@@ -2,7 +2,7 @@
 
 import math
 
-from backtest.jit import kernel
+from backtest.compiled import kernel
 
 
 @kernel

@@ -72,7 +72,9 @@ class Chain:
 
     @classmethod
     def of(cls, quotes: "pd.DataFrame | Columns") -> "Chain":
-        numbers = {f.name: np.asarray(quotes[f.name], float) for f in fields(cls) if f.name != "put"}
+        numbers = {
+            f.name: np.asarray(quotes[f.name], float) for f in fields(cls) if f.name != "put"
+        }
         return cls(put=np.asarray(quotes["kind"] == "put"), **numbers)
 
     def take(self, rows: "Ints | Bools | slice") -> "Chain":

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.jit import inlined, kernel
+from backtest.compiled import inlined, kernel
 from backtest.models.parameters import Parameters
 
 _SWITCH = 1.5  # of the variance-to-squared-mean ratio psi

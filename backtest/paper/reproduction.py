@@ -12,8 +12,7 @@ from backtest.errors import InputError, RunStopped
 from backtest.market.forms import IndexForm
 from backtest.market.index import read_index
 from backtest.paper import printed
-from backtest.paper.experiments import ExperimentSize as Size
-from backtest.paper.experiments import tasks
+from backtest.paper.experiments import ExperimentSize, tasks
 from backtest.paper.plots import controls_plot, example_plot
 from backtest.paper.side_by_side import estimates_table, tables
 from backtest.store.location import Location, reaching
@@ -27,7 +26,7 @@ _HEADING = "# Cohen and Tegnér (2018), reproduced"
 _FILES = ("tables.md", "example.png", "controls.png")
 
 
-def reproduce(size: Size, index: Path | None, out: Path, cluster: Cluster) -> str:
+def reproduce(size: ExperimentSize, index: Path | None, out: Path, cluster: Cluster) -> str:
     """Returns the tables, as Markdown."""
     estimates = _estimates(index) if index else {}
     with reaching(Location(out)):

@@ -1,15 +1,14 @@
 """The band against the market."""
 
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from backtest.plots.picks import central, chain_near
 from backtest.bands import bands_in
+from backtest.plots.picks import central, chain_near
 from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
-from backtest.store.folder import Day, Run, nearest, overview_of
+from backtest.store.folder import Day, Run, overview_of
 
 _SMILES = 4
 _RESOLVED = 2e-6  # of the spot; the volatilities of a narrower band are numerical noise
@@ -89,7 +88,9 @@ def _draw(axes: Axes, x: pd.Series, quotes: pd.DataFrame) -> None:
     marker, width = "_" if len(quotes) <= 2 else "", 0.9 if len(quotes) < 300 else 0.4
     for band in (band for band in bands if band.role == "forecast"):
         ends = np.c_[quotes[f"{band.prefix}lower_iv"].fillna(0), quotes[f"{band.prefix}upper_iv"]]
-        axes.plot(x, 100 * ends, color=band.colour, label=band.label, marker=marker, linewidth=width)
+        axes.plot(
+            x, 100 * ends, color=band.colour, label=band.label, marker=marker, linewidth=width
+        )
     covered, size = quotes["covered"] == 1, 14 if len(quotes) < 300 else 5
     for rows, label, colour, marker in (
         (covered, "mid, within bounds", "black", "."),

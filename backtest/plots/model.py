@@ -28,7 +28,7 @@ _UNITS = {
 
 
 def estimates(run: Run) -> Figure:
-    """The parameters over time, their range within the ellipsoid, and its outline on a few dates."""
+    """The parameters over time, their range within the ellipsoid, and a few of its outlines."""
     table, radius = overview_of(run).dates, np.sqrt(run.results.attrs["chi"])
     rows = [["kappa", "sigma", "ellipse"], ["beta", "rho", "ellipse"]]
     if "intensity" in table:

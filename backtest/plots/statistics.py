@@ -1,6 +1,5 @@
 """Where, and at which level, the band holds."""
 
-
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -9,7 +8,7 @@ from backtest.bands import BANDS
 from backtest.bands.from_model import BOUNDS
 from backtest.errors import InputError
 from backtest.plots.style import GREY, finish, new_figure
-from backtest.store.folder import Day, Run, nearest, overview_of
+from backtest.store.folder import Run
 
 
 def coverage_map(run: Run) -> Figure:

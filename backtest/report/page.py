@@ -8,14 +8,13 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
-import numpy as np
 from matplotlib.figure import Figure
 
 from backtest import plots
+from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.analysis.notes import run_notes
 from backtest.bands import BANDS
 from backtest.bands.from_model import BOUNDS
-from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.errors import InputError
 from backtest.plots.style import png
 from backtest.report.text_tables import statistics_table, tests_table

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from backtest.analysis.miss_tests import TESTS
 from backtest.analysis.groups import spelt_out
+from backtest.analysis.miss_tests import TESTS
 from backtest.bands import BANDS
 
 _COLUMNS = {

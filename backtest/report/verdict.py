@@ -86,7 +86,9 @@ def _learnt(coverage: xr.Dataset, band: Band) -> str:
 def _against_naive(coverage: xr.Dataset, rivals: list[Band]) -> str:
     naive = coverage.sel(band=NAIVE.name)
     scores = {band.label: coverage["matched_score"].sel(band=band.name).item() for band in rivals}
-    others = " and ".join(f"{v:.0f} for the {label}" for label, v in scores.items() if not np.isnan(v))
+    others = " and ".join(
+        f"{v:.0f} for the {label}" for label, v in scores.items() if not np.isnan(v)
+    )
     return (
         f"The {NAIVE.label} covers {naive['coverage']:.1%} of the {naive['quotes']:,} quotes that "
         f"have one. On those its interval score is {naive['score']:.0f}, against {others}; lower "

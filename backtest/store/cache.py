@@ -35,7 +35,9 @@ def pack(arrays: Mapping[str, Any], account: Any = None) -> bytes:
     held = {name: v.astype(str) if v.dtype == object else v for name, v in held.items()}
     layout = {name: (values.dtype.str, values.shape) for name, values in held.items()}
     data = b"".join(values.tobytes() for values in held.values())
-    body = json.dumps([account, layout]).encode() + b"\n" + bytes(_ZSTD.encode(data) if data else b"")
+    body = (
+        json.dumps([account, layout]).encode() + b"\n" + bytes(_ZSTD.encode(data) if data else b"")
+    )
     return b"%08x" % zlib.crc32(body) + body
 
 
@@ -72,7 +74,7 @@ class Entry:
 
 
 class Cache:
-    """An entry's key is its stage's name and a `digest`, such as "sums/1f0a...". """
+    """An entry's key is its stage's name and a `digest`, such as "sums/1f0a..."."""
 
     def __init__(self, folder: Location) -> None:
         self._place = folder / CACHE

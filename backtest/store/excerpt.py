@@ -1,5 +1,6 @@
 """Some columns of consecutive dates of `results.zarr`, with the checksums that they must have."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -69,4 +70,4 @@ class Excerpt:
 
     def _by_date(self, values: NDArray[Any]) -> Iterator[NDArray[Any]]:
         ends = (self.offsets - self.offsets[0]).tolist()
-        return (values[start:stop] for start, stop in zip(ends, ends[1:], strict=False))
+        return (values[start:stop] for start, stop in itertools.pairwise(ends))

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from backtest.analysis.comparison import compare_results
-from backtest.analysis.dated import DatedResults
+from backtest.analysis.dated_results import DatedResults
 from backtest.analysis.overview import Overview, overview
 from backtest.analysis.sums import BlockSums
 from backtest.bands import BANDS
@@ -21,8 +21,8 @@ from backtest.models.heston import Heston
 from backtest.models.rows import model_in, state_in, uncertainty_in
 from backtest.models.uncertainty import Uncertainty
 from backtest.store.cache import Cache, digest
-from backtest.store.calibrations import FITS, as_dataset, read_fits
 from backtest.store.excerpt import Excerpt
+from backtest.store.fit_store import FITS, as_dataset, read_fits
 from backtest.store.layout import PRICED, variables_of
 from backtest.store.lazy import lazy_dataset
 from backtest.store.location import REPAIR, UNREADABLE, Damaged, Location, reaching
@@ -91,7 +91,10 @@ class Run:
 
     def __repr__(self) -> str:
         results = dated_results(self)
-        done, total = np.diff(results.offsets)[results.status == Status.DONE].sum(), results.offsets[-1]
+        done, total = (
+            np.diff(results.offsets)[results.status == Status.DONE].sum(),
+            results.offsets[-1],
+        )
         ahead = ", looks ahead" if self.results.attrs["look_ahead"] else ""
         return f"<Run {self.folder}: {done} of {total} quotes done{ahead}>"
 
@@ -130,7 +133,9 @@ def open_lazily(folder: str | os.PathLike[str], checked: bool = True) -> Run:
 
     flaws, study = _blank_columns(store), manifest["study"]
     if lost:
-        flaws.append(f"{len(lost)} of the dates are damaged on disk, and count as pending. {REPAIR}")
+        flaws.append(
+            f"{len(lost)} of the dates are damaged on disk, and count as pending. {REPAIR}"
+        )
     if attrs["source"] == "quotes" and not fits:
         flaws.append(f"{FITS} is missing or damaged. {REPAIR}")
     if not paths and "paths" in study["solver"] and study["output"]["paths"] != "none":
@@ -172,7 +177,9 @@ def overview_of(run: Run) -> Overview:
 
 def sums_key(block: Excerpt, attrs: dict[str, Any]) -> str:
     """Under which the cache has the sums of a block with all its columns."""
-    return "sums/" + digest(block.dates, block.status.tolist(), sorted(block.checksums.items()), attrs)
+    return "sums/" + digest(
+        block.dates, block.status.tolist(), sorted(block.checksums.items()), attrs
+    )
 
 
 def nearest(dates: np.ndarray, date: Day) -> int:

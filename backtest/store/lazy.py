@@ -26,7 +26,7 @@ def lazy_dataset(
         for name, variable in variables.items()
     }
     dataset = xr.Dataset(arrays, attrs=dict(attrs)).set_coords(list(LABELS))
-    return xr.open_dataset(dataset, engine=_AsGiven, cache=True)  # type: ignore[arg-type]
+    return xr.open_dataset(dataset, engine=_AsGiven, cache=True)
 
 
 class _AsGiven(BackendEntrypoint):
@@ -39,7 +39,9 @@ class _AsGiven(BackendEntrypoint):
 class _Column(BackendArray):
     def __init__(self, whole: Excerpt, name: str) -> None:
         self._name = name
-        self._whole = replace(whole, checksums={} if name == "status" else {name: whole.checksums[name]})
+        self._whole = replace(
+            whole, checksums={} if name == "status" else {name: whole.checksums[name]}
+        )
         self.shape = (int(whole.offsets[-1]),)
         self.dtype = chunks.from_raw(name, chunks.blank(name, 0)).dtype
 

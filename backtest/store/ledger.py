@@ -1,8 +1,8 @@
 """Where each date's rows lie in `results.zarr`, and the checksums of its columns there.
 
 zarr reads a missing chunk as fill values, so nothing is believed without its checksum. There is one
-for each date and column. A chunk can therefore be rewritten for one date without risk to the others,
-and one column can be checked alone. They are kept in a file for each group and calendar quarter.
+for each date and column. A chunk can therefore be rewritten for one date without risk to the
+others, and one column can be checked alone. They are kept in a file for each group and quarter.
 """
 
 import json
@@ -97,7 +97,9 @@ class Ledger:
         if page.pop("own_crc32") != zlib.crc32(json.dumps(page).encode()):
             return
         dates = page["dates"]
-        self.rows |= {date: slice(*rows) for date, rows in zip(dates, page.get("rows", []), strict=False)}
+        self.rows |= {
+            date: slice(*rows) for date, rows in zip(dates, page.get("rows", []), strict=False)
+        }
         for column, values in page["crc32"].items():
             known = zip(dates, values, strict=True)
             self.checksums[column] |= {date: value for date, value in known if value is not None}

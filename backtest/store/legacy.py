@@ -44,7 +44,9 @@ def row_groups(attrs: Mapping[str, Any]) -> dict[str, list[str]]:
     if attrs["source"] == "quotes":
         inputs += ["fit_age", "fit_rmse", "fallback"]
     further = [f"{end}_at_{level:g}" for level in attrs["further_levels"] for end in _ENDS]
-    groups = [inputs, _OUTPUTS + further, _ADAPTED] if attrs["adapt"] else [inputs, _OUTPUTS + further]
+    groups = (
+        [inputs, _OUTPUTS + further, _ADAPTED] if attrs["adapt"] else [inputs, _OUTPUTS + further]
+    )
     return dict(zip(CHECKSUM_ARRAYS, groups, strict=False))
 
 

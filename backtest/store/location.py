@@ -77,7 +77,7 @@ class Location:
         return isinstance(self.address, Path)
 
     def zarr(self) -> LocalStore | FsspecStore:
-        """As zarr's own store. Given as text, a name with `::` would be taken for a chain of URLs."""
+        """As zarr's own store. As text, a name with `::` would be taken for a chain of URLs."""
         if isinstance(self.address, Path):
             return LocalStore(self.address)
         system = fsspec.filesystem("s3", asynchronous=True, use_listings_cache=False)

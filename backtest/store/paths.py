@@ -96,7 +96,7 @@ def read_layout(store: Location) -> xr.Dataset:
 
 
 def with_paths(layout: xr.Dataset, store: Location, done: Collection[str]) -> xr.Dataset:
-    """As dask arrays. A chunk of a date that is `done` is read or raises, and never reads as NaN."""
+    """As dask arrays. A chunk of a date that is `done` is read or raises: it is never NaN."""
     written = np.full((layout.sizes["date"], layout.sizes["tenor"]), False)
     for (date, _), slot in slots(layout, store).items():
         written[slot.position] = date in done
@@ -128,7 +128,10 @@ def _read_chunk(
 
 def slots(layout: xr.Dataset, store: Location) -> Slots:
     dates = layout.indexes["date"].strftime("%Y-%m-%d").tolist() if layout.sizes["date"] else []
-    maturities, shape = layout["time"].to_numpy()[..., -1], (layout.sizes["path"], layout.sizes["step"])
+    maturities, shape = (
+        layout["time"].to_numpy()[..., -1],
+        (layout.sizes["path"], layout.sizes["step"]),
+    )
     return {
         (dates[n], int(minutes(maturities[n, tenor]))): PathSlot(store, (n, tenor), shape)
         for n, tenor in np.argwhere(~np.isnan(maturities)).tolist()

@@ -84,9 +84,13 @@ class ResultStore:
         status = np.array([self.status[date] for date in dates], np.int8)
         return Excerpt(self.place, list(dates), np.array(offsets), status, checksums)
 
-    def damage(self, dates: Iterable[str], names: Sequence[str] | None = None) -> list[tuple[str, str]]:
+    def damage(
+        self, dates: Iterable[str], names: Sequence[str] | None = None
+    ) -> list[tuple[str, str]]:
         """The dates and columns that do not match their checksums. It reads all of them."""
-        return [pair for block in self.blocks(dates) for pair in self.excerpt(block, names).damage()]
+        return [
+            pair for block in self.blocks(dates) for pair in self.excerpt(block, names).damage()
+        ]
 
     def missing_chunks(self) -> list[tuple[str, str]]:
         """The damage that shows in a listing of the files."""
@@ -94,14 +98,17 @@ class ResultStore:
         found = []
         for number in chunks.chunks_of(slice(0, self.size)):
             start, stop = number * chunks.CHUNK_ROWS, (number + 1) * chunks.CHUNK_ROWS
-            held = range(whole.offsets[1:].searchsorted(start, "right"), whole.offsets[:-1].searchsorted(stop))
+            held = range(
+                whole.offsets[1:].searchsorted(start, "right"),
+                whole.offsets[:-1].searchsorted(stop),
+            )
             for name, expected in whole.checksums.items():
                 if not present.get(chunks.chunk_name(name, number)):
                     found += [(whole.dates[n], name) for n in held if expected[n] is not None]
         return found
 
     def disbelieve(self, damage: Iterable[tuple[str, str]]) -> set[str]:
-        """Note damaged inputs, and forget other damaged columns. Returns the dates no longer done."""
+        """Note damaged inputs, and forget other damage. Returns the dates no longer done."""
         done, priced = self.with_status(Status.DONE), self.groups[PRICED]
         lost = {date for date in done if not self.ledger.has(date, priced[:1])}
         for date, column in damage:
@@ -129,7 +136,9 @@ class ResultStore:
             self._hold(name, start, column)
         for date, place in rows.items():
             part = slice(place.start - start, place.stop - start)
-            self.ledger.record(date, place, {k: checksum(column[part]) for k, column in raw.items()})
+            self.ledger.record(
+                date, place, {k: checksum(column[part]) for k, column in raw.items()}
+            )
 
     def set(self, date: str, status: Status, outputs: Mapping[str, Any] | None = None) -> None:
         """Without outputs, any earlier ones are blanked."""

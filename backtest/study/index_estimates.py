@@ -2,7 +2,6 @@
 
 import datetime as dt
 import os
-import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace

@@ -35,7 +35,9 @@ class LiveView:
 
         series = {name: column(name) for name in ("date", "lower", "upper", "mid")}
         for band in self._bands:
-            covered, quotes = (column(band.prefix + name).cumsum() for name in ("covered", "quotes"))
+            covered, quotes = (
+                column(band.prefix + name).cumsum() for name in ("covered", "quotes")
+            )
             series[f"{band.prefix}covered"] = 100 * quotient(covered, quotes)
         figures = {
             "dates done": f"{len(done):,} of {len(store.dates):,}",
@@ -67,7 +69,11 @@ class LiveView:
                 terms[f"{band.prefix}covered"] = (lower <= quotes["bid"]) & (quotes["ask"] <= upper)
             found = {k: np.add.reduceat(values, starts, dtype=float) for k, values in terms.items()}
             found["date"] = quotes["date"][starts].astype("datetime64[ms]").astype(float)
-            for name, prices in (("lower", quotes["lower"]), ("upper", quotes["upper"]), ("mid", mid)):
+            for name, prices in (
+                ("lower", quotes["lower"]),
+                ("upper", quotes["upper"]),
+                ("mid", mid),
+            ):
                 found[name] = 100 * prices[central] / quotes["spot"][central]
             for n, date in enumerate(dates):
                 self._figures[date] = {name: float(values[n]) for name, values in found.items()}
@@ -75,7 +81,7 @@ class LiveView:
     def _charts(self) -> list[Chart]:
         return [
             Chart(
-                "The band and the market: each date's quote nearest the money and a year from expiry",
+                "The band and the market, nearest the money and a year from expiry",
                 "% of the spot",
                 band={"lower to upper bound": ("lower", "upper")},
                 lines={"market mid": "mid"},

@@ -27,7 +27,12 @@ _SENT_ALONG = ", with its block"
 
 class Pipeline:
     def __init__(
-        self, store: ResultStore, lock: Lock, manifest: Manifest, learning: Learning, reduction: Reduction
+        self,
+        store: ResultStore,
+        lock: Lock,
+        manifest: Manifest,
+        learning: Learning,
+        reduction: Reduction,
     ) -> None:
         self._store, self._lock, self._manifest = store, lock, manifest
         self._learning, self._reduction = learning, reduction
@@ -40,14 +45,22 @@ class Pipeline:
         """However this ends, what has arrived is saved. Without workers it runs in this process."""
         has_page = workers and page_link(workers.client)
         view = LiveView(str(self._lock.folder), self._store, self._manifest["warnings"])
-        stages, throttle = {"Learn": self._learning, "Reduce": self._reduction}, Throttle()
+        stages: dict[str, Learning | Reduction] = {
+            "Learn": self._learning,
+            "Reduce": self._reduction,
+        }
+        throttle = Throttle()
         self._release()
         with Progress() as progress:
             priced = progress.bar("Price", len(self._store.with_status(Status.PENDING)), "dates")
-            bars = {name: progress.bar(name, stage.left, "blocks") for name, stage in stages.items()}
+            bars = {
+                name: progress.bar(name, stage.left, "blocks") for name, stage in stages.items()
+            }
             follow_ups = self._follow_ups
             try:
-                for outcomes in fan_out(workers, dates, follow_ups) if workers else in_process(follow_ups):
+                for outcomes in (
+                    fan_out(workers, dates, follow_ups) if workers else in_process(follow_ups)
+                ):
                     for outcome in outcomes:
                         self._accept(outcome)
                     self._release()

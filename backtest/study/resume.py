@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from importlib.metadata import version
 
 from backtest.errors import InputError
-from backtest.store.calibrations import FITS
+from backtest.store.fit_store import FITS
 from backtest.store.layout import declared_groups
 from backtest.store.location import Location
 from backtest.store.manifest import (
@@ -22,7 +22,7 @@ from backtest.store.paths import PATHS
 from backtest.study.inputs.history import up_to
 from backtest.study.planning.reconcile import ChangedPast
 from backtest.study.settings.clusters import LIBRARIES
-from backtest.study.settings.schema import Study, fit_settings, settings
+from backtest.study.settings.whole_study import Study, fit_settings, settings
 from backtest.study.stages.ingest import Ingested
 from backtest.study.stages.plan import Plan
 
@@ -40,7 +40,9 @@ def earlier_run(folder: Location, study: Study) -> Manifest | None:
     old = read_manifest(folder)
     before, after = settings(old["study"], old["input_sha256"]), study.identity
     if not old["last_date"]:  # nothing is planned yet, so only fits could be lost
-        before, after = (fit_settings(before), study.fit_identity) if (folder / FITS).exists() else ({}, {})
+        before, after = (
+            (fit_settings(before), study.fit_identity) if (folder / FITS).exists() else ({}, {})
+        )
     changes = [
         f"{key} (was {before.get(key, 'not set')}, now {after.get(key, 'not set')})"
         for key in before | after

@@ -11,7 +11,7 @@ from distributed import Client
 from backtest.errors import InputError, RunStopped
 from backtest.report.writing import write_report
 from backtest.store.cache import CACHE, Cache
-from backtest.store.calibrations import FITS, read_fits
+from backtest.store.fit_store import FITS, read_fits
 from backtest.store.folder import Run, open_lazily, open_run
 from backtest.store.layout import GIVEN
 from backtest.store.location import Damaged, Location, publish, reaching
@@ -24,7 +24,7 @@ from backtest.study.pipeline import Pipeline
 from backtest.study.planning.path_plan import check_disk, planned_layout, reusable_paths
 from backtest.study.planning.planner import Planner
 from backtest.study.settings.loading import StudySource, load_study
-from backtest.study.settings.schema import Study
+from backtest.study.settings.whole_study import Study
 from backtest.study.stages.fit import Fitting
 from backtest.study.stages.ingest import Ingested, ingest
 from backtest.study.stages.learn import Learning
@@ -151,7 +151,9 @@ def _announce(ingested: Ingested, plan: Plan, to_do: int, lost: int, reused: int
     say(ingested.report)
     if lost:
         say(f"{lost:,} of the dates are damaged on disk, and are done again.")
-    say(f"{plan.size:,} quotes on {plan.horizons['date'].nunique():,} dates; {to_do:,} dates to do.")
+    say(
+        f"{plan.size:,} quotes on {plan.horizons['date'].nunique():,} dates; {to_do:,} dates to do."
+    )
     for role, reading in ingested.readings.items():
         say(" ".join([f"{role.title()}: {', '.join(reading.layouts)}.", *reading.notes]))
     for warning in plan.warnings:

@@ -8,9 +8,19 @@ from scipy.stats import binom, norm
 from backtest import InputError
 from backtest.analysis.bootstrap import interval
 from backtest.analysis.comparison import compare_results
-from backtest.analysis.coverage import coverage_statistics
+from backtest.analysis.dated_results import DatedResults
 from backtest.analysis.miss_tests import p_values
-from backtest.variables import INPUTS, LABELS, OUTPUTS
+from backtest.analysis.overview import overview
+from backtest.bands.naive import NAIVE
+from backtest.variables import LABELS, MARKET, OUTPUTS, STATUS
+
+
+def coverage_statistics(results):
+    return overview(DatedResults.of(results)).coverage
+
+
+def compared(*pair):
+    return compare_results(*map(DatedResults.of, pair))
 
 
 def results_of(**columns):
@@ -20,9 +30,11 @@ def results_of(**columns):
     )
     table = table.assign(date=pd.to_datetime(table["date"]), expiry=pd.Timestamp("2030-01-01"))
     table = table.assign(morning=0.0, price=table["upper"])
-    table = table.reindex(columns=[*LABELS, *INPUTS, *OUTPUTS])
+    table = table.reindex(columns=[*LABELS, *MARKET, *OUTPUTS, *NAIVE.variables, *STATUS])
     variables = {name: ("quote", column.to_numpy()) for name, column in table.items()}
-    return xr.Dataset(variables, attrs={"level": 0.9, "further_levels": [], "look_ahead": 0})
+    return xr.Dataset(
+        variables, attrs={"level": 0.9, "further_levels": [], "look_ahead": 0, "engine": "pde"}
+    )
 
 
 FOUR = results_of(
@@ -130,11 +142,56 @@ def test_the_tests_need_one_quote_a_date():
 
 def test_two_runs_are_compared_on_their_common_quotes():
     other = FOUR.isel(quote=[1, 2, 3]).assign(upper=lambda r: r["upper"] + 2)
-    both = compare_results(FOUR, other).sel(band="bounds")
+    both = compared(FOUR, other).sel(band="bounds")
     assert both["quotes"].values.tolist() == [2, 2]
     assert both["coverage"].values.tolist() == [0, 0.5]
     assert [both[f"{name}_difference"].item() for name in ("width", "score")] == pytest.approx(
         [200, -800]
     )
     with pytest.raises(InputError, match="no quote in common"):
-        compare_results(FOUR.isel(quote=[0]), other)
+        compared(FOUR.isel(quote=[0]), other)
+
+
+def random_results(seed):
+    """Over a year's end, with contracts that expire on the way and dates that are not priced."""
+    random, dates = np.random.default_rng(seed), pd.bdate_range("2020-12-01", periods=45)
+    terms = [
+        dates,
+        pd.date_range("2020-12-18", periods=5, freq="21D"),
+        ["call", "put"],
+        [85.0, 100, 115],
+    ]
+    table = pd.MultiIndex.from_product(terms, names=["date", "expiry", "kind", "strike"]).to_frame(
+        index=False
+    )
+    table = table[(table["expiry"] > table["date"]) & (random.random(len(table)) < 0.7)]
+    lower, width, bid = random.random((3, len(table)))
+    upper = np.where(table["date"].isin(dates[[3, 20]]), np.nan, lower + width)
+    days = (table["expiry"] - table["date"]).dt.days
+    table = table.assign(maturity=days / 365, lower=lower, upper=upper, bid=bid, ask=bid + 0.1)
+    results = results_of(**{name: column.to_numpy() for name, column in table.items()})
+    return results.assign(expiry=("quote", table["expiry"].to_numpy()))
+
+
+@pytest.mark.parametrize("block_quotes", [1, 70, 10_000])
+def test_sums_over_blocks_agree_with_pandas_on_the_whole(block_quotes, monkeypatch):
+    monkeypatch.setattr("backtest.blocks.BLOCK_QUOTES", block_quotes)
+    results, other = random_results(block_quotes), random_results(0)
+    found = coverage_statistics(results).sel(band="bounds")
+
+    def scored(results):
+        table = results.to_dataframe().dropna(subset="upper")
+        mid = table["bid"] + 0.05
+        miss = (table["lower"] - mid).clip(lower=0) + (mid - table["upper"]).clip(lower=0)
+        return table.assign(score=100 * (table["upper"] - table["lower"] + 20 * miss))
+
+    table = scored(results)
+    contract = [f"{q.expiry:%Y-%m-%d} {q.strike:g} {q.kind}" for q in table.itertuples()]
+    for by, groups in {"year": table["date"].dt.year, "kind": "kind", "contract": contract}.items():
+        expected = table.groupby(groups)["score"].mean().to_dict()
+        assert found[f"score_by_{by}"].to_series().dropna().to_dict() == pytest.approx(expected)
+
+    pairs = table.merge(scored(other), on=["date", "expiry", "kind", "strike"])
+    both = compared(results, other).sel(band="bounds")
+    assert both["quotes"].values.tolist() == [len(pairs)] * 2
+    assert both["score_difference"] == pytest.approx((pairs["score_y"] - pairs["score_x"]).mean())

@@ -2,6 +2,7 @@ import operator
 import os
 import time
 import uuid
+from collections import deque
 
 import pytest
 
@@ -35,6 +36,18 @@ def test_a_shared_job_that_fails_fails_those_that_need_it(client):
 
 
 @pytest.mark.slow
+def test_a_follow_up_overtakes_the_jobs_that_wait(client):
+    follow_ups, order = deque(), []
+    for batch in fan_out(
+        Workers(client), [Job("sleep", str(n), time.sleep, 0.05) for n in range(60)], follow_ups
+    ):
+        if batch and not order:
+            follow_ups.append(Job("follow", "up", int, 0))
+        order += [outcome.name for outcome in batch]
+    assert len(order) == 61
+    assert order.index("up") < 20
+
+
 def test_only_the_job_that_kills_workers_is_blamed():
     jobs = [Job("sleep", str(n), time.sleep, 0.01) for n in range(8)]
     jobs.insert(2, Job("kill", "killer", os._exit, 1))

@@ -86,13 +86,13 @@ def test_an_extended_run_equals_a_whole_one(chains, whole, client, tmp_path, cap
 
 @pytest.mark.slow
 @pytest.mark.parametrize("lost", ["fits.zarr/kappa/c/0", "results.zarr/adapted_upper/c/0"])
-def test_a_damaged_file_is_noticed_and_mended(chains, whole, client, tmp_path, lost):
+def test_a_damaged_file_is_noticed_and_repaired(chains, whole, client, tmp_path, lost):
     copy = shutil.copytree(whole.folder, tmp_path / "copy")
     (copy / lost).unlink()
     assert len(open_run(copy).warnings) == len(whole.warnings) + 1
-    mended = run(study(chains), copy, client)
+    repaired = run(study(chains), copy, client)
     for name in ("results", "fits"):
-        xr.testing.assert_identical(getattr(mended, name), getattr(whole, name))
+        xr.testing.assert_identical(getattr(repaired, name), getattr(whole, name))
 
 
 @pytest.mark.slow

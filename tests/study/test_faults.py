@@ -60,10 +60,10 @@ def ends_well(study, out, client, undisturbed, capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupt_stops_the_run_and_says_how_to_go_on(processes, under_way, ends_well, how):
+def test_an_interrupt_stops_the_run_and_says_how_to_resume(processes, under_way, ends_well, how):
     process = under_way("--workers", 2)
     assert processes.kill(process, how) == 130
-    assert "Run the same command to go on" in process.said()
+    assert "Run the same command to resume" in process.said()
     assert "Traceback" not in process.said()
     ends_well()
 

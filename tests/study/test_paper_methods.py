@@ -6,9 +6,8 @@ import zarr
 
 from backtest import InputError, estimate, run
 from backtest.study.settings.loading import load_study
-from backtest.study.stages.ingest import read_inputs
-from backtest.study.stages.plan import make_plan
 from tests.markets import GIVEN, study_of
+from tests.plans import planned
 
 
 def test_the_preset_has_the_papers_settings_and_yields_to_keys(index, quotes):
@@ -37,9 +36,7 @@ def test_the_preset_runs(index, quotes, client, tmp_path):
 def test_quotes_are_converted_at_their_implied_volatility(index, quotes):
     quotes.loc[0, "bid"] = 1  # below its intrinsic value
     before, after = (
-        make_plan(
-            read_inputs(load_study(study_of(index, quotes, select={"contracts": "all"}, data=data)))
-        )
+        planned(study_of(index, quotes, select={"contracts": "all"}, data=data))
         for data in ({}, {"zero_dividend": True})
     )
     assert after.dropped.total() == 1

@@ -5,14 +5,12 @@ import pandas as pd
 import pytest
 
 from backtest import estimate
-from backtest.study.settings.loading import load_study
-from backtest.study.stages.ingest import read_inputs
-from backtest.study.stages.plan import make_plan
 from tests.markets import GIVEN, study_of
+from tests.plans import planned
 
 
 def plan(index, quotes, **sections):
-    return make_plan(read_inputs(load_study(study_of(index, quotes, **sections))))
+    return planned(study_of(index, quotes, **sections))
 
 
 def calls(*rows):
@@ -54,7 +52,9 @@ DRIFTING = calls(
         ),
     ],
 )
-def test_selection(index, select, expected):
+@pytest.mark.parametrize("block_quotes", [1, 100])
+def test_selection(index, select, expected, block_quotes, monkeypatch):
+    monkeypatch.setattr("backtest.blocks.BLOCK_QUOTES", block_quotes)
     found = plan(index, DRIFTING, select=select)
     assert picked(found) == expected
     assert found.dropped.total() == len(DRIFTING) - len(expected)

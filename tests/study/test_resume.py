@@ -1,4 +1,4 @@
-"""Going on in a folder that is unfinished, damaged or in use."""
+"""Resuming in a folder that is unfinished, damaged or in use."""
 
 import json
 import shutil
@@ -94,7 +94,7 @@ def truncate(file):
         ("paths.zarr/expiry/c/0/0", None),
     ],
 )
-def test_a_damaged_file_is_never_believed_and_is_mended(
+def test_a_damaged_file_is_never_believed_and_is_repaired(
     index, quotes, client, whole, copy, damage, file, believed
 ):
     damage(copy / file)

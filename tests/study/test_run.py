@@ -56,7 +56,7 @@ def test_the_folder_opens_with_plain_xarray(index, quotes, client, tmp_path):
     assert abs(final.mean() - forward) < 4 * final.std() / np.sqrt(final.size)
 
     manifest = json.loads((tmp_path / "run.json").read_text())
-    assert manifest["format_version"] == 2
+    assert manifest["format_version"] == 3
     assert {"numba", "zarr"} < set(manifest["versions"])
 
 

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from backtest.arrays import Floats, Ints
+from backtest.compiled import inlined, kernel
 from backtest.engines.bsde.greek_table import TOP_S, Scales
-from backtest.jit import inlined, kernel
 
 # Per group of strikes: Q, and the vega A times 1, y, y^2, y^3, s, s y, s^2.
 PER_GROUP = 8

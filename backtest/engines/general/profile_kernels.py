@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from backtest.arrays import Floats, Ints
-from backtest.jit import inlined, kernel
+from backtest.compiled import inlined, kernel
 
 SHARED = 2  # a constant, and the forward
 _ORDERS = (5, 3)  # of the narrow and of the wide series; each comes plain and times s

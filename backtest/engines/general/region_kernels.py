@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.jit import kernel
+from backtest.compiled import kernel
 
 _SPARE = 1e-6  # an axis with this share of the squared gain keeps a corner's direction defined
 _MAX_SWEEPS, _TOLERANCE = 500, 1e-4

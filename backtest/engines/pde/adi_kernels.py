@@ -26,8 +26,8 @@ import math
 import numpy as np
 
 from backtest.arrays import Floats
+from backtest.compiled import inlined, kernel
 from backtest.engines.pde.differences import Differences
-from backtest.jit import inlined, kernel
 from backtest.models.control_kernels import control, drift_control
 from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import Ellipsoid

@@ -7,7 +7,7 @@ then chooses among them. So these kernels round as NumPy does, and the order of 
 import numpy as np
 
 from backtest.arrays import Floats, Ints
-from backtest.jit import strict_kernel
+from backtest.compiled import strict_kernel
 
 
 @strict_kernel

@@ -3,7 +3,7 @@
 import math
 
 from backtest.arrays import Floats
-from backtest.jit import kernel
+from backtest.compiled import kernel
 from backtest.models.parameters import Parameters
 
 

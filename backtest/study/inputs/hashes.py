@@ -4,13 +4,14 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
 from backtest.errors import InputError, RunStopped
 from backtest.market.sources import unpacking
 
-Input = Path | pd.DataFrame
+Input: TypeAlias = Path | pd.DataFrame
 
 
 class InputHashes:

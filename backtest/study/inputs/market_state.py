@@ -12,7 +12,7 @@ from backtest.market.reading import Reading, drop
 from backtest.market.trading_days import span
 from backtest.models.state import DAYS_PER_YEAR
 from backtest.study.inputs.carry import DIVIDEND_STALE_DAYS, last_known, parity_yields, zero_rates
-from backtest.study.settings.schema import Study
+from backtest.study.settings.whole_study import Study
 
 _SESSION_DAYS = 6.5 / 24  # from the open to the close
 _CARRY = {"rate": "rates", "dividend": "dividends"}  # a quote's column, and its key in [data]
@@ -55,7 +55,9 @@ class MarketState:
         """Fill in the rate and the dividend yield where the quotes have none of their own."""
         for column in _CARRY:
             if not quotes.empty:
-                quotes = quotes.assign(**{column: quotes[column].fillna(self._known(column, quotes))})
+                quotes = quotes.assign(
+                    **{column: quotes[column].fillna(self._known(column, quotes))}
+                )
                 quotes = drop(quotes, quotes[column].isna(), self._lack(column), dropped)
         return quotes
 

@@ -6,7 +6,7 @@ from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.estimation.from_index import LIMITS
 from backtest.market.trading_days import span
 from backtest.study.planning.planner import tally
-from backtest.study.settings.schema import Study
+from backtest.study.settings.whole_study import Study
 
 _GAP = 0.01  # between the spot and the close
 
@@ -35,7 +35,9 @@ def cautions(study: Study, horizons: pd.DataFrame, fits: pd.DataFrame | None) ->
             f"an older fit stands in for a missing one ({tally(fits)}).": horizons["fallback"] > 0,
         }
     on_dates |= {
-        "the spot is an earlier day's close. Give the quotes a spot column.": horizons["stale_spot"],
+        "the spot is an earlier day's close. Give the quotes a spot column.": horizons[
+            "stale_spot"
+        ],
         f"the quotes' spot is over {_GAP:.0%} from the index's close. Check both files.": far,
     }
     for what, rows in on_dates.items():

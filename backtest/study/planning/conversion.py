@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from backtest.errors import InputError
 from backtest.formula.black_scholes import implied_volatilities, prices
 from backtest.market.reading import drop
 from backtest.models.state import Chain

@@ -17,7 +17,7 @@ from backtest.models.state import minutes
 from backtest.store.folder import dated_results, open_lazily
 from backtest.store.location import Location
 from backtest.store.paths import PATHS, Slots, chunk_bytes, path_layout, slots
-from backtest.study.settings.schema import Study
+from backtest.study.settings.whole_study import Study
 from backtest.variables import Status
 from cluster.progress import say
 

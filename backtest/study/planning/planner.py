@@ -16,7 +16,7 @@ from backtest.models.uncertainty import Ellipsoid
 from backtest.study.index_estimates import estimates_by_date
 from backtest.study.planning.conversion import UNCONVERTED, without_dividends
 from backtest.study.planning.selection import Extent, Memory, chosen, explain_empty, within_limits
-from backtest.study.settings.schema import Study
+from backtest.study.settings.whole_study import Study
 
 _NO_FIT = "no fit of an earlier date"
 
@@ -34,36 +34,47 @@ class Planner:
         study = self.study
         quotes = within_limits(market, study.select, dropped)
         if not quotes.empty:
-            quotes = (self._estimated if self.fits is None else self._forecast)(quotes, memory, dropped)
+            quotes = (self._estimated if self.fits is None else self._forecast)(
+                quotes, memory, dropped
+            )
         if quotes.empty:
             return quotes
         quotes = _with_conditions(quotes.assign(**study.uncertainty.given()), study.chi)
         return without_dividends(quotes, dropped) if study.data.zero_dividend else quotes
 
-    def why_none_is_left(self, memory: Memory, dropped: Mapping[str, int], extent: Extent) -> InputError:
+    def why_none_is_left(
+        self, memory: Memory, dropped: Mapping[str, int], extent: Extent
+    ) -> InputError:
         if UNCONVERTED in dropped:
             return InputError("No quote has an implied volatility. Set data.zero_dividend = false.")
         if "no estimate" in memory:
             return InputError(memory["no estimate"])
         if _NO_FIT not in dropped and (error := explain_empty(dropped, extent)):
             return error
+        cause = tally(self.fits) or "it is the first"
         return InputError(
-            f"No selected date has a fit of an earlier date ({tally(self.fits) or 'it is the first'}"
-            "). Give quotes of more dates, each with at least ten near the money on two expiries "
+            f"No selected date has a fit of an earlier date ({cause}). "
+            "Give quotes of more dates, each with at least ten near the money on two expiries "
             'that are two weeks or more away; or set model.source = "index".'
         )
 
-    def _estimated(self, quotes: pd.DataFrame, memory: Memory, dropped: Counter[str]) -> pd.DataFrame:
+    def _estimated(
+        self, quotes: pd.DataFrame, memory: Memory, dropped: Counter[str]
+    ) -> pd.DataFrame:
         estimates = estimates_by_date(self.study.model, self.index, quotes["date"])
         for problem, rows in estimates.groupby("problem"):
-            quotes = drop(quotes, quotes["date"].isin(rows.index), f"no estimate: {problem}", dropped)
+            quotes = drop(
+                quotes, quotes["date"].isin(rows.index), f"no estimate: {problem}", dropped
+            )
         if quotes.empty:
             memory["no estimate"] = estimates["message"].iloc[-1]
             return quotes
         quotes = chosen(quotes, self.study.select, memory, dropped)
         return quotes.join(estimates.drop(columns=["problem", "message"]), on="date")
 
-    def _forecast(self, quotes: pd.DataFrame, memory: Memory, dropped: Counter[str]) -> pd.DataFrame:
+    def _forecast(
+        self, quotes: pd.DataFrame, memory: Memory, dropped: Counter[str]
+    ) -> pd.DataFrame:
         assert self.fits is not None
         first_fit = self.fits.index[self.fits["problem"] == ""].min()
         quotes = drop(quotes, ~(quotes["date"] > first_fit), _NO_FIT, dropped)

@@ -1,4 +1,4 @@
-"""Hold freshly planned rows against the stored ones. A run's past may be repaired, never changed."""
+"""Compare planned rows with the stored ones. A run's past may be repaired, but never changed."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple

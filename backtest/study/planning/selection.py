@@ -40,7 +40,9 @@ class Limits:
         days = day_numbers(quotes["expiry"] - date)
         if date.size:
             first, last = day_names([date.min(), date.max()])
-            self.extent = Extent(first, last, int(days.min()), int(days.max())).covering(self.extent)
+            self.extent = Extent(first, last, int(days.min()), int(days.max())).covering(
+                self.extent
+            )
         outside = {}
         if select.start:
             outside["start"] = date < np.datetime64(select.start)

@@ -19,7 +19,7 @@ from backtest.market.forms import Form
 from backtest.market.roles import FORMS
 from backtest.store.location import Location
 from backtest.study.settings.clusters import overriding
-from backtest.study.settings.schema import Study
+from backtest.study.settings.whole_study import Study
 
 StudySource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 

@@ -18,10 +18,10 @@ from backtest.estimation.calibration import Fit, in_turn
 from backtest.models.heston import DIFFUSION, JUMPS, Parameters
 from backtest.models.state import Chain
 from backtest.store.cache import Cache, digest, pack
-from backtest.store.calibrations import FITS, read_fits, write_fits
+from backtest.store.fit_store import FITS, read_fits, write_fits
 from backtest.store.lock import Lock
 from backtest.study.inputs.carry import parity_yields
-from backtest.study.settings.schema import Study
+from backtest.study.settings.whole_study import Study
 from backtest.study.stages.ingest import Ingested, market_quotes
 from backtest.study.threads import one_thread
 from cluster.fan_out import Job, fan_out

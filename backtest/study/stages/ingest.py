@@ -23,12 +23,21 @@ from backtest.study.inputs.history import date_checksums, up_to
 from backtest.study.inputs.market_state import MarketState
 from backtest.study.inputs.quote_files import QuoteFiles
 from backtest.study.planning.selection import Extent, explain_empty
-from backtest.study.settings.schema import Study
 from backtest.study.settings.sections import Select, is_files
+from backtest.study.settings.whole_study import Study
 from cluster.progress import Progress
 
 _LEAD = dt.timedelta(days=210)  # holds every daily fit that bears on the first selected date
-_CHAIN = ("kind", "strike", "maturity", "spot", "rate", "dividend", "bid", "ask")  # what a fit reads
+_CHAIN = (
+    "kind",
+    "strike",
+    "maturity",
+    "spot",
+    "rate",
+    "dividend",
+    "bid",
+    "ask",
+)  # what a fit reads
 
 
 class MarketBlock(NamedTuple):
@@ -70,7 +79,9 @@ def ingest(study: Study, cache: Cache) -> Ingested:
         quotes.reader.underlying.confirm()
 
         dates, blocks, accounts = sorted(quotes.counts), [], []
-        for part in progress.track("Ingest", split(map(quotes.counts.__getitem__, dates)), "blocks"):
+        for part in progress.track(
+            "Ingest", split(map(quotes.counts.__getitem__, dates)), "blocks"
+        ):
             days = dates[part]
             past = [up_to(days[-1], checksums) for checksums in history.values()]
             validity = [reading.valid_days for reading in readings.values()]

@@ -39,12 +39,20 @@ class LearnTask(NamedTuple):
 
     def fetched(self) -> "LearnTask":
         memory = self.memory and self.memory.fetched()
-        return self._replace(results=self.results.fetched(), market=self.market.fetched(), memory=memory)
+        return self._replace(
+            results=self.results.fetched(), market=self.market.fetched(), memory=memory
+        )
 
 
 class Learning:
     def __init__(
-        self, plan: Plan, select: Select, attrs: dict[str, Any], store: ResultStore, cache: Cache, lock: Lock
+        self,
+        plan: Plan,
+        select: Select,
+        attrs: dict[str, Any],
+        store: ResultStore,
+        cache: Cache,
+        lock: Lock,
     ) -> None:
         self._blocks, self._select, self._level = plan.blocks, select, attrs["level"]
         self._store, self._cache, self._lock = store, cache, lock
@@ -53,7 +61,9 @@ class Learning:
 
         columns = [name for band in self._bands for name in band.variables]
         for block in self._blocks:
-            if not all(store.status[d] == Status.DONE and store.ledger.has(d, columns) for d in block.rows):
+            if not all(
+                store.status[d] == Status.DONE and store.ledger.has(d, columns) for d in block.rows
+            ):
                 break
             self._keys.append(self._next_key())
         while self._keys and not cache.get(self._keys[-1]):
@@ -78,7 +88,9 @@ class Learning:
         self._is_running = True
         results = store.excerpt(list(block.rows), [*store.given, *store.groups[PRICED]])
         memory = self._cache.entry(self._keys[-1]) if self._keys else None
-        task = LearnTask(self._bands, self._level, self._select, results, block.market.entry, memory)
+        task = LearnTask(
+            self._bands, self._level, self._select, results, block.market.entry, memory
+        )
         return [Job("learn", min(block.market.counts), _learn, task)]
 
     def accept(self, name: str, result: tuple[Columns, bytes]) -> None:
@@ -103,7 +115,8 @@ def _learn(task: LearnTask) -> tuple[Columns, bytes]:
     market = within_limits(market, task.select, Counter()).reset_index(drop=True)
     block = LearningBlock(results, market, _positions(results, market), task.level)
     before = task.memory.arrays() if task.memory else {}
-    columns, after = {}, {}
+    columns: Columns = {}
+    after: Columns = {}
     with one_thread():
         for band in task.bands:
             assert band.learn

@@ -15,7 +15,7 @@ from backtest.blocks import day_names, first_rows
 from backtest.market.quotes import CONTRACT
 from backtest.store import chunks
 from backtest.store.cache import Cache, digest, pack
-from backtest.store.calibrations import fit_checksums
+from backtest.store.fit_store import fit_checksums
 from backtest.store.lock import Lock
 from backtest.store.result_store import ResultStore
 from backtest.study.inputs.history import up_to
@@ -47,7 +47,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Planning:
-    """A stored column that is among `may_differ` is replaced if it does, and its date priced anew."""
+    """A stored column among `may_differ` is replaced if it does, and its date priced anew."""
 
     planner: Planner
     ingested: Ingested
@@ -69,7 +69,9 @@ class Planning:
         """Add the rows that the store lacks, and repair its damaged inputs."""
         blocks, study = list(self._blocks(writes=True)), self.planner.study
         last = blocks[-1].account
-        dropped = sum((Counter(block.account["dropped"]) for block in blocks), self.ingested.dropped)
+        dropped = sum(
+            (Counter(block.account["dropped"]) for block in blocks), self.ingested.dropped
+        )
         if not last["end"]:
             raise self.planner.why_none_is_left(last["memory"], dropped, self.ingested.extent)
         for date in self.store.ledger.rows.keys() - {d for block in blocks for d in block.rows}:
@@ -89,7 +91,11 @@ class Planning:
     def _blocks(self, writes: bool) -> Iterator[PlannedBlock]:
         study, fits, index = self.planner.study, self.planner.fits, self.ingested.history["index"]
         key = digest(up_to(max(index), index) if study.model.window == "full" else None)
-        fitted = {} if fits is None else dict(zip(day_names(fits.index), fit_checksums(fits).tolist(), strict=True))
+        fitted = (
+            {}
+            if fits is None
+            else dict(zip(day_names(fits.index), fit_checksums(fits).tolist(), strict=True))
+        )
         before: dict[str, Any] = {"end": 0, "memory": {}}
         with Progress(quiet=True) as progress:
             for market in progress.track("Plan", self.ingested.blocks, "blocks"):

@@ -16,7 +16,7 @@ from backtest.models.state import Chain, minutes
 from backtest.models.uncertainty import Ellipsoid, Size, squared_radius
 from backtest.store.paths import Slots
 from backtest.store.result_store import ResultStore
-from backtest.study.settings.schema import Study
+from backtest.study.settings.whole_study import Study
 from backtest.study.stages.plan import Plan
 from backtest.study.task import DateTask, SharedTask, prepare, price_date, warm_up
 from backtest.variables import Status
@@ -80,7 +80,7 @@ class Pricing:
             wait = timedelta(seconds=round(quotes * outcome.result / max(workers.slots(), 1)))
             say(
                 f"The {self.study.engine.name} engine prices each of the {quotes:,} quotes alone: "
-                f'this will take about {wait}. For whole chains, solver.engine = "pde" is far faster.'
+                f'this will take about {wait}. For whole chains, solver.engine = "pde" is faster.'
             )
         return itertools.chain([first], jobs)
 
@@ -104,7 +104,9 @@ class Pricing:
         solved = inputs.drop(columns="sd_variance", errors="ignore")
         alike = (solved != solved.shift()).any(axis=1).cumsum()
         needs = horizons[["maturity", "has_call", "has_put"]].groupby(alike).transform("max")
-        rows = pd.concat([inputs, needs], axis=1).assign(alike=alike)[~horizons["date"].duplicated()]
+        rows = pd.concat([inputs, needs], axis=1).assign(alike=alike)[
+            ~horizons["date"].duplicated()
+        ]
         return dict(zip(day_names(horizons["date"].unique()), rows.to_dict("records"), strict=True))
 
 
@@ -119,4 +121,6 @@ def _of_date(slots: Slots, date: str, lives: list[int]) -> dict[int, Any]:
 def _shared_job(date: str, task: DateTask, row: dict[str, Any]) -> Job:
     sets = [ellipsoid.controls for ellipsoid in (task.ellipsoid, *task.further.values())]
     puts = [put for put, kind in ((False, "has_call"), (True, "has_put")) if row[kind]]
-    return Job("solve", date, prepare, SharedTask(task.engine, task.model, sets, row["maturity"], puts))
+    return Job(
+        "solve", date, prepare, SharedTask(task.engine, task.model, sets, row["maturity"], puts)
+    )

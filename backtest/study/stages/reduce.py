@@ -24,7 +24,11 @@ class Reduction:
     """`is_final` says whether a date's columns, and all before it, will stay as they are."""
 
     def __init__(
-        self, attrs: dict[str, Any], store: ResultStore, cache: Cache, is_final: Callable[[str], bool]
+        self,
+        attrs: dict[str, Any],
+        store: ResultStore,
+        cache: Cache,
+        is_final: Callable[[str], bool],
     ) -> None:
         self._attrs, self._store, self._cache, self._is_final = attrs, store, cache, is_final
         self._waiting = deque(store.blocks(store.dates))
@@ -41,7 +45,9 @@ class Reduction:
             excerpt = self._store.excerpt(self._waiting.popleft())
             if not self._cache.get(key := sums_key(excerpt, self._attrs)):
                 self._running[excerpt.dates[0]] = key
-                jobs.append(Job("reduce", excerpt.dates[0], _reduce, ReduceTask(excerpt, self._attrs)))
+                jobs.append(
+                    Job("reduce", excerpt.dates[0], _reduce, ReduceTask(excerpt, self._attrs))
+                )
         return jobs
 
     def accept(self, name: str, sums: bytes) -> None:

@@ -1,7 +1,6 @@
 """A whole study: what its sections must agree on, and what follows from them."""
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -153,7 +152,9 @@ class Study(Section):
 def settings(resolved: Mapping[str, Mapping[str, Any]], files: Iterable[str]) -> dict[str, object]:
     """What makes a study the one it is. Files count by their content, and the end may move on."""
     keys = {
-        f"{name}.{key}": value for name, section in resolved.items() for key, value in section.items()
+        f"{name}.{key}": value
+        for name, section in resolved.items()
+        for key, value in section.items()
     }
     keys.pop("output.title", None)
     keys.pop("select.end", None)

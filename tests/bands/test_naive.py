@@ -2,9 +2,19 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from backtest.bands.naive import with_naive_prices, with_naive_volatilities
+from backtest.bands.declaration import LearningBlock
+from backtest.bands.naive import learn
 from backtest.formula.black_scholes import prices
 from backtest.models.state import Chain
+
+
+def with_band(market, level, dates_in_a_block=1000):
+    memory, blocks = {}, []
+    for _, block in market.groupby((market["date"].rank(method="dense") - 1) // dates_in_a_block):
+        results = {name: column.to_numpy() for name, column in block.items()}
+        columns, memory = learn(LearningBlock(results, block, np.arange(len(block)), level), memory)
+        blocks.append(block.assign(**columns))
+    return pd.concat(blocks)
 
 
 @pytest.fixture
@@ -32,7 +42,7 @@ def market():
 
 
 def test_the_band_is_the_last_volatility_and_the_quantiles_of_its_changes(market):
-    found = with_naive_prices(with_naive_volatilities(market, 0.9))
+    found = with_band(market, 0.9)
     assert found["naive_upper"][:200].isna().all()  # the first week has no past
     steps = np.log(found["naive_upper_iv"] / found["iv"].shift(40))
     assert steps[4000:].values == pytest.approx(0.02 * 1.645, rel=0.06)
@@ -42,8 +52,22 @@ def test_the_band_is_the_last_volatility_and_the_quantiles_of_its_changes(market
 
 def test_it_uses_no_price_of_its_own_date_and_none_older_than_a_week(market):
     market = market.drop(range(4000, 4200, 40))  # one contract is not quoted for a week
-    before = with_naive_volatilities(market, 0.9)["naive_upper_iv"]
+    before = with_band(market, 0.9)["naive_upper_iv"]
     assert before.loc[4200:4240].isna().tolist() == [True] + [False] * 40
     market.loc[6000:, ["bid", "ask"]] *= 2
-    after = with_naive_volatilities(market, 0.9)["naive_upper_iv"]
+    after = with_band(market, 0.9)["naive_upper_iv"]
     pd.testing.assert_series_equal(before.loc[:6039], after.loc[:6039])
+
+
+@pytest.mark.parametrize("dates_in_a_block", [1, 7, 64])
+def test_blocks_make_no_difference(market, dates_in_a_block):
+    """Quotes are missing at random, some have no volatility, and the maturities fall in two pools."""
+    random = np.random.default_rng(dates_in_a_block)
+    market = market.assign(maturity=np.where(market["strike"] < 100, 2.0, 0.5))
+    market.loc[random.random(len(market)) < 0.1, ["bid", "ask"]] = 1000.0
+    market = market[random.random(len(market)) < 0.4]
+    expected = with_band(market, 0.8)
+    assert 0.5 < expected["naive_upper"].notna().mean() < 0.95
+    pd.testing.assert_frame_equal(
+        with_band(market, 0.8, dates_in_a_block), expected, check_exact=True
+    )

@@ -1,13 +1,17 @@
 import numpy as np
 import pytest
 
-from backtest.bands.conformal import adapted_band
+from backtest.bands.conformal import Learner, conformal_band
 
 DATES, EACH = 600, 40
 
 
+def adapted_band(quotes, level):
+    return conformal_band(quotes, Learner(level, {}))
+
+
 def market(seed=0, width=0.1):
-    """Mids stray from the model by a bias and by heavy-tailed noise, which triples half way."""
+    """Mids differ from the model by a bias and by heavy-tailed noise, which triples half way."""
     random = np.random.default_rng(seed)
     date, size = np.repeat(np.arange(DATES), EACH), DATES * EACH
     maturity = np.tile(np.repeat([20, 60, 150, 500], EACH // 4), DATES) / 365
@@ -44,3 +48,14 @@ def test_quotes_of_a_date_or_later_change_no_band_of_that_date(date):
     known = quotes["date"] <= date
     np.testing.assert_array_equal(before[:, known], after[:, known])
     assert (before[1, ~known] != after[1, ~known]).mean() > 0.9
+
+
+def test_a_learner_that_is_handed_the_memory_continues_exactly():
+    quotes, first = (
+        {name: values[: 60 * EACH] for name, values in market().items()},
+        Learner(0.9, {}),
+    )
+    conformal_band({name: values[: 25 * EACH] for name, values in quotes.items()}, first)
+    rest = {name: values[25 * EACH :] for name, values in quotes.items()}
+    found = conformal_band(rest, Learner(0.9, first.memory))
+    np.testing.assert_array_equal(found, adapted_band(quotes, 0.9)[:, 25 * EACH :])
