@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import calibration, models, pricing, reading, scale, studies
+from benchmarks import calibration, large, models, pricing, reading, scale, studies
 from benchmarks.measure import Missing
 
 BENCHMARKS = {
@@ -18,6 +18,8 @@ BENCHMARKS = {
     "preset": pricing.preset,
     "reproduce": studies.reproduce,
     "reading": reading.large_file,
+    "large": large.large_run,
+    "speedup": large.large_speedup,
     "growth": scale.growth,
     "throughput": scale.throughput,
 }

@@ -17,10 +17,9 @@ from backtest.estimation.smiles import Smiles
 from backtest.models.heston import DIFFUSION
 from backtest.models.state import Chain
 from backtest.study.inputs.carry import parity_yields
-from backtest.study.settings.loading import load_study
-from backtest.study.stages.ingest import read_inputs
 from benchmarks.measure import Figure, market_data, seconds
 from tests.oracles import quantlib_model
+from tests.plans import planned
 
 START = Heston(kappa=2, theta=0.04, sigma=0.5, rho=-0.6), 0.02
 _SAME = 1e-3  # percent: two searches that end at one minimum
@@ -29,8 +28,9 @@ _SAME = 1e-3  # percent: two searches that end at one minimum
 def chains() -> Iterator[Smiles]:
     files = {"index": "oxford-man-v03.csv", "quotes": "chains-2019"}
     files |= {"rates": "treasury-1990-2022.csv", "dividends": "shiller.csv"}
-    study = load_study({"data": {role: market_data() / name for role, name in files.items()}})
-    quotes = read_inputs(study).quotes
+    data = {role: market_data() / name for role, name in files.items()}
+    model = {name: getattr(START[0], name) for name in DIFFUSION}
+    quotes = planned({"data": data, "select": {"contracts": "all"}, "model": model}).quotes
     quotes["dividend"] = parity_yields(quotes).fillna(quotes["dividend"])
     quotes["maturity"] = np.ceil(365 * quotes["maturity"] - 1e-6) / 365  # QuantLib's whole days
     for _, day in quotes.groupby("date"):
@@ -84,7 +84,7 @@ def against_quantlib() -> Iterator[Figure]:
         return 100 * np.array([rmse(day, *fit) for day, fit in zip(days, fits, strict=True)])
 
     fits, theirs = their_fits(days)
-    for warm, what in ((False, "Each chain alone"), (True, "Leaning on the week before")):
+    for warm, what in ((False, "Each chain alone"), (True, "Regularised toward the week before")):
         ours = seconds(partial(our_fits, days, warm), 3)
         source = f"{ours:.2f} s against {theirs:.0f} s; {sum(len(d.chain) for d in days):,} quotes"
         yield Figure(f"{what}, against QuantLib", theirs / ours, "times", source, at_least=5)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import statistics
 import subprocess
@@ -56,23 +57,37 @@ class Usage(NamedTuple):
     seconds: float
     total_mb: float  # the peak of all processes' resident memory together
     largest_child_mb: float
+    own_mb: float  # the peak of the command's first process, as the kernel recorded it
+    own_cpu: float  # in seconds
+    children_cpu: float
 
 
 def usage(*command: object) -> Usage:
     """Run a command to its end, and sample the memory of all its processes."""
-    start, total, child = time.perf_counter(), 0, 0
+    start, total, peaks, cpu = time.perf_counter(), 0, {}, {}
     with tempfile.TemporaryFile("w+") as log:
         process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log)
         while process.poll() is None:
-            with contextlib.suppress(psutil.Error):  # a process may end meanwhile
-                children = [p.memory_info().rss for p in process.children(recursive=True)]
-                total = max(total, process.memory_info().rss + sum(children))
-                child = max([child, *children])
-            time.sleep(0.1)
+            with contextlib.suppress(psutil.Error, OSError):  # a process may end meanwhile
+                family = [process, *process.children(recursive=True)]
+                total = max(total, sum(member.memory_info().rss for member in family))
+                for member in family:
+                    peaks[member.pid] = max(peaks.get(member.pid, 0), _peak_bytes(member))
+                    cpu[member.pid] = sum(member.cpu_times()[:2])
+            time.sleep(0.2)
         if process.returncode:
             log.seek(0)
             raise RuntimeError(f"{command} failed:\n{log.read()}")
-    return Usage(time.perf_counter() - start, total / 1e6, child / 1e6)
+    own_mb, own_cpu = peaks.pop(process.pid) / 1e6, cpu.pop(process.pid)
+    child_mb, elapsed = max(peaks.values(), default=0) / 1e6, time.perf_counter() - start
+    return Usage(elapsed, total / 1e6, child_mb, own_mb, own_cpu, sum(cpu.values()))
+
+
+def _peak_bytes(process: psutil.Process) -> int:
+    """Linux records the peak, which sampling could miss."""
+    status = Path(f"/proc/{process.pid}/status")
+    found = status.exists() and re.search(r"VmHWM:\s*(\d+)", status.read_text())
+    return 1024 * int(found[1]) if found else process.memory_info().rss
 
 
 @cache

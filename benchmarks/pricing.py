@@ -12,14 +12,14 @@ from backtest import Call, bounds
 from backtest.formula.fourier import chain_prices
 from backtest.models.heston import DIFFUSION, parameters
 from backtest.store.location import Location
-from backtest.store.paths import path_layout, publish_layout, slots
+from backtest.store.paths import PATHS, slots
+from backtest.study.planning.path_plan import planned_layout
 from backtest.study.settings.loading import load_study
-from backtest.study.stages.ingest import read_inputs
-from backtest.study.stages.plan import make_plan
-from backtest.study.stages.price import date_jobs
+from backtest.study.stages.price import Pricing
 from benchmarks.measure import Figure, baseline_seconds, seconds, usage
 from tests.cases import EMPIRICAL, chain_of
 from tests.oracles import quantlib_model, quantlib_option, quantlib_price
+from tests.plans import planned_store
 
 # The baseline's option: a call at the money with 2.5 years to run, and its reference bounds.
 MODEL, ERRORS = EMPIRICAL
@@ -46,11 +46,11 @@ def price_one_date(repeats: int, **sections: object) -> tuple[float, np.ndarray]
         }
         | sections
     )
-    quotes = make_plan(read_inputs(study)).quotes
     with tempfile.TemporaryDirectory() as folder:
-        layout, store = path_layout(study, quotes), Location.of(folder)
-        publish_layout(layout, store, {})
-        (job,) = date_jobs(study, quotes, {f"{dates[-1]:%Y-%m-%d}"}, slots(layout, store), {})
+        out = Location.of(folder)
+        plan, store = planned_store(study, out)
+        write_to = slots(planned_layout(study, plan.horizons), out / PATHS)
+        (job,) = Pricing(study, plan, store, write_to, {}).jobs()
         result = job.function(job.argument)
         time = seconds(lambda: job.function(job.argument), repeats)
     return time, np.r_[result["lower"], result["upper"]]

@@ -10,8 +10,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from backtest.market.forms import QuotesForm
-from backtest.market.quotes import read_quotes
-from backtest.study.planning.selection import Limits
+from backtest.store.cache import Cache
+from backtest.store.location import Location
+from backtest.study.inputs.hashes import InputHashes
+from backtest.study.inputs.quote_files import QuoteFiles
 from backtest.study.settings.sections import Select
 from benchmarks.measure import Figure, seconds, usage
 
@@ -36,7 +38,10 @@ def write_quotes(file: Path, dates: int) -> None:
 
 
 def load(file: str | Path, **select: object) -> None:
-    read_quotes(Path(file), QuotesForm(), Limits(Select(**select)))
+    """As a run does: into pieces by month, on disk."""
+    with tempfile.TemporaryDirectory() as folder:
+        cache = Cache(Location.of(folder))
+        QuoteFiles(QuotesForm(), Select(**select), cache, InputHashes()).add(Path(file))
 
 
 def large_file() -> Iterator[Figure]:

@@ -55,9 +55,10 @@ def growth() -> Iterator[Figure]:
 def stand_in(task: DateTask) -> dict[str, np.ndarray]:
     """Sleeps in place of pricing, but writes its paths and returns full results."""
     time.sleep(SLEEP)
+    shape = task.engine.path_shape
     for slot in task.write_to.values():
-        paths = np.ones((task.method.steps + 1, task.method.paths), np.float32)
-        slot.write(dict.fromkeys(task.method.recorded, paths))
+        paths = np.ones((shape.steps + 1, shape.paths), np.float32)
+        slot.write(dict.fromkeys(shape.variables, paths))
     return dict.fromkeys(OUTPUTS, np.ones(len(task.chain)))
 
 

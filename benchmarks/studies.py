@@ -3,14 +3,15 @@
 import sys
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from backtest import open_run
-from backtest.analysis.coverage import coverage_statistics
 from backtest.report.writing import write_report
+from backtest.store.folder import open_lazily
 from benchmarks.measure import Figure, Usage, baseline_seconds, market_data, seconds, usage
 
 BACKTEST = (sys.executable, "-m", "backtest")
@@ -86,12 +87,14 @@ def chain() -> Iterator[Figure]:
 def calibrated() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         used = run_study(CHAIN.format(market_data()) + CALIBRATED, within=folder)
-        results = open_run(folder).results
+        run = open_run(folder)
     source = f"{used.seconds:.0f} s against {baseline_seconds():.0f} s, in {used.total_mb:,.0f} MB"
     ratio = used.seconds / baseline_seconds()
     yield Figure("Every quote, calibrated and adapted", ratio, "R dates", source, at_most=30)
 
-    found = coverage_statistics(results.isel(quote=results["date"].dt.year >= 2004))
+    found = replace(
+        run, results=run.results.isel(quote=run.results["date"].dt.year >= 2004)
+    ).coverage
     adapted, own = found.sel(band="adapted"), found.sel(band="bounds")
     for what, name, unit, target in (
         ("Its coverage from 2004", "coverage", "", {"at_least": 0.93}),
@@ -106,7 +109,7 @@ def calibrated() -> Iterator[Figure]:
 
 def _report(folder: str) -> Figure:
     loading = seconds(lambda: xr.open_zarr(f"{folder}/results.zarr", chunks=None).load(), 1)
-    time = seconds(lambda: write_report(open_run(folder)), 1)
+    time = seconds(lambda: write_report(open_lazily(folder)), 1)
     source = f"{time / loading:.0f} times the {loading:.2f} s of loading the results"
     return Figure(
         "Statistics and report for 756,268 quotes", time, "s", source, at_most=max(20 * loading, 15)

@@ -61,7 +61,7 @@ def test_it_uses_no_price_of_its_own_date_and_none_older_than_a_week(market):
 
 @pytest.mark.parametrize("dates_in_a_block", [1, 7, 64])
 def test_blocks_make_no_difference(market, dates_in_a_block):
-    """Quotes are missing at random, some have no volatility, and the maturities fall in two pools."""
+    """Quotes are missing at random, some have no volatility, and there are two pools."""
     random = np.random.default_rng(dates_in_a_block)
     market = market.assign(maturity=np.where(market["strike"] < 100, 2.0, 0.5))
     market.loc[random.random(len(market)) < 0.1, ["bid", "ask"]] = 1000.0

@@ -48,9 +48,14 @@ def test_a_follow_up_overtakes_the_jobs_that_wait(client):
     assert order.index("up") < 20
 
 
+def kill_the_worker(status):
+    time.sleep(0.5)  # dask does not restart a worker that dies before its nanny has seen it start
+    os._exit(status)
+
+
 def test_only_the_job_that_kills_workers_is_blamed():
     jobs = [Job("sleep", str(n), time.sleep, 0.01) for n in range(8)]
-    jobs.insert(2, Job("kill", "killer", os._exit, 1))
+    jobs.insert(2, Job("kill", "killer", kill_the_worker, 1))
     with connect.embedded(1) as client:
         found = outcomes(client, jobs)
     assert len(found) == 9

@@ -1,0 +1,61 @@
+"""Years of chains of today's size, on the simulated market of `large_market`."""
+
+import tempfile
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from backtest import open_run
+from benchmarks.large_market import write_market
+from benchmarks.measure import Figure, Usage, baseline_seconds, seconds, usage
+from benchmarks.studies import BACKTEST
+
+FEW, MANY = 75, 750
+
+
+class Measured(NamedTuple):
+    run: Usage
+    quotes: int
+    one_more_date: Usage
+    seconds_to_open: float
+
+
+@cache
+def measured(dates: int, workers: int = 2) -> Measured:
+    """The market has one date more, which is held back until the run has finished."""
+    with tempfile.TemporaryDirectory() as folder:
+        study, out = write_market(Path(folder), dates + 1), Path(folder) / "out"
+        last_file = max(study.with_name("quotes").iterdir())
+        month = pd.read_parquet(last_file)
+        month[month["date"] < month["date"].max()].to_parquet(last_file, index=False)
+        command = (*BACKTEST, "run", study, "--out", out, "--workers", workers)
+        whole, quotes = usage(*command), open_run(out).results.sizes["quote"]
+        month.to_parquet(last_file, index=False)
+        return Measured(whole, quotes, usage(*command), seconds(lambda: open_run(out), 1))
+
+
+def large_run() -> Iterator[Figure]:
+    unit, few, many = baseline_seconds(), measured(FEW).run, measured(MANY)
+    used = many.run
+    source = f"{many.quotes:,} quotes in {used.seconds:.0f} s, {used.seconds / unit:.1f} R dates"
+    yield Figure("The client's peak memory", used.own_mb, "MB", source, at_most=1000)
+    source = f"{few.own_mb:.0f} MB"
+    yield Figure(f"Against {FEW} dates", used.own_mb / few.own_mb, "times", source, at_most=1.25)
+    yield Figure("A worker's peak memory", used.largest_child_mb, "MB", "", at_most=600)
+    source = (
+        f"{used.own_cpu:.0f} s against {unit:.0f} s. The workers took {used.children_cpu:.0f} s, so "
+        f"one client keeps {used.children_cpu / used.own_cpu:.0f} busy"
+    )
+    yield Figure("The client's CPU time", used.own_cpu / unit, "R dates", source, at_most=2)
+    added = many.one_more_date
+    source = f"{added.seconds:.1f} s, in {added.own_mb:.0f} MB; open_run takes {many.seconds_to_open:.2f} s"
+    yield Figure("One more date", added.seconds / unit, "R dates", source, at_most=0.5)
+
+
+def large_speedup() -> Iterator[Figure]:
+    two, one = measured(MANY).run.seconds, measured(MANY, workers=1).run.seconds
+    source = f"{MANY} dates: {one:.0f} s and {two:.0f} s"
+    yield Figure("Two workers, against one", one / two, "times", source, at_least=1.8)
