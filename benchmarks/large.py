@@ -45,13 +45,12 @@ def large_run() -> Iterator[Figure]:
     source = f"{few.own_mb:.0f} MB"
     yield Figure(f"Against {FEW} dates", used.own_mb / few.own_mb, "times", source, at_most=1.25)
     yield Figure("A worker's peak memory", used.largest_child_mb, "MB", "", at_most=600)
-    source = (
-        f"{used.own_cpu:.0f} s against {unit:.0f} s. The workers took {used.children_cpu:.0f} s, so "
-        f"one client keeps {used.children_cpu / used.own_cpu:.0f} busy"
-    )
+    busy = used.children_cpu / used.own_cpu
+    source = f"{used.own_cpu:.0f} s against {unit:.0f} s; the workers took {busy:.0f} times as much"
     yield Figure("The client's CPU time", used.own_cpu / unit, "R dates", source, at_most=2)
     added = many.one_more_date
-    source = f"{added.seconds:.1f} s, in {added.own_mb:.0f} MB; open_run takes {many.seconds_to_open:.2f} s"
+    source = f"{added.seconds:.1f} s, in {added.own_mb:.0f} MB"
+    source += f"; open_run takes {many.seconds_to_open:.2f} s"
     yield Figure("One more date", added.seconds / unit, "R dates", source, at_most=0.5)
 
 

@@ -1,3 +1,5 @@
+import os
+
 import psutil
 import pytest
 
@@ -16,3 +18,13 @@ def test_the_embedded_cluster_listens_on_loopback_alone(client):
 def test_a_bad_address_gets_a_clear_error():
     with pytest.raises(ClusterError, match="Check the address"), connect.existing("x://y"):
         pass
+
+
+def test_an_embedded_cluster_leaves_the_environment_as_it_was(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "7")
+    for name in ("MKL_NUM_THREADS", "PYTHONHASHSEED", "MALLOC_TRIM_THRESHOLD_"):
+        monkeypatch.delenv(name, raising=False)
+    before = dict(os.environ)
+    with connect.embedded(1) as client:
+        assert client.submit(os.getenv, "OMP_NUM_THREADS").result() == "1"
+    assert dict(os.environ) == before

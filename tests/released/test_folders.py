@@ -131,9 +131,12 @@ def run_keeping_what_is_stored(out, client, capsys, later_dates=0):
 
     done = np.flatnonzero(results["status"] == DONE)
     before, after = results.isel(quote=done), finished.results.isel(quote=done)
-    # The conformal band is made anew whenever a run ends, perhaps on another machine.
-    conformal = named(before, "adapted_")
-    assert_holds(after, before.drop_vars(conformal))
+    # A migration learns its bands anew, perhaps on another machine. Later dates take their share
+    # of the cross-check, which `assert_like_fresh` tests.
+    naive, conformal = named(before, "naive_"), named(before, "adapted_")
+    checks = named(before, "check_") if later_dates else []
+    assert_holds(after, before.drop_vars(naive + conformal + checks))
+    assert_holds(after, before[naive], **ROUNDING)
     if done.size == results.sizes["quote"]:
         assert_holds(after, before[conformal], **ROUNDING)
     assert_holds(finished.fits, fits)
@@ -146,9 +149,7 @@ def assert_like_fresh(found, expected, name):
     tolerance = CALIBRATION if "calibrated" in name else ROUNDING
     assert_holds(found.paths, expected.paths, **SINGLE_PRECISION)
     assert_holds(found.fits, expected.fits, **tolerance)
-    # Which quotes are cross-checked depends on how many the run had at the time.
-    results = expected.results.drop_vars(named(expected.results, "check_"))
-    assert_holds(found.results, results, **tolerance)
+    assert_holds(found.results, expected.results, **tolerance)
     assert_holds(found.coverage, expected.coverage, **tolerance)
 
 

@@ -8,7 +8,11 @@ import pytest
 import xarray as xr
 
 from backtest import Call, InputError, Put, bounds, compare, open_run, run
+from backtest.estimation.calibration import in_turn
+from backtest.models.state import Chain
+from tests.crashes import Killed, failing_from
 from tests.markets import JUMPY, TRUE, simulated_chains, simulated_index, study_of
+from tests.plans import planned
 
 INDEX = simulated_index()
 ROWS = range(712, 720)  # over the end of a quarter
@@ -96,6 +100,54 @@ def test_a_damaged_file_is_noticed_and_repaired(chains, whole, client, tmp_path,
 
 
 @pytest.mark.slow
+@pytest.fixture(scope="module")
+def many_chains():
+    """Fourteen dates before a quarter's start. beta wanders, so each fit depends on the last."""
+    return simulated_chains(INDEX, range(703, 721), wander=0.1)
+
+
+def only_fits(chains):
+    return study(chains, select={"contracts": "atm", "every": "month", "kind": "call"})
+
+
+def test_fits_have_no_seam_between_tasks_or_quarters(many_chains, client, tmp_path, monkeypatch):
+    monkeypatch.setattr("backtest.study.stages.fit._TASK_DATES", 4)
+    fits = run(only_fits(many_chains), tmp_path, client).fits
+    quotes = planned(study(many_chains, model={"source": "index"})).quotes
+    chains = {
+        date.date(): (Chain.of(day), day["bid"].to_numpy(), day["ask"].to_numpy())
+        for date, day in quotes.groupby("date")
+    }
+    in_one_go = [fit.model.kappa for fit in in_turn(chains, jumps=False).values()]
+    np.testing.assert_allclose(fits["kappa"], in_one_go, rtol=1e-9)
+
+
+@pytest.mark.parametrize("file", ["run.cache/fits", "fits.zarr/kappa/c"])
+def test_a_stop_during_the_calibration_keeps_its_fits(
+    chains, whole, client, command, tmp_path, monkeypatch, capsys, file
+):
+    monkeypatch.setattr("backtest.study.stages.fit._TASK_DATES", 2)
+    with failing_from(file, 3 if "cache" in file else 1), pytest.raises(Killed):
+        run(study(chains), tmp_path, client)
+    assert "no date is priced yet" in command("status", tmp_path)[1]
+    resumed = run(study(chains), tmp_path, client)
+    said = capsys.readouterr().err
+    assert "Fit: 4/4" in said if "cache" in file else "Fit: 8/8" not in said
+    for name in ("results", "fits"):
+        xr.testing.assert_identical(getattr(resumed, name), getattr(whole, name))
+
+
+def test_changed_rates_are_refused_and_replace_no_fit(chains, client, tmp_path):
+    def at(rate):
+        curve = pd.DataFrame({"date": INDEX["date"], "rate": rate})
+        return run(study(chains[:40], data={"rates": curve}), tmp_path, client)
+
+    before = at(0.03)
+    with pytest.raises(InputError, match="other data"):
+        at(0.04)
+    xr.testing.assert_identical(open_run(tmp_path).fits, before.fits)
+
+
 def test_a_thin_chain_falls_back_on_the_last_good_fit(chains, client, tmp_path):
     thin = chains.drop(range(44, 60))[:84]
     finished = run(study(thin), tmp_path, client)

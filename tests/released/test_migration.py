@@ -1,0 +1,77 @@
+"""A migration that is killed at any write leaves a folder that opens whole, and can be finished."""
+
+import json
+
+import pytest
+import xarray as xr
+
+from backtest import InputError, open_run, run
+from tests.crashes import Killed, failing_from
+from tests.released.test_folders import ROUNDING, add_later_dates, contents, stored, unpack
+
+WRITES = [
+    ("checksums/", 1),
+    pytest.param("checksums/", 3, marks=pytest.mark.slow),
+    pytest.param("results.zarr/kappa/c", 1, marks=pytest.mark.slow),
+    pytest.param("paths.zarr/zarr.json", 1, marks=pytest.mark.slow),
+    ("/run.json", 1),
+    ("results.zarr/.*zarr.json", 20),
+    pytest.param("results.zarr/zarr.json", 1, marks=pytest.mark.slow),
+    pytest.param("results.zarr/lower/c", 1, marks=pytest.mark.slow),
+    pytest.param("results.zarr/naive_upper/c", 1, marks=pytest.mark.slow),
+]
+
+
+@pytest.mark.parametrize(
+    "name", ["format-1-index", pytest.param("format-2-calibrated", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize(("file", "occurrence"), WRITES)
+def test_a_killed_migration_loses_nothing(client, capsys, tmp_path, name, file, occurrence):
+    out = unpack(name, tmp_path)
+    before = open_run(out).results.drop_vars(["check_lower", "check_upper"])
+
+    def assert_kept(results):
+        kept = results[list(before)].isel(quote=slice(before.sizes["quote"]))
+        xr.testing.assert_allclose(kept, before, **ROUNDING)
+
+    add_later_dates(tmp_path)
+    with failing_from(file, occurrence), pytest.raises(Killed):
+        run(tmp_path / "study.toml", out, client)
+    assert_kept(open_run(out).results)
+    assert (stored(out, "results")["status"] == 1).sum() == before.sizes["quote"]
+
+    capsys.readouterr()
+    assert_kept(run(tmp_path / "study.toml", out, client).results)
+    assert "; 2 dates to do" in capsys.readouterr().err
+    assert json.loads((out / "run.json").read_text())["format_version"] == 3
+    assert not list(out.glob("results.zarr/*_checksum"))
+
+
+def test_a_refused_study_leaves_an_old_folder_as_it_was(client, tmp_path):
+    out = unpack("format-2-index", tmp_path)
+    before, lines = contents(out), (tmp_path / "quotes.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "quotes.csv").write_text("".join(lines[:1] + lines[2:]))
+    with pytest.raises(InputError, match="other data"):
+        run(tmp_path / "study.toml", out, client)
+    assert contents(out) == before
+
+
+@pytest.mark.parametrize(
+    ("name", "lost"),
+    [
+        ("format-2-index", "results.zarr/upper/c/0"),
+        pytest.param("format-1-index", "results.zarr/date/c/0", marks=pytest.mark.slow),
+        pytest.param(
+            "format-2-calibrated", "results.zarr/adapted_upper/c/0", marks=pytest.mark.slow
+        ),
+        pytest.param("format-2-calibrated", "fits.zarr/kappa/c/0", marks=pytest.mark.slow),
+    ],
+)
+def test_damage_in_an_old_folder_is_not_migrated_as_data(client, tmp_path, name, lost):
+    out = unpack(name, tmp_path)
+    before = open_run(out)
+    (out / lost).unlink()
+    if "date" not in lost:
+        assert len(open_run(out).warnings) == len(before.warnings) + 1
+    repaired = run(tmp_path / "study.toml", out, client)
+    xr.testing.assert_allclose(repaired.results, before.results, rtol=1e-5, atol=1e-6)

@@ -1,0 +1,301 @@
+"""Results do not depend on blocks, files, workers or restarts, and each stage keeps its work."""
+
+import re
+import shutil
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from backtest import InputError, RunStopped, open_run, run
+from backtest.market.quotes import QuoteReader, quote_table
+from backtest.store.location import Location
+from backtest.study.stages import ingest
+from tests.crashes import FULL_DISK, Killed, failing_from
+from tests.markets import GIVEN, simulated_index, simulated_quotes, study_of
+from tests.plans import planned
+
+INDEX, DATES, EACH = simulated_index(), 24, 8
+
+
+def study(quotes, **sections):
+    keys = {"select": {"contracts": "all"}, "solver": {"engine": "pde"}, "model": GIVEN["model"]}
+    keys["uncertainty"] = GIVEN["uncertainty"] | {"adapt": True, "level": 0.8}
+    return study_of(INDEX, quotes, **keys | sections)
+
+
+@pytest.fixture(scope="module")
+def quotes():
+    """Eight contracts on each date, over the end of a month and of a quarter."""
+    table = simulated_quotes(INDEX, range(704, 704 + DATES))
+    expiry = np.where(table.index % EACH < 4, "2020-12-18", "2021-09-17").astype("datetime64[s]")
+    centre = np.round(INDEX["close"][704], -1)
+    return table.assign(expiry=expiry, strike=np.where(table.index % 4 < 2, centre - 20, centre))
+
+
+@pytest.fixture(scope="module")
+def whole(quotes, client, tmp_path_factory):
+    finished = run(study(quotes), tmp_path_factory.mktemp("whole"), client)
+    assert finished.results["naive_upper"].count() > 50
+    return finished
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr("backtest.blocks.BLOCK_QUOTES", 4 * EACH)
+
+
+def in_files(quotes, folder, groups):
+    folder.mkdir(exist_ok=True)
+    for name, rows in quotes.groupby(groups):
+        rows.to_parquet(folder / f"{name}.parquet", index=False)
+    return folder
+
+
+def weeks(quotes):
+    return quotes["date"].dt.strftime("%W")
+
+
+def assert_same(found, expected):
+    xr.testing.assert_identical(found.results, expected.results)
+    xr.testing.assert_allclose(
+        xr.open_zarr(found.folder / "coverage.zarr"), expected.coverage, 1e-12
+    )
+    assert (found.dropped, found.warnings) == (expected.dropped, expected.warnings)
+
+
+@pytest.mark.parametrize("block_quotes", [1, 5 * EACH])
+def test_blocks_and_the_order_of_rows_make_no_difference(
+    quotes, whole, client, tmp_path, monkeypatch, block_quotes
+):
+    monkeypatch.setattr("backtest.blocks.BLOCK_QUOTES", block_quotes)
+    shuffled = quotes.sample(frac=1, random_state=block_quotes)
+    files = in_files(shuffled, tmp_path / "quotes", np.arange(len(quotes)) % 3)
+    assert_same(run(study(files), tmp_path / "out", client), whole)
+
+
+def test_one_large_shuffled_file_is_never_held_whole(quotes, small_blocks, tmp_path, monkeypatch):
+    monkeypatch.setattr("backtest.market.parts._BATCH_ROWS", 10)
+    monkeypatch.setattr("backtest.study.inputs.quote_files._HELD_ROWS", 20)
+    repeated = pd.concat([quotes, quotes[:3]]).sample(frac=1, random_state=0)
+    repeated.to_parquet(file := tmp_path / "quotes.parquet", index=False)
+    held = []
+
+    def noting(function, rows):
+        return lambda first, *rest: held.append(rows(first)) or function(first, *rest)
+
+    pieces = "backtest.study.inputs.quote_files.pack"
+    monkeypatch.setattr(pieces, noting(ingest.pack, lambda arrays: len(arrays.get("date", []))))
+    monkeypatch.setattr(
+        ingest, "quote_table", noting(quote_table, lambda b: sum(len(x["date"]) for x in b))
+    )
+    found = planned(study(file))
+    assert max(held) == 4 * EACH
+    assert found.dropped == {"a repeat of another row": 3}
+    np.testing.assert_array_equal(
+        found.quotes["bid"], quotes.sort_values(["date", "expiry", "kind", "strike"])["bid"]
+    )
+
+
+def test_a_weekend_row_is_no_snapshot_wherever_a_batch_ends(quotes, monkeypatch):
+    monkeypatch.setattr("backtest.market.parts._BATCH_ROWS", EACH)
+    sunday = quotes[:EACH].assign(date=pd.Timestamp("2020-09-06"))
+    for table in (pd.concat([sunday, quotes]), pd.concat([quotes, sunday])):
+        assert planned(study(table)).dropped == {"the date is on a weekend": EACH}
+    snapshot = pd.concat([sunday, sunday.assign(strike=sunday["strike"] + 1)])
+    assert (planned(study(snapshot)).quotes["date"] == "2020-09-04").sum() == 2 * EACH
+
+
+def test_one_more_date_reads_one_file_and_works_on_one_block(
+    quotes, whole, client, small_blocks, tmp_path, capsys
+):
+    files, out = (
+        in_files(quotes[:-EACH], tmp_path / "quotes", weeks(quotes)[:-EACH]),
+        tmp_path / "out",
+    )
+    run(study(files), out, client)
+    in_files(quotes, files, weeks(quotes))
+    capsys.readouterr()
+    with mock.patch.object(
+        QuoteReader, "batches", autospec=True, side_effect=QuoteReader.batches
+    ) as read:
+        assert_same(run(study(files), out, client), whole)
+    assert [call.args[1] for call in read.call_args_list] == [max(files.iterdir())]
+    said = capsys.readouterr().err
+    for line in ("Price: 1/1 dates", "Learn: 1/1 blocks"):
+        assert line in said
+    kept = {stage.name: len(list(stage.iterdir())) for stage in (out / "run.cache").iterdir()}
+    assert (kept["learn"], kept["market"], kept["sums"]) == (2, 6, 6)
+
+
+def test_the_end_may_move_through_the_files(quotes, whole, client, tmp_path):
+    files = in_files(quotes, tmp_path / "quotes", weeks(quotes))
+    for end in (quotes["date"][EACH], quotes["date"][12 * EACH]):
+        found = run(
+            study(files, select={"contracts": "all", "end": end.date()}), tmp_path / "out", client
+        )
+        assert found.dropped == {"not selected (select.end)": (quotes["date"] > end).sum()}
+    assert_same(run(study(files), tmp_path / "out", client), whole)
+
+
+STAGES = [
+    ("run.cache/files", 3),
+    ("run.cache/market", 3),
+    pytest.param("results.zarr/kappa/c", 3, marks=pytest.mark.slow),
+    ("run.cache/plan", 3),
+    pytest.param("/run.json", 2, marks=pytest.mark.slow),
+    pytest.param("results.zarr/rho/zarr.json", 1, marks=pytest.mark.slow),
+    ("results.zarr/upper/c", 2),
+    pytest.param("checksums/bounds", 2, marks=pytest.mark.slow),
+    pytest.param("results.zarr/status/c", 2, marks=pytest.mark.slow),
+    pytest.param("results.zarr/adapted_upper/c", 3, marks=pytest.mark.slow),
+    ("run.cache/learn", 4),
+    pytest.param("run.cache/sums", 3, marks=pytest.mark.slow),
+    pytest.param("coverage.zarr/score", 5, marks=pytest.mark.slow),
+]
+
+
+@pytest.mark.parametrize(("file", "occurrence"), STAGES)
+def test_a_full_disk_in_any_stage_is_named_and_loses_nothing(
+    quotes, whole, client, small_blocks, tmp_path, capsys, file, occurrence
+):
+    files, out = in_files(quotes, tmp_path / "quotes", weeks(quotes)), tmp_path / "out"
+    stop = pytest.raises(RunStopped, match=r"No space left on device\. Check .* its disk has room")
+    with failing_from(file, occurrence, FULL_DISK), stop:
+        run(study(files), out, client)
+    saved = {f: f.stat().st_mtime_ns for f in out.glob("run.cache/*/*") if f.parent.name != "learn"}
+    done = 0
+    if (out / "results.zarr/status/c/0").exists():
+        done = int(open_run(out).results["price"].count()) // EACH
+    capsys.readouterr()
+
+    assert_same(run(study(files), out, client), whole)
+    said = capsys.readouterr().err
+    assert f"; {DATES - done} dates to do" in said
+    assert {file: file.stat().st_mtime_ns for file in saved} == saved
+    if "learn" in file:
+        assert "Learn: 4/4" in said or "Learn: 3/3" in said
+
+
+@pytest.mark.parametrize("stage", ["files", "pieces", "market", "plan", "learn", "sums", "."])
+def test_a_damaged_cache_costs_time_alone(quotes, whole, tmp_path, stage):
+    copy = shutil.copytree(whole.folder, tmp_path / "copy")
+    for file in (copy / "run.cache" / stage).rglob("*"):
+        if file.is_file():
+            content = bytearray(file.read_bytes())
+            content[-20] ^= 1
+            file.write_bytes(content)
+    assert_same(run(study(quotes, cluster={"scheduler": "none://here"}), copy), whole)
+
+
+def test_a_block_that_is_damaged_during_the_run_stops_it(
+    quotes, whole, client, small_blocks, tmp_path
+):
+    write = Location.write
+
+    def damaging(location, content):
+        write(location, content)
+        if "run.cache/learn" in str(location):
+            (tmp_path / "results.zarr/ask/c/0").write_bytes(b"not a chunk")
+
+    stop = pytest.raises(RunStopped, match=r"ask on 2020-\S+ does not match .* Run the study again")
+    with mock.patch.object(Location, "write", damaging), stop:
+        run(study(quotes), tmp_path, client)
+    assert_same(run(study(quotes), tmp_path, client), whole)
+
+
+@pytest.mark.parametrize("when", ["run.cache/pieces", "run.cache/plan"])
+def test_an_input_that_changes_during_the_run(quotes, whole, client, tmp_path, when):
+    file, write = tmp_path / "quotes.csv", Location.write
+    quotes.to_csv(file, index=False)
+
+    def changing(location, content):
+        write(location, content)
+        if when in str(location):
+            quotes.assign(ask=quotes["ask"] + 1).to_csv(file, index=False)
+
+    with mock.patch.object(Location, "write", changing):
+        if "pieces" in when:
+            with pytest.raises(
+                RunStopped, match=f"{re.escape(str(file))} changed while it was read"
+            ):
+                run(study(file), tmp_path / "out", client)
+            assert not list((tmp_path / "out").glob("run.cache/files/*"))
+        else:
+            found = run(study(file), tmp_path / "out", client)
+            assert found.warnings == [
+                f"{file} changed during the run, which used its earlier content."
+            ]
+            xr.testing.assert_allclose(found.results, whole.results)
+
+
+def test_a_refusal_changes_no_file(quotes, whole, client, small_blocks):
+    def contents():
+        return {file: file.read_bytes() for file in whole.folder.rglob("*") if file.is_file()}
+
+    before, changed = contents(), quotes.assign(bid=quotes["bid"] - (quotes.index == 100))
+    with pytest.raises(InputError, match=f"bid on {quotes['date'][100]:%Y-%m-%d} was"):
+        run(study(changed), whole.folder, client)
+    assert contents() == before
+
+
+def test_changed_rates_are_not_hidden_by_damage(quotes, client, tmp_path):
+    """The stored rates cannot be compared, so their dates' results must not be kept."""
+
+    def at(rate, out):
+        curve = pd.DataFrame({"date": INDEX["date"], "rate": rate})
+        return run(study(quotes[: 2 * EACH], data={"rates": curve}), tmp_path / out, client)
+
+    at(0.03, "out")
+    (tmp_path / "out/results.zarr/rate/c/0").unlink()
+    assert_same(at(0.04, "out"), at(0.04, "fresh"))
+
+
+@pytest.fixture
+def blind_workers(client):
+    def blind():
+        Location.seeing, Location.read = Location.read, lambda _: None
+
+    def heal():
+        Location.read = Location.seeing
+
+    client.run(blind)
+    yield client
+    client.run(heal)
+
+
+def test_workers_need_not_see_the_folder(quotes, whole, blind_workers, small_blocks, tmp_path):
+    assert_same(run(study(quotes), tmp_path, blind_workers), whole)
+
+
+def test_paths_that_workers_cannot_see_never_read_as_nan(quotes, client, tmp_path, request):
+    sections = {"solver": {"paths": 256}, "select": {"kind": "call"}}
+    paths = run(study(quotes[:EACH], **sections), tmp_path, client).paths
+    assert client.compute(paths["spot"].data.min()).result() > 0
+    request.getfixturevalue("blind_workers")
+    with pytest.raises(InputError, match="cannot see the folder"):
+        client.compute(paths["spot"].data.max()).result()
+
+
+def test_the_cross_check_of_an_extended_run_is_that_of_a_fresh_one(quotes, client, tmp_path):
+    solver = {"engine": "pde", "cross_check": 3}
+    first = run(study(quotes[:EACH], solver=solver), tmp_path / "grown", client)
+    grown, fresh = (
+        run(study(quotes, solver=solver), tmp_path / out, client) for out in ("grown", "fresh")
+    )
+    assert grown.results["check_upper"][:EACH].count() < first.results["check_upper"].count() == 3
+    assert grown.results["check_upper"].count() == 3
+    assert_same(grown, fresh)
+
+
+def test_a_stop_before_the_plan_binds_the_folder_to_no_study(
+    quotes, whole, client, command, tmp_path
+):
+    with failing_from("run.cache/plan"), pytest.raises(Killed):
+        run(study(quotes, select={"kind": "put"}), tmp_path, client)
+    with pytest.raises(InputError, match="stopped before any pricing"):
+        open_run(tmp_path)
+    assert "no date is priced yet" in command("status", tmp_path)[1]
+    assert_same(run(study(quotes), tmp_path, client), whole)
