@@ -30,7 +30,12 @@ from tests.oracles import covariance, quantlib_price
 
 
 @pytest.mark.parametrize(
-    "row", cases.rows("bounds.csv"), ids=lambda r: f"{r.case} {r.payoff} {r.strike} {r.maturity}"
+    "row",
+    [
+        pytest.param(row, marks=pytest.mark.slow if n % 4 else [])
+        for n, row in enumerate(cases.rows("bounds.csv"))
+    ],
+    ids=lambda r: f"{r.case} {r.payoff} {r.strike} {r.maturity}",
 )
 def test_reference_bounds(row, engine):
     terms = cases.model_of(row), cases.uncertainty_of(row), cases.payoff_of(row)
