@@ -59,7 +59,7 @@ def stand_in(task: DateTask) -> dict[str, np.ndarray]:
     for slot in task.write_to.values():
         paths = np.ones((shape.steps + 1, shape.paths), np.float32)
         slot.write(dict.fromkeys(shape.variables, paths))
-    return dict.fromkeys(OUTPUTS, np.ones(len(task.chain)))
+    return dict.fromkeys(OUTPUTS, np.ones(len(task.quotes.read()["bid"])))
 
 
 def throughput() -> Iterator[Figure]:

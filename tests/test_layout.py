@@ -1,7 +1,6 @@
 """Rules of the source's layout that the import linter cannot state."""
 
 import itertools
-import os
 import re
 import subprocess
 import sys

@@ -27,10 +27,10 @@ class Excerpt:
 
     def fetched(self) -> "Excerpt":
         """With the data, for a worker that cannot see the store."""
-        return replace(self, raw=self._checked())
+        return replace(self, raw=self._checked()) if self.raw is None else self
 
     def read(self) -> Columns:
-        raw = self._checked() if self.raw is None else self.raw
+        raw = self.fetched().raw or {}
         columns = {name: chunks.from_raw(name, values) for name, values in raw.items()}
         return columns | {"status": np.repeat(self.status, np.diff(self.offsets))}
 

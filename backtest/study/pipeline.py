@@ -1,18 +1,14 @@
-"""Price, learn and reduce side by side. Outcomes are saved and shown as they come.
-
-A task that learns or reduces reads its block from the run folder by itself. If one fails to, the
-workers evidently cannot see the folder, and from then on the client sends the blocks along.
-"""
+"""Price, learn and reduce side by side. Outcomes are saved and shown as they come."""
 
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import replace
 
 from backtest.errors import RunStopped
 from backtest.store.lock import Lock
 from backtest.store.manifest import Manifest, write_manifest
 from backtest.store.result_store import ResultStore
 from backtest.study.live import LiveView
+from backtest.study.relay import Relay
 from backtest.study.stages.learn import Learning
 from backtest.study.stages.reduce import Reduction
 from backtest.variables import Status
@@ -22,7 +18,6 @@ from cluster.progress import Progress, Throttle
 from cluster.workers import Workers
 
 _BLOCKS_UNDER_WAY, _BLOCKS_SENT_ALONG = 32, 2
-_SENT_ALONG = ", with its block"
 
 
 class Pipeline:
@@ -37,8 +32,7 @@ class Pipeline:
         self._store, self._lock, self._manifest = store, lock, manifest
         self._learning, self._reduction = learning, reduction
         self._follow_ups = deque[Job]()
-        self._reading_alone: dict[tuple[str, str], Job] = {}
-        self._sends_blocks = False
+        self._relay = Relay()
         self._failures_saved = 0
 
     def run(self, workers: Workers | None, dates: Iterable[Job]) -> None:
@@ -56,15 +50,13 @@ class Pipeline:
             bars = {
                 name: progress.bar(name, stage.left, "blocks") for name, stage in stages.items()
             }
-            follow_ups = self._follow_ups
+            jobs, follow_ups = map(self._relay.outgoing, dates), self._follow_ups
             try:
                 for outcomes in (
-                    fan_out(workers, dates, follow_ups) if workers else in_process(follow_ups)
+                    fan_out(workers, jobs, follow_ups) if workers else in_process(follow_ups)
                 ):
-                    for outcome in outcomes:
-                        self._accept(outcome)
+                    priced.advance(sum(self._accept(outcome) == "date" for outcome in outcomes))
                     self._release()
-                    priced.advance(sum(outcome.kind == "date" for outcome in outcomes))
                     for name, stage in stages.items():
                         bars[name].advance(bars[name].left - stage.left)
                     if throttle.is_due:
@@ -77,37 +69,28 @@ class Pipeline:
         if workers and has_page:
             show(workers.client, view.board("finished"))
 
-    def _accept(self, outcome: Outcome) -> None:
-        if outcome.kind == "date":
+    def _accept(self, arrival: Outcome) -> str | None:
+        """Returns the kind of job that has ended, if one has."""
+        outcome = self._relay.incoming(arrival)
+        if isinstance(outcome, Job):
+            self._follow_ups.append(self._relay.outgoing(outcome))
+            return None
+        kind, name = outcome.kind, outcome.name
+        if kind == "date":
             if outcome.error:
-                self._manifest["failures"][outcome.name] = outcome.error
-            status = Status.FAILED if outcome.error else Status.DONE
-            self._store.set(outcome.name, status, outcome.result)
-            return
-        job = self._reading_alone.pop((outcome.kind, outcome.name), None)
-        name = outcome.name.removesuffix(_SENT_ALONG)
-        if not outcome.error:
-            stage = self._learning if outcome.kind == "learn" else self._reduction
-            stage.accept(name, outcome.result)
-        elif job:
-            self._sends_blocks = True
-            self._submit(job)
+                self._manifest["failures"][name] = outcome.error
+            self._store.set(name, Status.FAILED if outcome.error else Status.DONE, outcome.result)
+        elif outcome.error:
+            raise RunStopped(f"The task to {kind} from {name} on failed: {outcome.error}.")
         else:
-            raise RunStopped(f"The task to {outcome.kind} from {name} on failed: {outcome.error}.")
+            (self._learning if kind == "learn" else self._reduction).accept(name, outcome.result)
+        return kind
 
     def _release(self) -> None:
-        most = _BLOCKS_SENT_ALONG if self._sends_blocks else _BLOCKS_UNDER_WAY
+        most = _BLOCKS_SENT_ALONG if self._relay.is_needed else _BLOCKS_UNDER_WAY
         if jobs := self._learning.jobs() + self._reduction.jobs(most):
             self._save()  # they read what is on disk
-        for job in jobs:
-            self._submit(job)
-
-    def _submit(self, job: Job) -> None:
-        if self._sends_blocks:
-            job = replace(job, name=job.name + _SENT_ALONG, argument=job.argument.fetched())
-        else:
-            self._reading_alone[job.kind, job.name] = job
-        self._follow_ups.append(job)
+        self._follow_ups.extend(map(self._relay.outgoing, jobs))
 
     def _save(self) -> None:
         if self._failures_saved < len(self._manifest["failures"]):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from backtest.arrays import Bools, Floats
+from backtest.arrays import Columns, Floats
 from backtest.engines.choice import second_opinion
 from backtest.engines.interface import ChainProblem, Engine, PathFile
 from backtest.formula.black_scholes import implied_volatilities
@@ -15,6 +15,7 @@ from backtest.formula.optimal_interval import chain_intervals
 from backtest.models.heston import Parameters
 from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid
+from backtest.store.excerpt import Excerpt
 from backtest.study.threads import one_thread
 from backtest.variables import ENDS, at_level
 
@@ -23,12 +24,10 @@ Prepared = dict[Ellipsoid, Any]
 
 @dataclass(frozen=True, kw_only=True)
 class DateTask:
-    """All that pricing one date needs, so that workers never read the input files."""
+    """It refers to its quotes in the run folder, because dask keeps its last thousand messages."""
 
-    chain: Chain
-    bid: Floats
-    ask: Floats
-    checked: Bools  # which quotes the other engine prices too
+    quotes: Excerpt
+    checked: list[int]  # the quotes that the other engine prices too
     model: Parameters
     ellipsoid: Ellipsoid
     further: dict[float, Ellipsoid]  # by level
@@ -36,6 +35,9 @@ class DateTask:
     seed: tuple[int, int]  # the study's, and the date's ordinal
     write_to: dict[int, PathFile]  # by minutes to settlement
     read_from: dict[int, PathFile]
+
+    def fetched(self) -> "DateTask":
+        return replace(self, quotes=self.quotes.fetched())
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,17 @@ def prepare(task: SharedTask) -> Prepared:
 
 
 def price_date(task: DateTask, prepared: Prepared | None = None) -> dict[str, Floats]:
-    """The outputs of the date's quotes."""
+    return _outputs(task, task.quotes.read(), prepared)
+
+
+def _outputs(task: DateTask, quotes: Columns, prepared: Prepared | None) -> dict[str, Floats]:
+    chain, bid, ask = Chain.of(quotes), quotes["bid"], quotes["ask"]
     with one_thread():
         problem = ChainProblem(
             model=task.model,
             ellipsoid=task.ellipsoid,
-            chain=task.chain,
-            price=value_chain(task.model, task.chain),
+            chain=chain,
+            price=value_chain(task.model, chain),
             seed=task.seed,
             read_from=task.read_from,
         )
@@ -77,11 +83,11 @@ def price_date(task: DateTask, prepared: Prepared | None = None) -> dict[str, Fl
             )
         out["check_lower"], out["check_upper"] = _cross_check(task, problem)
 
-    prices = {"mid": (task.bid + task.ask) / 2} | {name: out[name] for name in ("price", *ENDS)}
-    volatilities = implied_volatilities(task.chain, np.array(list(prices.values())))
+    prices = {"mid": (bid + ask) / 2} | {name: out[name] for name in ("price", *ENDS)}
+    volatilities = implied_volatilities(chain, np.array(list(prices.values())))
     out |= {f"{name}_iv": iv for name, iv in zip(prices, volatilities, strict=True)}
     for band in ("", "formula_"):
-        inside = (out[f"{band}lower"] <= task.bid) & (task.ask <= out[f"{band}upper"])
+        inside = (out[f"{band}lower"] <= bid) & (ask <= out[f"{band}upper"])
         out[f"{band}covered"] = inside.astype(float)
     return out
 
@@ -98,10 +104,10 @@ def _bands(engine: Engine, problem: ChainProblem, prepared: Prepared | None) -> 
 
 def _cross_check(task: DateTask, problem: ChainProblem) -> Floats:
     """[side, quote]"""
-    ends, rows = np.full((2, len(task.chain)), np.nan), task.checked
-    if rows.any():
+    ends, rows = np.full((2, len(problem.chain)), np.nan), np.sort(task.checked)
+    if rows.size:
         price = Valuation(*(values[rows] for values in problem.price))
-        sample = replace(problem, chain=task.chain.take(rows), price=price)
+        sample = replace(problem, chain=problem.chain.take(rows), price=price)
         ends[:, rows] = second_opinion(task.engine).chain_bounds(sample)[:, 0].clip(min=0)
     return ends
 
@@ -109,13 +115,13 @@ def _cross_check(task: DateTask, problem: ChainProblem) -> Floats:
 def warm_up(trial: tuple[DateTask, bool]) -> float | None:
     """Compile the kernels on one quote of a task. If asked, return the seconds to price one."""
     task, timed = trial
-    first = {name: getattr(task, name)[:1] for name in ("bid", "ask", "checked")}
-    task = replace(task, chain=task.chain.take(slice(1)), write_to={}, read_from={}, **first)
+    quote = {name: values[:1] for name, values in task.quotes.read().items()}
+    task = replace(task, checked=[0] if 0 in task.checked else [], write_to={}, read_from={})
     quick = replace(task, engine=task.engine.quickest(), further={})
     shared = SharedTask(quick.engine, task.model, [task.ellipsoid.controls], 1e-4, [False])
-    price_date(quick, prepare(shared))
+    _outputs(quick, quote, prepare(shared))
     if not timed:
         return None
     start = time.perf_counter()
-    price_date(task)
+    _outputs(task, quote, None)
     return time.perf_counter() - start

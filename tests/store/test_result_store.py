@@ -89,10 +89,13 @@ def test_what_was_put_is_read_here_and_by_plain_xarray(tmp_path, seed):
 
 
 ROW = st.integers(-SIZE, SIZE - 1)
+SLICE = st.slices(SIZE).filter(
+    lambda rows: range(SIZE)[rows] or (rows.step or 1) > 0
+)  # xarray's limit
 
 
 @given(
-    ROW | st.lists(ROW, min_size=1, max_size=6) | st.slices(SIZE),
+    ROW | st.lists(ROW, min_size=1, max_size=6) | SLICE,
     st.sampled_from(["upper", "kind", "status", "date"]),
 )
 def test_a_lazy_variable_is_indexed_as_numpy_does_it(example, key, name):

@@ -165,7 +165,11 @@ def test_a_full_disk_in_any_stage_is_named_and_loses_nothing(
     stop = pytest.raises(RunStopped, match=r"No space left on device\. Check .* its disk has room")
     with failing_from(file, occurrence, FULL_DISK), stop:
         run(study(files), out, client)
-    saved = {f: f.stat().st_mtime_ns for f in out.glob("run.cache/*/*") if f.parent.name != "learn"}
+    saved = {
+        f: f.stat().st_mtime_ns
+        for f in out.glob("run.cache/*/*")
+        if f.parent.name in ("files", "market", "plan", "sums")
+    }
     done = 0
     if (out / "results.zarr/status/c/0").exists():
         done = int(open_run(out).results["price"].count()) // EACH
@@ -176,7 +180,7 @@ def test_a_full_disk_in_any_stage_is_named_and_loses_nothing(
     assert f"; {DATES - done} dates to do" in said
     assert {file: file.stat().st_mtime_ns for file in saved} == saved
     if "learn" in file:
-        assert "Learn: 4/4" in said or "Learn: 3/3" in said
+        assert "Learn: 3/3" in said
 
 
 @pytest.mark.parametrize("stage", ["files", "pieces", "market", "plan", "learn", "sums", "."])

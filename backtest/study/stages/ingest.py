@@ -41,7 +41,7 @@ _CHAIN = (
 
 
 class MarketBlock(NamedTuple):
-    key: str
+    key: str  # it stands for the quotes, whichever files they came from
     entry: Entry
     counts: dict[str, int]  # of quotes, by date
 
@@ -85,11 +85,14 @@ def ingest(study: Study, cache: Cache) -> Ingested:
             days = dates[part]
             past = [up_to(days[-1], checksums) for checksums in history.values()]
             validity = [reading.valid_days for reading in readings.values()]
-            key = "market/" + digest(study.identity, days, quotes.pieces(days), past, validity)
+            context = digest(study.identity, days, past, validity)
+            key = "market/" + digest(context, quotes.pieces(days))
             entry = cache.get(key) or cache.put(key, _market_block(quotes, days, state))
-            accounts.append(entry.account())
-            if accounts[-1]["counts"]:
-                blocks.append(MarketBlock(key, cache.entry(key), accounts[-1]["counts"]))
+            account = entry.account()
+            accounts.append(account)
+            if account["counts"]:
+                content = digest(context, account["history"])
+                blocks.append(MarketBlock(content, cache.entry(key), account["counts"]))
 
     dropped = sum((Counter(account["repeats"]) for account in accounts), quotes.reading.dropped)
     history["quotes"] = _merged(accounts, "history")

@@ -1,6 +1,7 @@
 """Price: one task per option date."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from datetime import timedelta
@@ -10,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from backtest.blocks import day_names
+from backtest.engines.interface import PathFile
 from backtest.models.heston import Parameters, parameters
 from backtest.models.rows import ERRORS, model_in, uncertainty_in
-from backtest.models.state import Chain, minutes
+from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid, Size, squared_radius
 from backtest.store.paths import Slots
 from backtest.store.result_store import ResultStore
@@ -38,43 +40,37 @@ class Pricing:
     read_from: Slots
 
     def jobs(self) -> Iterator[Job]:
-        """Of the pending dates, which are read a block at a time."""
+        """Of the pending dates."""
         study, engine = self.study, self.study.engine
         further = {
             level: squared_radius(Size(level=level), study.degrees)
             for level in study.uncertainty.further_levels
         }
         by_date, shared, shared_by = self._by_date(), None, None
-        for dates in self.store.blocks(self.store.with_status(Status.PENDING)):
-            excerpt = self.store.excerpt(dates, _QUOTED)
-            quotes, ends = excerpt.read(), (excerpt.offsets - excerpt.offsets[0]).tolist()
-            chains = Chain.of(quotes)
-            for date, rows in zip(dates, map(slice, ends, ends[1:]), strict=True):
-                row, chain = by_date[date], chains.take(rows)
-                lives = np.unique(minutes(chain.maturity)).tolist()
-                task = DateTask(
-                    chain=chain,
-                    bid=quotes["bid"][rows].copy(),
-                    ask=quotes["ask"][rows].copy(),
-                    checked=np.isin(np.arange(len(chain)), self.plan.checked.get(date, [])),
-                    model=parameters(model_in(row)),
-                    ellipsoid=_ellipsoid(row, study.chi),
-                    further={level: _ellipsoid(row, chi) for level, chi in further.items()},
-                    engine=engine,
-                    seed=(study.solver.seed, pd.Timestamp(date).toordinal()),
-                    write_to=_of_date(self.write_to, date, lives),
-                    read_from=_of_date(self.read_from, date, lives),
-                )
-                if engine.shares_work and shared_by != row["alike"]:
-                    shared, shared_by = _shared_job(date, task, row), row["alike"]
-                yield Job("date", date, price_date, task, shared)
+        write_to, read_from = _of_each_date(self.write_to), _of_each_date(self.read_from)
+        for date in self.store.with_status(Status.PENDING):
+            row = by_date[date]
+            task = DateTask(
+                quotes=self.store.excerpt([date], _QUOTED),
+                checked=self.plan.checked.get(date, []),
+                model=parameters(model_in(row)),
+                ellipsoid=_ellipsoid(row, study.chi),
+                further={level: _ellipsoid(row, chi) for level, chi in further.items()},
+                engine=engine,
+                seed=(study.solver.seed, pd.Timestamp(date).toordinal()),
+                write_to=write_to[date],
+                read_from=read_from[date],
+            )
+            if engine.shares_work and shared_by != row["alike"]:
+                shared, shared_by = _shared_job(date, task, row), row["alike"]
+            yield Job("date", date, price_date, task, shared)
 
     def warmed_up(self, workers: Workers) -> Iterator[Job]:
         """`jobs`, once one worker has compiled the kernels for all."""
         jobs, pending = self.jobs(), self.store.with_status(Status.PENDING)
         first, quotes = next(jobs), sum(map(self.store.count, pending))
         is_slow = not first.needs and quotes > _WHOLE_CHAIN * len(pending)
-        trial = Job("compile", first.name, warm_up, (first.argument, is_slow))
+        trial = Job("compile", first.name, warm_up, (first.argument.fetched(), is_slow))
         (outcome,) = itertools.chain.from_iterable(fan_out(workers, [trial]))
         if outcome.result:  # an error here will come again, under its date
             wait = timedelta(seconds=round(quotes * outcome.result / max(workers.slots(), 1)))
@@ -114,8 +110,11 @@ def _ellipsoid(row: dict[str, Any], chi: float) -> Ellipsoid:
     return Ellipsoid.around(model_in(row), uncertainty_in(row, chi))
 
 
-def _of_date(slots: Slots, date: str, lives: list[int]) -> dict[int, Any]:
-    return {life: slots[date, life] for life in lives if (date, life) in slots}
+def _of_each_date(slots: Slots) -> dict[str, dict[int, PathFile]]:
+    by_date: dict[str, dict[int, PathFile]] = defaultdict(dict)
+    for (date, life), slot in slots.items():
+        by_date[date][life] = slot
+    return by_date
 
 
 def _shared_job(date: str, task: DateTask, row: dict[str, Any]) -> Job:
