@@ -1,6 +1,7 @@
 """A client on worker processes of our own, or on a running scheduler."""
 
 import asyncio
+import ctypes
 import json
 import logging
 import os
@@ -8,7 +9,7 @@ import signal
 import socket
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
@@ -27,9 +28,13 @@ _CONNECT_SECONDS = 10
 _CLOSE_SECONDS = 2  # for a worker to end its task; the task is repeated after a restart anyway
 
 # dask has glibc hand freed memory back at once. Tasks that make many short-lived arrays then spend
-# a quarter of their time in page faults.
+# a quarter of their time in page faults. With one arena, what one thread frees serves the others.
 _WORKER_ENVIRON = "distributed.nanny.pre-spawn-environ"
-_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
+_ALLOCATOR = {
+    "MALLOC_TRIM_THRESHOLD_": 2**26,
+    "MALLOC_MMAP_THRESHOLD_": 2**24,
+    "MALLOC_ARENA_MAX": 1,
+}
 
 # By default dask's monitors take a tenth of a core in each process, and the client hosts several.
 _MONITORS = {
@@ -45,6 +50,7 @@ _MONITORS = {
 def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
     """One single-threaded process per core. Every port, dashboards included, is on loopback."""
     with ExitStack() as stack:
+        stack.callback(_return_free_memory)
         environ = dask.config.get(_WORKER_ENVIRON) | _ALLOCATOR
         stack.enter_context(_restored([*environ, "PYTHONHASHSEED"]))
         stack.enter_context(dask.config.set({_WORKER_ENVIRON: environ} | _MONITORS))
@@ -131,6 +137,12 @@ def _restored(names: list[str]) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what the scheduler's threads have freed where no other thread can use it."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextmanager

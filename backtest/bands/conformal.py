@@ -20,7 +20,7 @@ from backtest.arrays import Columns, Floats, Ints
 from backtest.bands.declaration import Band, LearningBlock
 from backtest.blocks import first_rows
 from backtest.formula.black_scholes import implied_volatilities
-from backtest.models.heston import mean_variances
+from backtest.models.heston import DIFFUSION, JUMPS, mean_variances
 from backtest.models.state import DAYS_PER_YEAR, Chain
 from backtest.variables import PRICE, VOLATILITY, Status, Variable, flag
 
@@ -39,7 +39,8 @@ def learn(block: LearningBlock, memory: Columns) -> tuple[Columns, Columns]:
     done = quotes["status"] == Status.DONE
     ends = np.full((2, done.size), np.nan)
     if done.any():
-        ends[:, done] = conformal_band({k: values[done] for k, values in quotes.items()}, learner)
+        priced = quotes if done.all() else {name: values[done] for name, values in quotes.items()}
+        ends[:, done] = conformal_band(priced, learner)
     volatilities = implied_volatilities(Chain.of(quotes), ends)
     covered = (ends[0] <= quotes["bid"]) & (quotes["ask"] <= ends[1])
     columns = {
@@ -72,6 +73,7 @@ CONFORMAL = Band(
         "adapted_upper_iv": Variable(VOLATILITY, "Implied volatility of adapted_upper"),
     },
     learn=learn,
+    reads=("price", "lower", "upper", "lambda", *DIFFUSION, *JUMPS),
     needs="adapt",
 )
 

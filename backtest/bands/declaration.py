@@ -41,6 +41,7 @@ class Band:
     note: str  # what a reader of its score must know
     variables: Mapping[str, Variable] = field(default_factory=dict, compare=False)
     learn: Learn | None = None
+    reads: tuple[str, ...] = ()  # the results that `learn` gets beside the quotes and their status
     needs: str | None = None  # the attribute of a run that turns it on
 
     @property

@@ -6,7 +6,7 @@ It uses no model. A band that scores worse has learnt less than yesterday's pric
 import numpy as np
 import pandas as pd
 
-from backtest.arrays import Columns, Floats, Ints
+from backtest.arrays import Columns, Floats
 from backtest.bands.declaration import Band, LearningBlock
 from backtest.formula.black_scholes import implied_volatilities, prices
 from backtest.models.state import DAYS_PER_YEAR, Chain
@@ -79,20 +79,22 @@ def _steps(market: pd.DataFrame, change: Floats, tail: float, memory: Columns) -
     for number in np.unique(pool):
         rows = pool == number
         known = rows & ~np.isnan(change)
-        weeks = np.r_[memory.get(f"weeks_{number}", week[:0]), week[known]]
+        # The changes are in order of week, and stored with each week's number of them.
+        new = np.unique(week[known], return_counts=True)
+        weeks, counts = np.hstack([memory.get(f"weeks_{number}", np.zeros((2, 0), int)), new])
         changes = np.r_[memory.get(f"changes_{number}", []), change[known]]
-        steps[:, rows] = _trailing_quantiles(changes, weeks, week[rows], tail)
-        kept = weeks >= week[-1] - _TRAILING_WEEKS
-        memory |= {f"weeks_{number}": weeks[kept], f"changes_{number}": changes[kept]}
+        starts = np.r_[0, counts.cumsum()]
+        wanted, position = np.unique(week[rows], return_inverse=True)
+        spans = starts[weeks.searchsorted([wanted - _TRAILING_WEEKS, wanted])].T
+        quantiles = np.array([_quantiles(changes[start:stop], tail) for start, stop in spans])
+        steps[:, rows] = quantiles[position].T
+        kept = weeks.searchsorted(week[-1] - _TRAILING_WEEKS)
+        memory[f"weeks_{number}"] = np.array([weeks[kept:], counts[kept:]])
+        memory[f"changes_{number}"] = changes[starts[kept] :]
     return steps
 
 
-def _trailing_quantiles(changes: Floats, weeks: Ints, wanted: Ints, tail: float) -> Floats:
-    distinct, position = np.unique(wanted, return_inverse=True)
-    starts, ends = np.searchsorted(weeks, [distinct - _TRAILING_WEEKS, distinct])
-    found = np.full((2, distinct.size), np.nan)
-    for n, (start, end) in enumerate(zip(starts, ends, strict=True)):
-        if (end - start) * tail >= _FEWEST_IN_A_TAIL:
-            # Weibull's positions are the unbiased ones for a new draw.
-            found[:, n] = np.quantile(changes[start:end], [tail, 1 - tail], method="weibull")
-    return found[:, position]
+def _quantiles(changes: Floats, tail: float) -> Floats:
+    if changes.size * tail < _FEWEST_IN_A_TAIL:
+        return np.full(2, np.nan)
+    return np.quantile(changes, [tail, 1 - tail], method="weibull")  # unbiased for a new draw

@@ -30,14 +30,14 @@ def digest(*parts: object) -> str:
 
 
 def pack(arrays: Mapping[str, Any], account: Any = None) -> bytes:
-    """A checksum, a line of JSON, and the arrays' bytes."""
-    held = {name: np.ascontiguousarray(values) for name, values in arrays.items()}
-    held = {name: v.astype(str) if v.dtype == object else v for name, v in held.items()}
-    layout = {name: (values.dtype.str, values.shape) for name, values in held.items()}
-    data = b"".join(values.tobytes() for values in held.values())
-    body = (
-        json.dumps([account, layout]).encode() + b"\n" + bytes(_ZSTD.encode(data) if data else b"")
-    )
+    """A checksum, a line of JSON, and each array compressed by itself."""
+    layout, parts = {}, []
+    for name, given in arrays.items():
+        values = np.ascontiguousarray(given)
+        values = values.astype(str) if values.dtype == object else values
+        parts.append(bytes(_ZSTD.encode(values.ravel().view(np.uint8))) if values.size else b"")
+        layout[name] = (values.dtype.str, values.shape, len(parts[-1]))
+    body = b"".join([json.dumps([account, layout]).encode(), b"\n", *parts])
     return b"%08x" % zlib.crc32(body) + body
 
 
@@ -59,11 +59,13 @@ class Entry:
 
     def arrays(self) -> Columns:
         _, layout, packed = self._parts()
-        data, start, arrays = _ZSTD.decode(packed) if packed else b"", 0, {}
-        for name, (dtype, shape) in layout.items():
-            values = np.frombuffer(data, dtype, np.prod(shape), start).reshape(shape)
-            arrays[name] = values.astype(object) if values.dtype.kind == "U" else values.copy()
-            start += values.nbytes
+        start, arrays = 0, {}
+        for name, (dtype, shape, size) in layout.items():
+            values = np.empty(shape, dtype)
+            if size:
+                _ZSTD.decode(packed[start : start + size], out=values.ravel().view(np.uint8))
+            arrays[name] = values.astype(object) if values.dtype.kind == "U" else values
+            start += size
         return arrays
 
     def _parts(self) -> tuple[Any, dict[str, Any], memoryview]:

@@ -97,13 +97,13 @@ def read_layout(store: Location) -> xr.Dataset:
 
 def with_paths(layout: xr.Dataset, store: Location, done: Collection[str]) -> xr.Dataset:
     """As dask arrays. A chunk of a date that is `done` is read or raises: it is never NaN."""
-    written = np.full((layout.sizes["date"], layout.sizes["tenor"]), False)
+    is_done = np.full((layout.sizes["date"], layout.sizes["tenor"]), False)
     for (date, _), slot in slots(layout, store).items():
-        written[slot.position] = date in done
-    if not written.size:
+        is_done[slot.position] = date in done
+    if not is_done.size:
         return layout.chunk()
     shape = (layout.sizes["path"], layout.sizes["step"])
-    flags = dask.array.from_array(written[..., None, None], chunks=1)
+    flags = dask.array.from_array(is_done[..., None, None], chunks=1)
     arrays = {
         name: variable.copy(
             data=flags.map_blocks(
@@ -119,11 +119,14 @@ def with_paths(layout: xr.Dataset, store: Location, done: Collection[str]) -> xr
 
 
 def _read_chunk(
-    store: Location, name: str, shape: tuple[int, int], written: Any, block_id: Any = None
+    store: Location, name: str, shape: tuple[int, int], is_done: Any, block_id: Any = None
 ) -> NDArray[np.float32]:
-    if not written.item():
+    try:
+        return PathSlot(store, block_id[:2], shape).chunk(name)[None, None].copy()
+    except Damaged:
+        if is_done.item():
+            raise
         return np.full((1, 1, *shape), np.nan, np.float32)
-    return PathSlot(store, block_id[:2], shape).chunk(name)[None, None].copy()
 
 
 def slots(layout: xr.Dataset, store: Location) -> Slots:

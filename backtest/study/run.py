@@ -176,7 +176,7 @@ def _stopping(out: Location) -> Iterator[None]:
 
 @contextmanager
 def _undone_if_refused(lock: Lock, saved: Cache, is_new: bool) -> Iterator[None]:
-    """A study that is refused leaves the folder as it found it, unless it has made fits."""
+    """A study that is refused leaves the folder as it found it, unless it has fits to use."""
     out, before = lock.folder, saved.keys()
     try:
         yield
@@ -184,7 +184,7 @@ def _undone_if_refused(lock: Lock, saved: Cache, is_new: bool) -> Iterator[None]
         fits = read_fits(out / FITS)
         if not is_new:
             saved.keep_only(before)
-        elif not (len(fits) and (fits["problem"] == "").any()):
+        elif not (len(fits) and (fits["problem"].iloc[:-1] == "").any()):
             for name in (*resume.OUTPUTS, CACHE, MANIFEST):
                 (out / name).remove()
         raise

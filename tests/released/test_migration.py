@@ -2,6 +2,7 @@
 
 import json
 
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -49,8 +50,8 @@ def test_a_killed_migration_loses_nothing(client, capsys, tmp_path, name, file, 
 
 def test_a_refused_study_leaves_an_old_folder_as_it_was(client, tmp_path):
     out = unpack("format-2-index", tmp_path)
-    before, lines = contents(out), (tmp_path / "quotes.csv").read_text().splitlines(keepends=True)
-    (tmp_path / "quotes.csv").write_text("".join(lines[:1] + lines[2:]))
+    before, quotes = contents(out), pd.read_csv(tmp_path / "quotes.csv")
+    quotes.assign(ask=quotes["ask"] + 0.01).to_csv(tmp_path / "quotes.csv", index=False)
     with pytest.raises(InputError, match="other data"):
         run(tmp_path / "study.toml", out, client)
     assert contents(out) == before

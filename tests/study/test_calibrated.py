@@ -99,7 +99,6 @@ def test_a_damaged_file_is_noticed_and_repaired(chains, whole, client, tmp_path,
         xr.testing.assert_identical(getattr(repaired, name), getattr(whole, name))
 
 
-@pytest.mark.slow
 @pytest.fixture(scope="module")
 def many_chains():
     """Fourteen dates before a quarter's start. beta wanders, so each fit depends on the last."""
@@ -148,6 +147,7 @@ def test_changed_rates_are_refused_and_replace_no_fit(chains, client, tmp_path):
     xr.testing.assert_identical(open_run(tmp_path).fits, before.fits)
 
 
+@pytest.mark.slow
 def test_a_thin_chain_falls_back_on_the_last_good_fit(chains, client, tmp_path):
     thin = chains.drop(range(44, 60))[:84]
     finished = run(study(thin), tmp_path, client)

@@ -15,7 +15,6 @@ from backtest.bands import learning_bands
 from backtest.bands.declaration import Band, LearningBlock
 from backtest.store.cache import Cache, Entry, digest, pack
 from backtest.store.excerpt import Excerpt
-from backtest.store.layout import PRICED
 from backtest.store.lock import Lock
 from backtest.store.result_store import ResultStore
 from backtest.study.planning.selection import within_limits
@@ -57,6 +56,8 @@ class Learning:
         self._blocks, self._select, self._level = plan.blocks, select, attrs["level"]
         self._store, self._cache, self._lock = store, cache, lock
         self._bands, self._is_running = learning_bands(attrs), False
+        wanted = {*store.groups["quotes"], *(name for band in self._bands for name in band.reads)}
+        self._reads = [name for name in store.columns if name in wanted]
         self._keys: list[str] = []  # of the memory after each block that is learnt
 
         columns = [name for band in self._bands for name in band.variables]
@@ -86,7 +87,7 @@ class Learning:
         if any(store.status[date] == Status.PENDING for date in block.rows):
             return []
         self._is_running = True
-        results = store.excerpt(list(block.rows), [*store.given, *store.groups[PRICED]])
+        results = store.excerpt(list(block.rows), self._reads)
         memory = self._cache.entry(self._keys[-1]) if self._keys else None
         task = LearnTask(
             self._bands, self._level, self._select, results, block.market.entry, memory
