@@ -1,7 +1,6 @@
 """A client on worker processes of our own, or on a running scheduler."""
 
 import asyncio
-import ctypes
 import json
 import logging
 import os
@@ -9,7 +8,7 @@ import signal
 import socket
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from distributed import Client, LocalCluster
 from distributed.security import Security
 
 from cluster.errors import ClusterError
+from cluster.memory import return_free_memory
 
 LOOPBACK = "127.0.0.1"
 PRELOAD = "cluster.dashboard"
@@ -50,7 +50,7 @@ _MONITORS = {
 def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
     """One single-threaded process per core. Every port, dashboards included, is on loopback."""
     with ExitStack() as stack:
-        stack.callback(_return_free_memory)
+        stack.callback(return_free_memory)
         environ = dask.config.get(_WORKER_ENVIRON) | _ALLOCATOR
         stack.enter_context(_restored([*environ, "PYTHONHASHSEED"]))
         stack.enter_context(dask.config.set({_WORKER_ENVIRON: environ} | _MONITORS))
@@ -137,12 +137,6 @@ def _restored(names: list[str]) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
-
-
-def _return_free_memory() -> None:
-    """glibc keeps what the scheduler's threads have freed where no other thread can use it."""
-    with suppress(AttributeError, OSError, TypeError):  # another C library
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextmanager

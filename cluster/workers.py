@@ -4,8 +4,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 
-from distributed import Client
+from distributed import Client, fire_and_forget
 
 from cluster.errors import ClusterError, ClusterLost
 
@@ -17,6 +18,7 @@ _SECONDS_BEFORE_NOTICE = 5.0
 class Workers:
     """Each worker must have our versions of `packages`, and `probe()` must raise nothing on it.
 
+    It then imports the modules `preload`, while it would otherwise wait for its first task.
     Without any worker for `patience` seconds, the cluster counts as lost.
     """
 
@@ -26,8 +28,10 @@ class Workers:
         *,
         packages: Sequence[str] = (),
         probe: Callable[[], object] | None = None,
+        preload: Sequence[str] = (),
         patience: float = 600,
     ) -> None:
+        self._preload = preload
         self.client, self._probe, self._patience = client, probe, patience
         self._versions = _version_reader(packages)
         self._threads: dict[str, int] = {}
@@ -77,6 +81,8 @@ class Workers:
             if problem := answer[address]:
                 raise ClusterError(f"The worker {address} {problem}")
             self._checked.add(address)
+            where = {"workers": [address], "allow_other_workers": True, "pure": False}
+            fire_and_forget(self.client.submit(_import, self._preload, **where))
 
     def _compare(self, who: str, theirs: object) -> None:
         assert isinstance(theirs, dict)
@@ -95,6 +101,11 @@ def answering(client: Client) -> Iterator[None]:
     except OSError as error:
         cause = str(error) or "no answer"
         raise ClusterLost(f"The scheduler is gone ({cause}). Start it again.") from error
+
+
+def _import(modules: Sequence[str]) -> None:
+    for module in modules:
+        import_module(module)
 
 
 def _version_reader(packages: Sequence[str]) -> Callable[[], dict[str, str]]:

@@ -28,7 +28,7 @@ class Totals:
         self._dates: list[np.ndarray] = []
         self._yearly: dict[int, Floats] = {}  # [cell, term]
         self._daily: dict[str, list[Floats]] = defaultdict(list)  # [date, cell]
-        self._alive = pd.DataFrame()
+        self._alive: tuple[pd.DataFrame, Floats] | None = None  # keys, and sums [contract, term]
         self._expired: list[pd.DataFrame] = []
         self._by_contract: dict[str, list[np.ndarray]] = defaultdict(list)
 
@@ -47,15 +47,11 @@ class Totals:
             daily[day, cell] = sums[:, self._terms.index(name)]
             self._daily[name].append(daily)
 
-        keys = pd.MultiIndex.from_frame(
-            pd.DataFrame({k: block.by_contract[k] for k in CONTRACT_KEYS})
-        )
-        contracts = pd.DataFrame(block.by_contract["sums"], keys, self._terms)
-        if not self._alive.empty:
-            contracts = pd.concat([self._alive, contracts]).groupby(CONTRACT_KEYS).sum()
-        expired = contracts.index.get_level_values("expiry") <= dates[-1]
-        self._alive = contracts[~expired]
-        self._close(contracts[expired])
+        keys = pd.DataFrame({name: block.by_contract[name] for name in CONTRACT_KEYS})
+        keys, sums = _added(self._alive, keys, block.by_contract["sums"])
+        expired = keys["expiry"].searchsorted(dates[-1], "right")
+        self._close(keys[:expired].copy(), sums[:expired])
+        self._alive = keys[expired:], sums[expired:]
 
     @property
     def years(self) -> list[int]:
@@ -76,13 +72,14 @@ class Totals:
 
     def pop_contracts(self) -> tuple[pd.DataFrame, Columns]:
         """The contracts' keys, and their statistics [band, contract]. Call it once, at the end."""
-        self._close(self._alive)
+        if self._alive:
+            self._close(*self._alive)
         found = {name: np.hstack(self._by_contract.pop(name)) for name in STATISTICS}
         return pd.concat(self._expired), found
 
-    def _close(self, contracts: pd.DataFrame) -> None:
-        self._expired.append(contracts.index.to_frame(index=False))
-        sums = dict(zip(self._terms, contracts.to_numpy().T, strict=True))
+    def _close(self, keys: pd.DataFrame, totals: Floats) -> None:
+        self._expired.append(keys)
+        sums = dict(zip(self._terms, totals.T, strict=True))
         for name, statistic in STATISTICS.items():
             self._by_contract[name].append(
                 np.array([value(statistic, sums, b) for b in self.bands])
@@ -96,6 +93,20 @@ def value(
     if statistic.denominator is None:
         return top.astype(int)
     return quotient(top, sums[term_name(band, statistic.denominator, further_level)])
+
+
+def _added(
+    earlier: tuple[pd.DataFrame, Floats] | None, keys: pd.DataFrame, sums: Floats
+) -> tuple[pd.DataFrame, Floats]:
+    """The contracts of both, in order."""
+    if earlier is None:
+        return keys, sums
+    both = pd.concat([earlier[0], keys])
+    row = both.groupby(CONTRACT_KEYS).ngroup().to_numpy()
+    total = np.zeros((row.max() + 1, sums.shape[1]))
+    total[row[: len(earlier[0])]] = earlier[1]
+    total[row[len(earlier[0]) :]] += sums
+    return both.iloc[np.unique(row, return_index=True)[1]], total
 
 
 def _years(dates: np.ndarray) -> np.ndarray:

@@ -55,23 +55,27 @@ def chunk_name(name: str, number: int) -> str:
 
 def read_rows(store: Location, name: str, rows: slice) -> NDArray[Any]:
     """Unchecked. What is missing or cannot be decoded is blank."""
-    parts = [read_chunk(store, name, number) for number in chunks_of(rows)]
-    start = rows.start % CHUNK_ROWS
-    return np.concatenate([blank(name, 0), *parts])[start : start + rows.stop - rows.start]
+    numbers, start = chunks_of(rows), rows.start % CHUNK_ROWS
+    values = np.empty((len(numbers), CHUNK_ROWS), blank(name, 0).dtype)
+    for number, chunk in zip(numbers, values, strict=True):
+        try:
+            _decode(store.read(chunk_name(name, number)) or b"", name, chunk)
+        except (RuntimeError, ValueError, MemoryError):
+            chunk[:] = blank(name, 1)
+    return values.ravel()[start : start + rows.stop - rows.start]
 
 
 def read_chunk(store: Location, name: str, number: int) -> NDArray[Any]:
-    content, empty = (store / chunk_name(name, number)).read(), blank(name, CHUNK_ROWS)
+    return read_rows(store, name, slice(number * CHUNK_ROWS, (number + 1) * CHUNK_ROWS))
+
+
+def _decode(content: bytes, name: str, out: NDArray[Any]) -> None:
     if not content:
-        return empty
-    try:
-        if name == "kind":
-            values = to_raw(name, VLenUTF8().decode(_ZSTD.decode(content)))
-            return values if values.size == CHUNK_ROWS else empty
-        _ZSTD.decode(content, out=empty)
-    except (RuntimeError, ValueError, MemoryError):
-        return blank(name, CHUNK_ROWS)
-    return empty
+        raise ValueError("the chunk is missing")
+    if name == "kind":
+        out[:] = to_raw(name, VLenUTF8().decode(_ZSTD.decode(content)))
+    else:
+        _ZSTD.decode(content, out=out)
 
 
 def write_chunk(store: Location, name: str, number: int, values: NDArray[Any]) -> None:

@@ -83,12 +83,14 @@ class Location:
         system = fsspec.filesystem("s3", asynchronous=True, use_listings_cache=False)
         return FsspecStore(system, path=self.address.removeprefix("s3://"))
 
-    def read(self) -> bytes | None:
-        """None if there is no such file."""
+    def read(self, below: str = "") -> bytes | None:
+        """This file, or the one `below` it. None if there is no such file."""
+        name = f"{self.address}/{below}" if below else str(self.address)
         try:
-            if isinstance(self.address, Path):
-                return self.address.read_bytes()
-            return bytes(self._system.cat_file(self.address))
+            if not self.is_local:
+                return bytes(self._system.cat_file(name))
+            with open(name, "rb", buffering=0) as file:
+                return file.read()
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -166,7 +168,7 @@ def publish(
         warnings.filterwarnings("ignore", "Consolidated metadata")
         options = {"zarr_format": 3, "consolidated": True, "write_empty_chunks": True}
         dataset.to_zarr(MemoryStore(rendered), encoding=encoding, compute=False, **options)  # type: ignore[call-overload]
-    publish_files({name: content.to_bytes() for name, content in rendered.items()}, store)
+    publish_files({name: rendered.pop(name).to_bytes() for name in list(rendered)}, store)
 
 
 def publish_files(files: Mapping[str, bytes], store: Location) -> None:

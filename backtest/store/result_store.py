@@ -4,8 +4,10 @@ Chunks do not end where dates do, so a second writer would lose rows without a t
 the data, then their checksums, and last the status that marks a date as done.
 """
 
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -88,9 +90,9 @@ class ResultStore:
         self, dates: Iterable[str], names: Sequence[str] | None = None
     ) -> list[tuple[str, str]]:
         """The dates and columns that do not match their checksums. It reads all of them."""
-        return [
-            pair for block in self.blocks(dates) for pair in self.excerpt(block, names).damage()
-        ]
+        excerpts = [self.excerpt(block, names) for block in self.blocks(dates)]
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+            return [pair for found in pool.map(Excerpt.damage, excerpts) for pair in found]
 
     def missing_chunks(self) -> list[tuple[str, str]]:
         """The damage that shows in a listing of the files."""

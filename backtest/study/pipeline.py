@@ -14,6 +14,7 @@ from backtest.study.stages.reduce import Reduction
 from backtest.variables import Status
 from cluster.board import page_link, show
 from cluster.fan_out import Job, Outcome, fan_out, in_process
+from cluster.memory import return_free_memory
 from cluster.progress import Progress, Throttle
 from cluster.workers import Workers
 
@@ -62,6 +63,7 @@ class Pipeline:
                     if throttle.is_due:
                         with throttle:
                             self._save()
+                            return_free_memory()
                             if workers and has_page:
                                 show(workers.client, view.board(priced.time_left))
             finally:

@@ -57,7 +57,8 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
             @cache
             def workers() -> Workers:
                 probe = lock.probe if study.stores_paths else None
-                return cluster.enter_context(study.cluster.checked_workers(client, probe))
+                stages = [stage.__module__ for stage in (Pricing, Learning, Reduction)]
+                return cluster.enter_context(study.cluster.checked_workers(client, probe, stages))
 
             with _undone_if_refused(lock, saved, is_new=old is None):
                 ingested, pricing, manifest = _prepare(study, old, lock, saved, workers)

@@ -260,7 +260,7 @@ def test_changed_rates_are_not_hidden_by_damage(quotes, client, tmp_path):
 @pytest.fixture
 def blind_workers(client):
     def blind():
-        Location.seeing, Location.read = Location.read, lambda _: None
+        Location.seeing, Location.read = Location.read, lambda *_: None
 
     def heal():
         Location.read = Location.seeing

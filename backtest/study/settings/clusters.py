@@ -1,7 +1,7 @@
 """The section [cluster]: where a study runs. It changes no result, and no run folder records it."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -52,7 +52,7 @@ class Cluster(Section):
 
     @property
     def _patience(self) -> float:
-        """How long a run goes on without any worker."""
+        """How long a run waits without any worker."""
         return self.wait_seconds or (_PATIENCE if self.slurm is None else _QUEUE_PATIENCE)
 
     @property
@@ -61,13 +61,22 @@ class Cluster(Section):
 
     @contextmanager
     def checked_workers(
-        self, client: Client | None = None, probe: Callable[[], None] | None = None
+        self,
+        client: Client | None = None,
+        probe: Callable[[], None] | None = None,
+        preload: Sequence[str] = (),
     ) -> Iterator[Workers]:
         """A `client` of the user's own is used in place of the section's cluster."""
         try:
             with self._connected(client) as client:
                 print(f"Dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)
-                workers = Workers(client, packages=LIBRARIES, probe=probe, patience=self._patience)
+                workers = Workers(
+                    client,
+                    packages=LIBRARIES,
+                    probe=probe,
+                    preload=preload,
+                    patience=self._patience,
+                )
                 workers.wait()
                 yield workers
         except ClusterLost as error:

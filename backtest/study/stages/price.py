@@ -70,6 +70,8 @@ class Pricing:
         jobs, pending = self.jobs(), self.store.with_status(Status.PENDING)
         first, quotes = next(jobs), sum(map(self.store.count, pending))
         is_slow = not first.needs and quotes > _WHOLE_CHAIN * len(pending)
+        if len(pending) == 1 and not is_slow:  # no other worker needs them
+            return iter([first])
         trial = Job("compile", first.name, warm_up, (first.argument.fetched(), is_slow))
         (outcome,) = itertools.chain.from_iterable(fan_out(workers, [trial]))
         if outcome.result:  # an error here will come again, under its date
