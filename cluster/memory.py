@@ -5,6 +5,6 @@ from contextlib import suppress
 
 
 def return_free_memory() -> None:
-    """glibc keeps what dask's threads have freed, where no other thread can use it."""
+    """glibc keeps freed memory that lies between live objects, or in another thread's arena."""
     with suppress(AttributeError, OSError, TypeError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)

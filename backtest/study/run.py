@@ -33,6 +33,7 @@ from backtest.study.stages.price import Pricing
 from backtest.study.stages.reduce import Reduction
 from backtest.variables import Status
 from cluster.board import page_link
+from cluster.memory import return_free_memory
 from cluster.progress import say
 from cluster.workers import Workers
 
@@ -73,11 +74,7 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
         write_manifest(out, manifest)
         saved.keep_only()
 
-        say("Report: statistics and plots.")
-        finished = open_lazily(out.address, checked=False)  # so that it shows what is on disk
-        publish(finished.coverage, out / COVERAGE)
-        write_report(finished)
-    return finished
+        return _report(out)
 
 
 def _prepare(
@@ -146,6 +143,17 @@ def _work(
         pipeline.run(workers(), pricing.warmed_up(workers()))
     else:
         pipeline.run(None, [])
+
+
+def _report(out: Location) -> Run:
+    say("Report: statistics and plots.")
+    finished = open_lazily(out.address, checked=False)  # so that it shows what is on disk
+    coverage = finished.coverage
+    return_free_memory()
+    publish(coverage, out / COVERAGE)
+    return_free_memory()
+    write_report(finished)
+    return finished
 
 
 def _announce(ingested: Ingested, plan: Plan, to_do: int, lost: int, reused: int) -> None:
