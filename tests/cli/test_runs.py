@@ -23,6 +23,7 @@ def run(command, client, study, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_one_worker_and_two_give_identical_results(run, study, tmp_path):
     arguments = ["run", study, "--out", tmp_path / "one", "--workers", "1"]
     one = subprocess.run(

@@ -26,5 +26,5 @@ def test_an_embedded_cluster_leaves_the_environment_as_it_was(monkeypatch):
         monkeypatch.delenv(name, raising=False)
     before = dict(os.environ)
     with connect.embedded(1) as client:
-        assert client.submit(os.getenv, "OMP_NUM_THREADS").result() == "1"
+        assert client.submit(os.getenv, "MKL_NUM_THREADS").result() == "1"
     assert dict(os.environ) == before

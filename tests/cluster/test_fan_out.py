@@ -35,7 +35,6 @@ def test_a_shared_job_that_fails_fails_those_that_need_it(client):
     assert (found["x"].error[:10], found["7"].result) == ("ValueError", 7)
 
 
-@pytest.mark.slow
 def test_a_follow_up_overtakes_the_jobs_that_wait(client):
     follow_ups, order = deque(), []
     for batch in fan_out(
@@ -53,6 +52,7 @@ def kill_the_worker(status):
     os._exit(status)
 
 
+@pytest.mark.slow
 def test_only_the_job_that_kills_workers_is_blamed():
     jobs = [Job("sleep", str(n), time.sleep, 0.01) for n in range(8)]
     jobs.insert(2, Job("kill", "killer", kill_the_worker, 1))

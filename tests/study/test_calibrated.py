@@ -136,6 +136,7 @@ def test_a_stop_during_the_calibration_keeps_its_fits(
         xr.testing.assert_identical(getattr(resumed, name), getattr(whole, name))
 
 
+@pytest.mark.slow
 def test_changed_rates_are_refused_and_replace_no_fit(chains, client, tmp_path):
     def at(rate):
         curve = pd.DataFrame({"date": INDEX["date"], "rate": rate})

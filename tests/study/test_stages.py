@@ -66,7 +66,7 @@ def assert_same(found, expected):
     assert (found.dropped, found.warnings) == (expected.dropped, expected.warnings)
 
 
-@pytest.mark.parametrize("block_quotes", [1, 5 * EACH])
+@pytest.mark.parametrize("block_quotes", [pytest.param(1, marks=pytest.mark.slow), 5 * EACH])
 def test_blocks_and_the_order_of_rows_make_no_difference(
     quotes, whole, client, tmp_path, monkeypatch, block_quotes
 ):
@@ -130,6 +130,7 @@ def test_one_more_date_reads_one_file_and_works_on_one_block(
     assert (kept["learn"], kept["market"], kept["sums"]) == (2, 6, 6)
 
 
+@pytest.mark.slow
 def test_the_end_may_move_through_the_files(quotes, whole, client, tmp_path):
     files = in_files(quotes, tmp_path / "quotes", weeks(quotes))
     for end in (quotes["date"][EACH], quotes["date"][12 * EACH]):
@@ -142,9 +143,9 @@ def test_the_end_may_move_through_the_files(quotes, whole, client, tmp_path):
 
 STAGES = [
     ("run.cache/files", 3),
-    ("run.cache/market", 3),
+    pytest.param("run.cache/market", 3, marks=pytest.mark.slow),
     pytest.param("results.zarr/kappa/c", 3, marks=pytest.mark.slow),
-    ("run.cache/plan", 3),
+    pytest.param("run.cache/plan", 3, marks=pytest.mark.slow),
     pytest.param("/run.json", 2, marks=pytest.mark.slow),
     pytest.param("results.zarr/rho/zarr.json", 1, marks=pytest.mark.slow),
     ("results.zarr/upper/c", 2),
@@ -194,6 +195,7 @@ def test_a_damaged_cache_costs_time_alone(quotes, whole, tmp_path, stage):
     assert_same(run(study(quotes, cluster={"scheduler": "none://here"}), copy), whole)
 
 
+@pytest.mark.slow
 def test_a_block_that_is_damaged_during_the_run_stops_it(
     quotes, whole, client, small_blocks, tmp_path
 ):
@@ -245,6 +247,7 @@ def test_a_refusal_changes_no_file(quotes, whole, client, small_blocks):
     assert contents() == before
 
 
+@pytest.mark.slow
 def test_changed_rates_are_not_hidden_by_damage(quotes, client, tmp_path):
     """The stored rates cannot be compared, so their dates' results must not be kept."""
 
@@ -283,6 +286,7 @@ def test_paths_that_workers_cannot_see_never_read_as_nan(quotes, client, tmp_pat
         client.compute(paths["spot"].data.max()).result()
 
 
+@pytest.mark.slow
 def test_the_cross_check_of_an_extended_run_is_that_of_a_fresh_one(quotes, client, tmp_path):
     solver = {"engine": "pde", "cross_check": 3}
     first = run(study(quotes[:EACH], solver=solver), tmp_path / "grown", client)
@@ -294,6 +298,7 @@ def test_the_cross_check_of_an_extended_run_is_that_of_a_fresh_one(quotes, clien
     assert_same(grown, fresh)
 
 
+@pytest.mark.slow
 def test_a_stop_before_the_plan_binds_the_folder_to_no_study(
     quotes, whole, client, command, tmp_path
 ):
