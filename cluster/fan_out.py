@@ -5,7 +5,7 @@ import threading
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -44,7 +44,7 @@ class Outcome:
 
 def fan_out(
     workers: Workers, jobs: Iterable[Job], follow_ups: deque[Job] | None = None
-) -> Iterator[list[Outcome]]:
+) -> Generator[list[Outcome], None, None]:
     """Yields several times a second, also when nothing has arrived. A failed job stops no other.
 
     Only a window of `jobs` is with the scheduler, so a shared result is freed soon after use. The
@@ -76,7 +76,7 @@ def fan_out(
             future.release()
 
 
-def in_process(jobs: deque[Job]) -> Iterator[list[Outcome]]:
+def in_process(jobs: deque[Job]) -> Generator[list[Outcome], None, None]:
     """Like `fan_out` for its follow-ups, without a cluster."""
     while jobs:
         job = jobs.popleft()

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable
+from contextlib import closing
 
 from backtest.errors import RunStopped
 from backtest.store.lock import Lock
@@ -38,38 +39,36 @@ class Pipeline:
 
     def run(self, workers: Workers | None, dates: Iterable[Job]) -> None:
         """However this ends, what has arrived is saved. Without workers it runs in this process."""
-        has_page = workers and page_link(workers.client)
         view = LiveView(str(self._lock.folder), self._store, self._manifest["warnings"])
-        stages: dict[str, Learning | Reduction] = {
-            "Learn": self._learning,
-            "Reduce": self._reduction,
-        }
-        throttle = Throttle()
+        page = workers.client if workers and page_link(workers.client) else None
         self._release()
-        with Progress() as progress:
+        if workers:
+            arrivals = fan_out(workers, map(self._relay.outgoing, dates), self._follow_ups)
+        else:
+            arrivals = in_process(self._follow_ups)
+
+        with Progress() as progress, closing(arrivals):
             priced = progress.bar("Price", len(self._store.with_status(Status.PENDING)), "dates")
-            bars = {
-                name: progress.bar(name, stage.left, "blocks") for name, stage in stages.items()
-            }
-            jobs, follow_ups = map(self._relay.outgoing, dates), self._follow_ups
+            learnt = progress.bar("Learn", self._learning.left, "blocks")
+            reduced = progress.bar("Reduce", self._reduction.left, "blocks")
+            throttle = Throttle()
             try:
-                for outcomes in (
-                    fan_out(workers, jobs, follow_ups) if workers else in_process(follow_ups)
-                ):
-                    priced.advance(sum(self._accept(outcome) == "date" for outcome in outcomes))
+                for outcomes in arrivals:
+                    kinds = [self._accept(outcome) for outcome in outcomes]
                     self._release()
-                    for name, stage in stages.items():
-                        bars[name].advance(bars[name].left - stage.left)
+                    priced.advance(kinds.count("date"))
+                    learnt.advance(learnt.left - self._learning.left)
+                    reduced.advance(reduced.left - self._reduction.left)
                     if throttle.is_due:
                         with throttle:
                             self._save()
                             return_free_memory()
-                            if workers and has_page:
-                                show(workers.client, view.board(priced.time_left))
+                            if page:
+                                show(page, view.board(priced.time_left))
             finally:
                 self._save()
-        if workers and has_page:
-            show(workers.client, view.board("finished"))
+        if page:
+            show(page, view.board("finished"))
 
     def _accept(self, arrival: Outcome) -> str | None:
         """Returns the kind of job that has ended, if one has."""

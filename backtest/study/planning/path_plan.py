@@ -14,8 +14,8 @@ from backtest.engines.choice import DEFAULT_PATH_SHAPE
 from backtest.errors import InputError
 from backtest.models.heston import JUMPS
 from backtest.models.state import minutes
-from backtest.store.folder import dated_results, open_lazily
-from backtest.store.location import Location
+from backtest.store.folder import Run, dated_results, open_lazily
+from backtest.store.location import Damaged, Location
 from backtest.store.paths import PATHS, Slots, chunk_bytes, path_layout, slots
 from backtest.study.settings.whole_study import Study
 from backtest.variables import Status
@@ -48,10 +48,16 @@ def check_disk(out: Location, layout: xr.Dataset, dates: Collection[str]) -> Non
 
 
 def reusable_paths(study: Study, horizons: pd.DataFrame) -> Slots:
-    """The paths of a date and expiry are those of its first quote."""
     if study.solver.paths_from is None:
         return {}
-    source = open_lazily(study.solver.paths_from)
+    try:
+        return _suitable_paths(study, horizons, open_lazily(study.solver.paths_from))
+    except Damaged as error:  # of another folder, so resuming this one would not help
+        raise InputError(f"solver.paths_from: {error}") from error
+
+
+def _suitable_paths(study: Study, horizons: pd.DataFrame, source: Run) -> Slots:
+    """The paths of a date and expiry are those of its first quote."""
     stored = slots(source.paths, Location(source.folder) / PATHS) if source.paths else {}
     problem = f"solver.paths_from: {source.folder} holds"
     if not stored:

@@ -1,0 +1,139 @@
+"""All that comes before the pricing: ingest, fit and plan, and the commit of the planned rows."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import xarray as xr
+
+from backtest.errors import InputError
+from backtest.store.cache import CACHE, Cache
+from backtest.store.fit_store import FITS, read_fits
+from backtest.store.lock import Lock
+from backtest.store.manifest import COVERAGE, MANIFEST, REPORT, Manifest, write_manifest
+from backtest.store.paths import PATHS, incomplete_dates, publish_layout, slots
+from backtest.store.result_store import ResultStore
+from backtest.study import resume
+from backtest.study.inputs.hashes import InputHashes
+from backtest.study.planning.path_plan import check_disk, planned_layout, reusable_paths
+from backtest.study.planning.planner import Planner
+from backtest.study.settings.whole_study import Study
+from backtest.study.stages.fit import Fitting
+from backtest.study.stages.ingest import Ingested, ingest
+from backtest.study.stages.plan import Plan, Planning
+from backtest.study.stages.price import Pricing
+from backtest.variables import Status
+from cluster.board import page_link
+from cluster.progress import say
+from cluster.workers import Workers
+
+
+class Ready(NamedTuple):
+    pricing: Pricing
+    manifest: Manifest
+    hashes: InputHashes
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """`workers` starts the cluster at its first call, so that bad input is refused without one."""
+
+    study: Study
+    lock: Lock
+    cache: Cache
+    workers: Callable[[], Workers]
+
+    def run(self) -> Ready:
+        out = self.lock.folder
+        old = resume.earlier_run(out, self.study)
+        with self._undone_if_refused(is_new=old is None):
+            if not (old and old["last_date"]):
+                old = resume.unplanned(self.study, None)
+                write_manifest(out, old)  # the study's claim on the folder
+            manifest, ingested = resume.unplanned(self.study, old), ingest(self.study, self.cache)
+            fitting = None
+            if self.study.calibrates:
+                fitting = Fitting(self.study, self.lock, self.cache, manifest["attributes"])
+            plan = self._plan(old, ResultStore(out, old, manifest["groups"]), ingested, fitting)
+            manifest = resume.planned(manifest, ingested, plan)
+
+            store, layout = ResultStore(out, manifest), planned_layout(self.study, plan.horizons)
+            reused = reusable_paths(self.study, plan.horizons)
+            done = set(store.with_status(Status.DONE))
+            lost = store.disbelieve(store.damage(store.dates, store.derived))
+            lost |= done & incomplete_dates(layout, out / PATHS)
+            to_do = set(store.dates) - (done - lost)
+            _announce(ingested, plan, len(to_do), len(lost), len(reused))
+            check_disk(out, layout, to_do)
+            if to_do and (page := page_link(self.workers().client)):
+                say(f"This run:  {page}")
+
+        self.lock.confirm()
+        for stale in (COVERAGE, REPORT) if to_do else ():
+            (out / stale).remove()
+        if fitting:
+            fitting.publish()
+        self._commit(manifest, store, layout, lost)
+        pricing = Pricing(self.study, plan, store, slots(layout, out / PATHS), reused)
+        return Ready(pricing, manifest, ingested.hashes)
+
+    def _plan(
+        self, old: Manifest, store: ResultStore, ingested: Ingested, fitting: Fitting | None
+    ) -> Plan:
+        """Nothing stored is changed until the past has proved to be the same."""
+        store.disbelieve(store.damage(sorted(store.ledger.rows), store.given))
+        # The formats before 3 began each quarter's fits afresh, so a lost one cannot be made again.
+        is_migrated = fitting and old["migrated_from"]
+        may_differ = ["variance", *store.groups["parameters"]] if is_migrated else []
+        with resume.unchanged_past(self.lock.folder, old, ingested) as changes:
+            if fitting and not changes:
+                fitting.fit(ingested, self.workers, guards_past=store.size > 0)
+            planner = Planner(self.study, ingested.index, fitting.fits if fitting else None)
+            planning = Planning(planner, ingested, store, self.cache, self.lock, may_differ)
+            if store.size and not (fitting and changes):
+                planning.check_past()
+        return planning.plan()
+
+    def _commit(
+        self, manifest: Manifest, store: ResultStore, layout: xr.Dataset, lost: set[str]
+    ) -> None:
+        """Writing `run.json` makes the new rows count, and completes any migration."""
+        out, attrs = self.lock.folder, manifest["attributes"]
+        publish_layout(layout, out / PATHS, attrs)
+        write_manifest(out, manifest)
+        store.publish(attrs)  # with nothing to do, this may still repair a file
+        for dates in store.blocks(sorted(lost | set(store.with_status(Status.FAILED)))):
+            for date in dates:
+                store.set(date, Status.PENDING)
+            store.save(self.lock)
+
+    @contextmanager
+    def _undone_if_refused(self, is_new: bool) -> Iterator[None]:
+        """A study that is refused leaves the folder as it found it, unless it has fits to use."""
+        out, before = self.lock.folder, self.cache.keys()
+        try:
+            yield
+        except InputError:
+            fits = read_fits(out / FITS)
+            if not is_new:
+                self.cache.keep_only(before)
+            elif not (len(fits) and (fits["problem"].iloc[:-1] == "").any()):
+                for name in (*resume.OUTPUTS, CACHE, MANIFEST):
+                    (out / name).remove()
+            raise
+
+
+def _announce(ingested: Ingested, plan: Plan, to_do: int, lost: int, reused: int) -> None:
+    say(ingested.report)
+    if lost:
+        say(f"{lost:,} of the dates are damaged on disk, and are done again.")
+    say(
+        f"{plan.size:,} quotes on {plan.horizons['date'].nunique():,} dates; {to_do:,} dates to do."
+    )
+    for role, reading in ingested.readings.items():
+        say(" ".join([f"{role.title()}: {', '.join(reading.layouts)}.", *reading.notes]))
+    for warning in plan.warnings:
+        say(f"Warning: {warning}")
+    if reused:
+        say(f"The paths of {reused:,} dates and expiries are read, and not simulated.")
