@@ -41,7 +41,9 @@ def load(file: str | Path, **select: object) -> None:
     """As a run does: into pieces by month, on disk."""
     with tempfile.TemporaryDirectory() as folder:
         cache = Cache(Location.of(folder))
-        QuoteFiles(QuotesForm(), Select(**select), cache, InputHashes()).add(Path(file))
+        QuoteFiles(QuotesForm(), Select(**select), cache, InputHashes()).add(
+            Path(file), lambda _: None
+        )
 
 
 def large_file() -> Iterator[Figure]:

@@ -72,10 +72,17 @@ class Bar:
         if not count:
             return
         self.left -= count
-        self._display.update(self._task, advance=count, description=self._text())
+        self._show(self._text())
+
+    def note(self, detail: str) -> None:
+        """For a step that takes long."""
+        self._show(f"{self._text()}; {detail}")
+
+    def _show(self, text: str) -> None:
+        self._display.update(self._task, completed=self._total - self.left, description=text)
         is_due = time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES
         if self._display.disable and (is_due or not (self.left or self._quiet)):
-            say(self._text())
+            say(text)
             self._last_line = time.monotonic()
 
     def _text(self) -> str:

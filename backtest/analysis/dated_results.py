@@ -36,7 +36,8 @@ class DatedResults:
 
     def columns(self, dates: slice, names: Iterable[str] | None = None) -> Columns:
         rows, variables = self.rows(dates), self.dataset.variables
-        return {str(name): variables[name][rows].to_numpy() for name in names or variables}
+        names = names or [str(name) for name in variables if variables[name].dims == ("quote",)]
+        return {name: variables[name][rows].to_numpy() for name in names}
 
     def rows(self, dates: slice) -> slice:
         return slice(int(self.offsets[dates.start]), int(self.offsets[dates.stop]))

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import os
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -41,8 +42,13 @@ class _OnDisk(NamedTuple):
     results: DatedResults
     whole: Excerpt
     cache: Cache
+    as_opened: dict[Hashable, xr.Variable]
 
     def saved_sums(self, dates: slice) -> BlockSums | None:
+        """None once a variable has been replaced, since the sums are those of the stored ones."""
+        now = self.results.dataset.variables
+        if any(now.get(name) is not variable for name, variable in self.as_opened.items()):
+            return None
         entry = self.cache.get(sums_key(self.whole.part(dates), self.results.dataset.attrs))
         return BlockSums.from_flat(entry.arrays()) if entry else None
 
@@ -128,6 +134,8 @@ def open_lazily(folder: str | os.PathLike[str], checked: bool = True) -> Run:
         lost = store.disbelieve(store.damage(store.dates) if is_read else store.missing_chunks())
         if store.damaged_inputs:
             raise _unfinished(place, is_planned=True)
+        if (unmarked := store.unmarked()) and not holder(place):
+            lost.update(unmarked)
         paths = _open_paths(place, store, lost)
         fits = as_dataset(read_fits(place / FITS)) if attrs["source"] == "quotes" else xr.Dataset()
 
@@ -154,7 +162,9 @@ def open_lazily(folder: str | os.PathLike[str], checked: bool = True) -> Run:
     )
     dates = np.array(whole.dates, "datetime64[ns]")
     dated = DatedResults(run.results, dates, whole.offsets, whole.status)
-    object.__setattr__(run, "_on_disk", _OnDisk(dated, whole, Cache(place)))
+    object.__setattr__(
+        run, "_on_disk", _OnDisk(dated, whole, Cache(place), dict(run.results.variables))
+    )
     return run
 
 

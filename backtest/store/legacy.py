@@ -19,6 +19,7 @@ from backtest.store import chunks
 from backtest.store.ledger import Ledger, checksum
 from backtest.store.location import Location
 from backtest.store.row_checksums import row_checksums
+from backtest.variables import Status
 
 CHECKSUM_ARRAYS = ("input_checksum", "output_checksum", "adapted_checksum")
 _ENDS = ["lower", "upper", "formula_lower", "formula_upper"]
@@ -74,7 +75,7 @@ def ledger_of(store: Location, manifest: dict[str, Any]) -> Ledger:
     ledger, groups = Ledger(manifest["groups"]), row_groups(manifest["attributes"])
     days = chunks.read_rows(store, "date", slice(0, manifest["quotes"]))
     offsets = np.r_[first_rows(days), days.size].tolist()
-    names = [*groups, *(name for columns in groups.values() for name in columns)]
+    names = ["status", *groups, *(name for columns in groups.values() for name in columns)]
     for block in split(np.diff(offsets).tolist()):
         first = offsets[block.start]
         raw = {k: chunks.read_rows(store, k, slice(first, offsets[block.stop])) for k in names}
@@ -94,6 +95,7 @@ def _intact_rows(raw: Columns, groups: Mapping[str, list[str]]) -> dict[str, Boo
     for name, columns in groups.items():
         intact[name] = row_checksums((raw[column] for column in columns), seed) == raw[name]
         seed = raw[name]
+    intact["output_checksum"] &= raw["status"] == Status.DONE
     return intact
 
 

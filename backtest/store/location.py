@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -102,7 +103,7 @@ class Location:
         draft = self.address.with_name(f"{self.address.name}.{uuid.uuid4().hex}{DRAFT}")
         try:
             draft.write_bytes(content)
-            draft.replace(self.address)
+            _replace(draft, self.address)
         except BaseException:
             draft.unlink(missing_ok=True)
             raise
@@ -137,6 +138,16 @@ class Location:
         root = self._system._strip_protocol(str(self))
         found = self._system.find(root, detail=True)
         return {name[len(root) + 1 :]: entry["size"] for name, entry in found.items()}
+
+
+def _replace(draft: Path, file: Path) -> None:
+    """Windows refuses while a reader has the file open, which is never for long."""
+    for seconds in (0.01, 0.1, 1.0):
+        with suppress(PermissionError):
+            draft.replace(file)
+            return
+        time.sleep(seconds)
+    draft.replace(file)
 
 
 def _local_files(folder: str, prefix: str = "") -> Iterator[tuple[str, int]]:

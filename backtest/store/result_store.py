@@ -124,6 +124,11 @@ class ResultStore:
             self.status[date] = Status.PENDING
         return lost
 
+    def unmarked(self) -> list[str]:
+        """The dates that have results, but whose status was lost or is about to be written."""
+        priced = self.groups[PRICED][:1]
+        return [date for date in self.with_status(Status.PENDING) if self.ledger.has(date, priced)]
+
     def is_contiguous(self) -> bool:
         """Whether the ledger accounts for each row, and for its inputs."""
         dates, columns = self.dates, [self.groups[group][0] for group in GIVEN]
@@ -144,14 +149,19 @@ class ResultStore:
 
     def set(self, date: str, status: Status, outputs: Mapping[str, Any] | None = None) -> None:
         """Without outputs, any earlier ones are blanked."""
-        rows, count = self.ledger.rows[date], self.count(date)
+        rows = self.ledger.rows[date]
         if outputs:
             self.put({date: rows}, outputs)
         else:
             for name in self._priced_only:
-                self._hold(name, rows.start, chunks.blank(name, count))
+                self._hold(name, rows.start, chunks.blank(name, self.count(date)))
             self.ledger.forget(date, self._priced_only)
-        self._hold("status", rows.start, np.full(count, status, np.int8))
+        self.mark(date, status)
+
+    def mark(self, date: str, status: Status) -> None:
+        self._hold(
+            "status", self.ledger.rows[date].start, np.full(self.count(date), status, "int8")
+        )
         self.status[date] = status
 
     def save(self, lock: Lock) -> None:

@@ -60,6 +60,8 @@ class Preparation:
 
             store, layout = ResultStore(out, manifest), planned_layout(self.study, plan.horizons)
             reused = reusable_paths(self.study, plan.horizons)
+            for date in store.unmarked():
+                store.mark(date, Status.DONE)
             done = set(store.with_status(Status.DONE))
             lost = store.disbelieve(store.damage(store.dates, store.derived))
             lost |= done & incomplete_dates(layout, out / PATHS)
@@ -83,12 +85,13 @@ class Preparation:
     ) -> Plan:
         """Nothing stored is changed until the past has proved to be the same."""
         store.disbelieve(store.damage(sorted(store.ledger.rows), store.given))
-        # The formats before 3 began each quarter's fits afresh, so a lost one cannot be made again.
-        is_migrated = fitting and old["migrated_from"]
-        may_differ = ["variance", *store.groups["parameters"]] if is_migrated else []
         with resume.unchanged_past(self.lock.folder, old, ingested) as changes:
             if fitting and not changes:
                 fitting.fit(ingested, self.workers, guards_past=store.size > 0)
+            # Before format 3 each quarter's fits began afresh, so a lost one cannot be made again.
+            may_differ = []
+            if old["migrated_from"] and fitting and not fitting.replaces_stored:
+                may_differ = ["variance", *store.groups["parameters"]]
             planner = Planner(self.study, ingested.index, fitting.fits if fitting else None)
             planning = Planning(planner, ingested, store, self.cache, self.lock, may_differ)
             if store.size and not (fitting and changes):

@@ -27,7 +27,6 @@ from backtest.study.stages.ingest import Ingested
 from backtest.study.stages.plan import Plan
 
 OUTPUTS = (RESULTS, PATHS, COVERAGE, FITS, REPORT)
-_HISTORIES = ("index", "quotes")
 _REMEDY = "Give a new output folder, or remove this one."
 
 
@@ -114,7 +113,7 @@ def planned(manifest: Manifest, ingested: Ingested, plan: Plan) -> Manifest:
         "quotes": plan.size,
         "input_sha256": {role: ingested.hashes.by_role[role] for role in manifest["input_sha256"]},
         "last_date": last,
-        "history_checksums": {role: up_to(last, ingested.history[role]) for role in _HISTORIES},
+        "history_checksums": {role: up_to(last, past) for role, past in ingested.history.items()},
         "readings": {
             role: {key: account[key] for key in ("layouts", "columns", "notes")}
             for role, account in readings.items()

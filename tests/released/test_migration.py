@@ -5,6 +5,7 @@ import json
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 from backtest import InputError, open_run, run
 from tests.crashes import Killed, failing_from
@@ -76,3 +77,15 @@ def test_damage_in_an_old_folder_is_not_migrated_as_data(client, tmp_path, name,
         assert len(open_run(out).warnings) == len(before.warnings) + 1
     repaired = run(tmp_path / "study.toml", out, client)
     xr.testing.assert_allclose(repaired.results, before.results, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_date_that_was_changed_on_disk_is_repaired(client, tmp_path):
+    out = unpack("format-2-index", tmp_path)
+    before = open_run(out).results
+    zarr.open_array(out / "results.zarr/date", mode="r+")[1] += 1
+    with pytest.raises(InputError, match="damaged"):
+        open_run(out)
+    xr.testing.assert_allclose(
+        run(tmp_path / "study.toml", out, client).results, before, **ROUNDING
+    )

@@ -87,6 +87,14 @@ def test_the_coverage_of_a_subset_is_that_subsets(whole, all_are_large):
     assert replace(opened, results=opened.results.isel(quote=[5, 0, 1])).coverage["quotes"][0] == 3
 
 
+def test_statistics_follow_results_that_a_program_has_changed(whole, all_are_large):
+    opened = open_run(whole.folder)
+    opened.results["upper"] = opened.results["upper"] + 100
+    opened.results["mean_price"] = opened.results["price"].mean()
+    widths = [found.coverage["width_price"].values[0] for found in (whole, opened)]
+    assert widths[1] == pytest.approx(widths[0] + 100)
+
+
 def test_a_folder_without_its_paths_opens(whole, copy):
     shutil.rmtree(copy / "paths.zarr")
     opened = open_run(copy)

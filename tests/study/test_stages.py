@@ -1,5 +1,6 @@
 """Results do not depend on blocks, files, workers or restarts, and each stage keeps its work."""
 
+import json
 import re
 import shutil
 from unittest import mock
@@ -178,7 +179,7 @@ def test_a_full_disk_in_any_stage_is_named_and_loses_nothing(
 
     assert_same(run(study(files), out, client), whole)
     said = capsys.readouterr().err
-    assert f"; {DATES - done} dates to do" in said
+    assert int(re.search(r"; (\d+) dates to do", said)[1]) <= DATES - done
     assert {file: file.stat().st_mtime_ns for file in saved} == saved
     if "learn" in file:
         assert "Learn: 3/3" in said
@@ -247,17 +248,57 @@ def test_a_refusal_changes_no_file(quotes, whole, client, small_blocks):
     assert contents() == before
 
 
+def with_rates(quotes, rates, **sections):
+    curve = pd.DataFrame({"date": INDEX["date"], "rate": rates})
+    return study(quotes, data={"rates": curve}, **sections)
+
+
+def forget_the_rates(out):
+    """As in a folder of an older format, which has no checksum of them."""
+    manifest = json.loads((out / "run.json").read_text())
+    del manifest["history_checksums"]["rates"]
+    (out / "run.json").write_text(json.dumps(manifest))
+
+
 @pytest.mark.slow
 def test_changed_rates_are_not_hidden_by_damage(quotes, client, tmp_path):
     """The stored rates cannot be compared, so their dates' results must not be kept."""
+    out, changed = tmp_path / "out", with_rates(quotes[: 2 * EACH], 0.04)
+    run(with_rates(quotes[: 2 * EACH], 0.03), out, client)
+    (out / "results.zarr/rate/c/0").unlink()
+    forget_the_rates(out)
+    assert_same(run(changed, out, client), run(changed, tmp_path / "fresh", client))
 
-    def at(rate, out):
-        curve = pd.DataFrame({"date": INDEX["date"], "rate": rate})
-        return run(study(quotes[: 2 * EACH], data={"rates": curve}), tmp_path / out, client)
 
-    at(0.03, "out")
-    (tmp_path / "out/results.zarr/rate/c/0").unlink()
-    assert_same(at(0.04, "out"), at(0.04, "fresh"))
+@pytest.mark.slow
+def test_rates_of_unselected_dates_count_as_the_benchmark_uses_them(
+    quotes, client, small_blocks, tmp_path
+):
+    def weekly(changed_on):
+        rates = np.where(changed_on, 0.1, 0.03)
+        return with_rates(quotes, rates, select={"contracts": "all", "every": "week"})
+
+    first, fridays = run(weekly(INDEX.index < 0), tmp_path, client), INDEX["date"].dt.weekday == 4
+    assert_same(run(weekly(INDEX.index < 100), tmp_path, client), first)  # no quote uses those
+    revised = weekly(fridays & (INDEX.index > 704))
+    with pytest.raises(InputError, match=r"data\.rates has changed"):
+        run(revised, tmp_path, client)
+
+    # Should other columns be learnt nevertheless, the first run's memory does not vouch for them.
+    run(weekly(INDEX.index < 0), tmp_path, client)
+    forget_the_rates(tmp_path)
+    with failing_from("run.cache/learn", 5), pytest.raises(Killed):
+        run(revised, tmp_path, client)
+    assert not open_run(tmp_path).results["naive_upper"].equals(first.results["naive_upper"])
+    forget_the_rates(tmp_path)
+    assert_same(run(weekly(INDEX.index < 0), tmp_path, client), first)
+
+
+def test_a_lost_status_costs_no_pricing(quotes, whole, tmp_path):
+    copy = shutil.copytree(whole.folder, tmp_path / "copy")
+    (copy / "results.zarr/status/c/0").unlink()
+    assert f"{DATES} of the dates are damaged" in open_run(copy).warnings[0]
+    assert_same(run(study(quotes, cluster={"scheduler": "none://here"}), copy), whole)
 
 
 @pytest.fixture

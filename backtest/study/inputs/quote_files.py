@@ -6,7 +6,7 @@ file is and however its rows are ordered. A file whose pieces are in the cache i
 
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -35,13 +35,14 @@ class QuoteFiles:
         self.unchanged = 0
         self._pieces: dict[str, list[str]] = defaultdict(list)  # their keys, by month
 
-    def add(self, source: Input) -> None:
+    def add(self, source: Input, on_rows: Callable[[int], object]) -> None:
+        """`on_rows` is told now and then how many rows have been kept."""
         reader = self.reader
         with self._hashes.reading("quotes", [source]) as (sha256,):
             keys = self._form.model_dump(), self._select.model_dump(exclude={"end"})
             key = "files/" + digest(sha256, keys, reader.dayfirst, sorted(reader.underlying.seen))
             saved = self._saved(key)
-            account = saved or self._read(source)
+            account = saved or self._read(source, on_rows)
         if saved:
             self.unchanged += 1
         else:
@@ -83,7 +84,7 @@ class QuoteFiles:
             return "after the file"
         return "before the file" if end < extent.first else end
 
-    def _read(self, source: Input) -> dict[str, Any]:
+    def _read(self, source: Input, on_rows: Callable[[int], object]) -> dict[str, Any]:
         reading, limits, counts, pieces = Reading(), Limits(self._select), Counter[str](), []
         for rows in _gathered(self.reader.batches(source, reading, limits)):
             days, sizes = np.unique(rows["date"], return_counts=True)
@@ -95,6 +96,7 @@ class QuoteFiles:
                 key = f"pieces/{hashlib.sha256(content).hexdigest()[:32]}"
                 self._cache.put(key, content)
                 pieces.append((str(month), key))
+            on_rows(counts.total())
         return {
             "reading": reading.account,
             "counts": counts,

@@ -54,7 +54,9 @@ def reconcile(
 
 def _check_places(store: ResultStore, planned: Mapping[str, slice]) -> None:
     start, stop = planned[min(planned)].start, planned[max(planned)].stop
-    known = {date: store.ledger.rows[date] for date in store.dates}
+    known = {
+        date: store.ledger.rows[date] for date in store.dates if store.ledger.has(date, ["date"])
+    }
     overlapping = {d for d, rows in known.items() if rows.start < stop and rows.stop > start}
     for date in sorted(overlapping | (planned.keys() & known.keys())):
         if known[date] != planned.get(date):

@@ -44,7 +44,7 @@ class Fitting:
         self._lock, self._cache, self._attrs = lock, cache, attrs
         self._names = DIFFUSION + JUMPS if study.model.name == "bates" else DIFFUSION
         self._key = f"fits/{digest(study.fit_identity)}"
-        self.fits = read_fits(lock.folder / FITS)
+        self.fits, self.replaces_stored = read_fits(lock.folder / FITS), False
         if entry := cache.get(self._key):
             copy = pd.DataFrame(entry.arrays()).set_index("date")
             self.fits = max(self.fits, copy, key=len)
@@ -57,7 +57,8 @@ class Fitting:
         stored = list(zip(day_names(self.fits.index), self.fits["chain_checksum"], strict=True))
         same = [old == new for old, new in zip(stored, ingested.chains.items(), strict=False)]
         kept = [*same, False].index(False)
-        saves = kept == len(stored) or not guards_past
+        self.replaces_stored = kept < len(stored)
+        saves = not (guards_past and self.replaces_stored)
         self.fits, wanted = self.fits.iloc[:kept], list(ingested.chains)[kept:]
         if not wanted:
             return

@@ -74,8 +74,10 @@ def ingest(study: Study, cache: Cache) -> Ingested:
     with Progress(quiet=True) as progress:
         sources = _inputs(study, "quotes")
         quotes = QuoteFiles(study.quotes, _wanted(study), cache, hashes)
-        for source in progress.track("Ingest", sources, "files read"):
-            quotes.add(source)
+        bar = progress.bar("Ingest", len(sources), "files read")
+        for source in sources:
+            quotes.add(source, lambda rows: bar.note(f"{rows:,} rows of the next"))
+            bar.advance(1)
         quotes.reader.underlying.confirm()
 
         dates, blocks, accounts = sorted(quotes.counts), [], []
@@ -96,6 +98,8 @@ def ingest(study: Study, cache: Cache) -> Ingested:
 
     dropped = sum((Counter(account["repeats"]) for account in accounts), quotes.reading.dropped)
     history["quotes"] = _merged(accounts, "history")
+    for role in history.keys() & {"rates", "dividends"}:  # they count only where a quote uses them
+        history[role] = _merged(accounts, role)
     if not (history["quotes"] and quotes.extent):
         raise explain_empty(dropped, quotes.extent) or no_usable_row(dropped)
     dropped = sum((Counter(account["dropped"]) for account in accounts), dropped)
@@ -148,6 +152,9 @@ def _market_block(source: QuoteFiles, dates: list[str], state: MarketState) -> b
         "dropped": dropped,
         "strikes": strikes,
         "history": date_checksums(clean),
+        # In single precision, because a curve's last digits differ between machines.
+        "rates": date_checksums(quotes.astype({"rate": "float32"}), ["rate"]),
+        "dividends": date_checksums(quotes.astype({"dividend": "float32"}), ["dividend"]),
         "chains": date_checksums(quotes, _CHAIN),
         "counts": {f"{day:%Y-%m-%d}": n for day, n in quotes.groupby("date").size().items()},
     }

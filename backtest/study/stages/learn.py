@@ -58,12 +58,13 @@ class Learning:
         self._bands, self._is_running = learning_bands(attrs), False
         wanted = {*store.groups["quotes"], *(name for band in self._bands for name in band.reads)}
         self._reads = [name for name in store.columns if name in wanted]
+        self._columns = [name for band in self._bands for name in band.variables]
         self._keys: list[str] = []  # of the memory after each block that is learnt
 
-        columns = [name for band in self._bands for name in band.variables]
         for block in self._blocks:
             if not all(
-                store.status[d] == Status.DONE and store.ledger.has(d, columns) for d in block.rows
+                store.status[d] == Status.DONE and store.ledger.has(d, self._columns)
+                for d in block.rows
             ):
                 break
             self._keys.append(self._next_key())
@@ -106,9 +107,11 @@ class Learning:
         self._is_running = False
 
     def _next_key(self) -> str:
+        """It covers the stored columns too, so that a memory vouches only for its own."""
         block = self._blocks[len(self._keys)]
         failed = [date for date in block.rows if self._store.status[date] == Status.FAILED]
-        return "learn/" + digest(self._keys[-1:], block.key, failed)
+        stored = self._store.excerpt(list(block.rows), self._columns).checksums
+        return "learn/" + digest(self._keys[-1:], block.key, failed, stored)
 
 
 def _learn(task: LearnTask) -> tuple[Columns, bytes]:
