@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from backtest.store.location import UNREADABLE, Location, publish
+from backtest.store.location import UNREADABLE, Location, lasting_chunks, publish
 from backtest.store.row_checksums import row_checksums
 from backtest.variables import FITTED
 
@@ -22,7 +22,11 @@ def write_fits(fits: pd.DataFrame, store: Location, attrs: dict[str, Any]) -> No
         ("checksum", fit_checksums(fits)),
     ):
         dataset[name] = ("date", np.asarray(values))
-    publish(dataset, store, {})
+    publish(
+        dataset,
+        store,
+        {str(k): {"chunks": lasting_chunks(dataset[k], store)} for k in dataset.variables},
+    )
 
 
 def read_fits(store: Location) -> pd.DataFrame:

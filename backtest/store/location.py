@@ -1,5 +1,6 @@
 """A place on a file system or on S3. Whatever is written there appears whole or not at all."""
 
+import json
 import os
 import shutil
 import time
@@ -23,6 +24,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 DRAFT = ".partial"  # the ending of a file that is being written; zarr uses it too
+_GROWING = {"date": 1024, "tenor": 8}  # the chunks of the dimensions that an extension adds to
 
 UNREADABLE = (FileNotFoundError, ValueError, KeyError, RuntimeError)  # a damaged store
 REPAIR = "Run the study again with this folder: only what is missing is computed."
@@ -180,6 +182,18 @@ def publish(
         options = {"zarr_format": 3, "consolidated": True, "write_empty_chunks": True}
         dataset.to_zarr(MemoryStore(rendered), encoding=encoding, compute=False, **options)  # type: ignore[call-overload]
     publish_files({name: rendered.pop(name).to_bytes() for name in list(rendered)}, store)
+
+
+def lasting_chunks(variable: xr.DataArray, store: Location) -> tuple[int, ...]:
+    """Those that it has in the store, or new ones with room to grow.
+
+    Rewritten chunks then still suit the old metadata, so a store that grows is readable throughout.
+    """
+    with suppress(ValueError, KeyError, TypeError):
+        stored = json.loads(store.read(f"{variable.name}/zarr.json") or b"")
+        if all(stored["shape"]):
+            return tuple(stored["chunk_grid"]["configuration"]["chunk_shape"])
+    return tuple(_GROWING.get(str(dim), size) for dim, size in variable.sizes.items())
 
 
 def publish_files(files: Mapping[str, bytes], store: Location) -> None:

@@ -5,6 +5,7 @@ reads as NaN until it is written. Random numbers hardly compress, so chunks are 
 is known by its size.
 """
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +20,7 @@ from numpy.typing import NDArray
 from backtest.arrays import Record
 from backtest.engines.interface import PathShape
 from backtest.models.state import minutes
-from backtest.store.location import REPAIR, Damaged, Location, publish
+from backtest.store.location import REPAIR, Damaged, Location, lasting_chunks, publish
 from backtest.variables import LABELS, SIMULATED, Variable
 
 PATHS = "paths.zarr"
@@ -81,7 +82,9 @@ def publish_layout(layout: xr.Dataset, store: Location, attrs: dict[str, object]
     raw = {"chunks": chunks, "compressors": None, "fill_value": np.nan}
     encoding = dict.fromkeys(map(str, layout.data_vars), raw)
     encoding |= {
-        str(name): {"chunks": axis.shape} for name, axis in layout.coords.items() if axis.size
+        str(name): {"chunks": lasting_chunks(axis, store)}
+        for name, axis in layout.coords.items()
+        if axis.size
     }
     publish(layout.assign_attrs(attrs), store, encoding)
 
@@ -90,7 +93,10 @@ def read_layout(store: Location) -> xr.Dataset:
     """The coordinates are read here and now, and not by whatever dask client is the default."""
     layout = xr.open_zarr(store.zarr(), chunks=None, consolidated=True, zarr_format=3)
     for name, axis in layout.coords.items():
-        if axis.size and not (store / f"{name}/c{'/0' * axis.ndim}").exists():
+        chunks = math.prod(
+            -(-n // size) for n, size in zip(axis.shape, axis.encoding["chunks"], strict=True)
+        )
+        if len((store / f"{name}/c").files()) < chunks:
             raise FileNotFoundError(f"the axis {name} is missing")
     return layout.assign_coords(expiry=layout["expiry"].load(), time=layout["time"].load())
 

@@ -9,13 +9,20 @@ import zarr
 
 from backtest import InputError, open_run, run
 from tests.crashes import Killed, failing_from
-from tests.released.test_folders import ROUNDING, add_later_dates, contents, stored, unpack
+from tests.released.test_folders import (
+    ROUNDING,
+    add_later_dates,
+    assert_holds,
+    contents,
+    stored,
+    unpack,
+)
 
 WRITES = [
     ("checksums/", 1),
     pytest.param("checksums/", 3, marks=pytest.mark.slow),
     pytest.param("results.zarr/kappa/c", 1, marks=pytest.mark.slow),
-    pytest.param("paths.zarr/zarr.json", 1, marks=pytest.mark.slow),
+    pytest.param("(fits|paths).zarr/zarr.json", 1, marks=pytest.mark.slow),
     ("/run.json", 1),
     ("results.zarr/.*zarr.json", 20),
     pytest.param("results.zarr/zarr.json", 1, marks=pytest.mark.slow),
@@ -30,7 +37,8 @@ WRITES = [
 @pytest.mark.parametrize(("file", "occurrence"), WRITES)
 def test_a_killed_migration_loses_nothing(client, capsys, tmp_path, name, file, occurrence):
     out = unpack(name, tmp_path)
-    before = open_run(out).results.drop_vars(["check_lower", "check_upper"])
+    opened = open_run(unpack(name, tmp_path / "untouched"))
+    before = opened.results.drop_vars(["check_lower", "check_upper"])
 
     def assert_kept(results):
         kept = results[list(before)].isel(quote=slice(before.sizes["quote"]))
@@ -40,7 +48,9 @@ def test_a_killed_migration_loses_nothing(client, capsys, tmp_path, name, file, 
     with failing_from(file, occurrence), pytest.raises(Killed):
         run(tmp_path / "study.toml", out, client)
     assert_kept(open_run(out).results)
-    assert (stored(out, "results")["status"] == 1).sum() == before.sizes["quote"]
+    assert (stored(out, "results")["status"] == 1).sum() >= before.sizes["quote"]
+    assert_holds(open_run(out).paths, opened.paths)
+    assert_holds(open_run(out).fits, opened.fits)
 
     capsys.readouterr()
     assert_kept(run(tmp_path / "study.toml", out, client).results)
