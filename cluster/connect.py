@@ -45,6 +45,9 @@ _MONITORS = {
     "distributed.worker.profile.interval": "100ms",
 }
 
+# 15 s after a worker's death dask gives it up for good, if it happens to be restarting just then.
+_NEVER_GIVE_UP = {"distributed.deploy.lost-worker-timeout": "365d"}
+
 
 @contextmanager
 def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
@@ -53,7 +56,9 @@ def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
         stack.callback(return_free_memory)
         environ = dask.config.get(_WORKER_ENVIRON) | _ALLOCATOR
         stack.enter_context(_restored([*environ, "PYTHONHASHSEED"]))
-        stack.enter_context(dask.config.set({_WORKER_ENVIRON: environ} | _MONITORS))
+        stack.enter_context(
+            dask.config.set({_WORKER_ENVIRON: environ} | _MONITORS | _NEVER_GIVE_UP)
+        )
         with _interrupts_held():
             cluster = LocalCluster(
                 n_workers=workers or CPU_COUNT,

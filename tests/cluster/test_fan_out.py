@@ -4,6 +4,7 @@ import time
 import uuid
 from collections import deque
 
+import dask.config
 import pytest
 
 from cluster import connect
@@ -47,16 +48,12 @@ def test_a_follow_up_overtakes_the_jobs_that_wait(client):
     assert order.index("up") < 20
 
 
-def kill_the_worker(status):
-    time.sleep(0.5)  # dask does not restart a worker that dies before its nanny has seen it start
-    os._exit(status)
-
-
 @pytest.mark.slow
 def test_only_the_job_that_kills_workers_is_blamed():
     jobs = [Job("sleep", str(n), time.sleep, 0.01) for n in range(8)]
-    jobs.insert(2, Job("kill", "killer", kill_the_worker, 1))
-    with connect.embedded(1) as client:
+    jobs.insert(2, Job("kill", "killer", os._exit, 1))
+    impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": "10ms"})
+    with impatient, connect.embedded(1) as client:
         found = outcomes(client, jobs)
     assert len(found) == 9
     assert [name for name, outcome in found.items() if outcome.error] == ["killer"]
