@@ -55,14 +55,20 @@ def chunk_name(name: str, number: int) -> str:
 
 def read_rows(store: Location, name: str, rows: slice) -> NDArray[Any]:
     """Unchecked. What is missing or cannot be decoded is blank."""
-    numbers, start = chunks_of(rows), rows.start % CHUNK_ROWS
+    return read_noting_losses(store, name, rows)[0]
+
+
+def read_noting_losses(store: Location, name: str, rows: slice) -> tuple[NDArray[Any], set[int]]:
+    """`read_rows`, and the numbers of the chunks that it had to leave blank."""
+    numbers, start, lost = chunks_of(rows), rows.start % CHUNK_ROWS, set()
     values = np.empty((len(numbers), CHUNK_ROWS), blank(name, 0).dtype)
     for number, chunk in zip(numbers, values, strict=True):
         try:
             _decode(store.read(chunk_name(name, number)) or b"", name, chunk)
         except (RuntimeError, ValueError, MemoryError):
             chunk[:] = blank(name, 1)
-    return values.ravel()[start : start + rows.stop - rows.start]
+            lost.add(number)
+    return values.ravel()[start : start + rows.stop - rows.start], lost
 
 
 def read_chunk(store: Location, name: str, number: int) -> NDArray[Any]:

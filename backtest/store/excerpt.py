@@ -1,7 +1,6 @@
 """Some columns of consecutive dates of `results.zarr`, with the checksums that they must have."""
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -56,18 +55,19 @@ class Excerpt:
         return columns
 
     def _column(self, name: str) -> tuple[NDArray[Any], list[str]]:
-        """Its raw values, and the dates on which they are damaged."""
+        """Its raw values, and the dates on which they are damaged.
+
+        A lost chunk of NaN would match its checksums, but a truncated one stops plain xarray.
+        """
         rows, expected = slice(*self.offsets[[0, -1]].tolist()), self.checksums[name]
         if all(value is None for value in expected):
             return chunks.blank(name, rows.stop - rows.start), []
-        values, damaged = chunks.read_rows(self.store, name, rows), []
-        for date, part, value in zip(self.dates, self._by_date(values), expected, strict=True):
+        values, lost = chunks.read_noting_losses(self.store, name, rows)
+        spans, damaged = itertools.pairwise(self.offsets.tolist()), []
+        for date, (start, stop), value in zip(self.dates, spans, expected, strict=True):
+            part = values[start - rows.start : stop - rows.start]
             if value is None:
                 part[:] = chunks.blank(name, 1)
-            elif checksum(part) != value:
+            elif checksum(part) != value or lost.intersection(chunks.chunks_of(slice(start, stop))):
                 damaged.append(date)
         return values, damaged
-
-    def _by_date(self, values: NDArray[Any]) -> Iterator[NDArray[Any]]:
-        ends = (self.offsets - self.offsets[0]).tolist()
-        return (values[start:stop] for start, stop in itertools.pairwise(ends))

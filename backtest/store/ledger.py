@@ -55,6 +55,7 @@ class Ledger:
 
     def remove(self, date: str) -> None:
         self.forget(date, list(self.checksums))
+        self._changed(date, ["date"])  # its page lists the rows, also of a date without checksums
         del self.rows[date]
 
     def has(self, date: str, columns: Iterable[str]) -> bool:

@@ -80,7 +80,7 @@ def path_layout(horizons: pd.DataFrame, shape: PathShape) -> xr.Dataset:
 def publish_layout(layout: xr.Dataset, store: Location, attrs: dict[str, object]) -> None:
     chunks = (1, 1, layout.sizes["path"], layout.sizes["step"])
     raw = {"chunks": chunks, "compressors": None, "fill_value": np.nan}
-    encoding = dict.fromkeys(map(str, layout.data_vars), raw)
+    encoding: dict[str, dict[str, Any]] = {str(name): raw for name in layout.data_vars}
     encoding |= {
         str(name): {"chunks": lasting_chunks(axis, store)}
         for name, axis in layout.coords.items()

@@ -34,7 +34,7 @@ class ResultStore:
         self.given = [name for group in GIVEN for name in self.groups[group]]
         self.derived = [name for name in self.columns if name not in self.given]
         self.listed = {name for columns in manifest["groups"].values() for name in columns}
-        self.damaged_inputs: set[str] = set()
+        self.damaged_inputs: dict[str, set[str]] = {}  # the columns, by date
         self._unsaved: dict[tuple[str, int], NDArray[Any]] = {}
 
         marks = chunks.read_rows(self.place, "status", slice(0, self.size))  # first, as it is last
@@ -115,7 +115,7 @@ class ResultStore:
         lost = {date for date in done if not self.ledger.has(date, priced[:1])}
         for date, column in damage:
             if column in self.given:
-                self.damaged_inputs.add(date)
+                self.damaged_inputs.setdefault(date, set()).add(column)
             elif column in priced:
                 lost.add(date)
             else:

@@ -54,7 +54,8 @@ def test_a_killed_migration_loses_nothing(client, capsys, tmp_path, name, file, 
 
     capsys.readouterr()
     assert_kept(run(tmp_path / "study.toml", out, client).results)
-    assert "; 2 dates to do" in capsys.readouterr().err
+    to_do = 0 if "naive" in file else 2  # the later dates are priced before they are learnt from
+    assert f"; {to_do} dates to do" in capsys.readouterr().err
     assert json.loads((out / "run.json").read_text())["format_version"] == 3
     assert not list(out.glob("results.zarr/*_checksum"))
 

@@ -50,9 +50,9 @@ def test_a_small_run_outlives_its_folder(whole, copy):
 
 
 def test_a_large_run_reads_only_what_is_used(whole, copy, all_are_large, monkeypatch):
-    read, read_rows = set(), chunks.read_rows
+    read, reader = set(), chunks.read_noting_losses
     monkeypatch.setattr(
-        chunks, "read_rows", lambda s, name, n: read.add(name) or read_rows(s, name, n)
+        chunks, "read_noting_losses", lambda s, name, n: read.add(name) or reader(s, name, n)
     )
     opened = open_run(copy)
     assert "8 of 8 quotes done" in repr(opened)

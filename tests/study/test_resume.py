@@ -92,6 +92,7 @@ def truncate(file):
         ("results.zarr/checksums/quotes/2020Q3.json", None),
         ("results.zarr/checksums/parameters/2020Q3.json", None),
         ("results.zarr/naive_upper/c/0", 8),
+        ("results.zarr/check_lower/c/0", 0),  # all NaN
         ("results.zarr/zarr.json", 8),
         ("coverage.zarr/score/c/0", 8),
         ("results.zarr/date/c/0", None),

@@ -40,7 +40,8 @@ def reconcile(
         for name, column in planned.items():
             before, now = stored[name][part], column[part]
             recorded = store.ledger.checksums[name].get(date)
-            is_intact, same = recorded == checksum(before), _same(before, now)
+            is_damaged = name in store.damaged_inputs.get(date, ())
+            is_intact, same = recorded == checksum(before) and not is_damaged, _same(before, now)
             if is_intact and same.all():
                 continue
             if is_intact and name not in may_differ:

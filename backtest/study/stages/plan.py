@@ -109,7 +109,8 @@ class Planning:
             return None
         account = entry.account()
         rows = {date: slice(*place) for date, place in account["rows"].items()}
-        if self.store.damaged_inputs & rows.keys() or account["stored"] != self._stored(rows):
+        is_damaged = any(date in self.store.damaged_inputs for date in rows)
+        if is_damaged or account["stored"] != self._stored(rows):
             return None
         return PlannedBlock(key, market, rows, account, entry.arrays())
 
