@@ -1,5 +1,7 @@
 """The commands, and the exit status that each kind of ending gets."""
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -55,6 +57,7 @@ def _options(
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     logging.disable(logging.ERROR)  # dask logs tracebacks for what we report in one message
+    atexit.register(gc.freeze)  # the last collection takes a second, and frees nothing of use
     try:
         app(prog_name="backtest")
     except InputError as error:

@@ -57,15 +57,18 @@ class Entry:
     def account(self) -> Any:
         return self._parts()[0]
 
-    def arrays(self) -> Columns:
+    def arrays(self, without: tuple[str, ...] = ()) -> Columns:
+        """Those whose names start with one of `without` are not decoded."""
         _, layout, packed = self._parts()
         start, arrays = 0, {}
         for name, (dtype, shape, size) in layout.items():
+            part, start = packed[start : start + size], start + size
+            if name.startswith(without):
+                continue
             values = np.empty(shape, dtype)
             if size:
-                _ZSTD.decode(packed[start : start + size], out=values.ravel().view(np.uint8))
+                _ZSTD.decode(part, out=values.ravel().view(np.uint8))
             arrays[name] = values.astype(object) if values.dtype.kind == "U" else values
-            start += size
         return arrays
 
     def _parts(self) -> tuple[Any, dict[str, Any], memoryview]:

@@ -135,11 +135,15 @@ class Location:
 
     def files(self) -> dict[str, int]:
         """The size of each file below, by its relative name."""
+        return {name: size for name, (size, _) in self.stamps().items()}
+
+    def stamps(self) -> dict[str, tuple[int, object]]:
+        """Each file's size, and its time of modification or its ETag."""
         if isinstance(self.address, Path):
             return dict(_local_files(str(self.address)))
         root = self._system._strip_protocol(str(self))
         found = self._system.find(root, detail=True)
-        return {name[len(root) + 1 :]: entry["size"] for name, entry in found.items()}
+        return {k[len(root) + 1 :]: (file["size"], file.get("ETag")) for k, file in found.items()}
 
 
 def _replace(draft: Path, file: Path) -> None:
@@ -152,7 +156,7 @@ def _replace(draft: Path, file: Path) -> None:
     draft.replace(file)
 
 
-def _local_files(folder: str, prefix: str = "") -> Iterator[tuple[str, int]]:
+def _local_files(folder: str, prefix: str = "") -> Iterator[tuple[str, tuple[int, int]]]:
     """A running writer may remove a draft meanwhile."""
     with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as entries:
         for entry in entries:
@@ -160,7 +164,8 @@ def _local_files(folder: str, prefix: str = "") -> Iterator[tuple[str, int]]:
                 yield from _local_files(entry.path, f"{prefix}{entry.name}/")
             else:
                 with suppress(FileNotFoundError):
-                    yield prefix + entry.name, entry.stat().st_size
+                    stat = entry.stat()
+                    yield prefix + entry.name, (stat.st_size, stat.st_mtime_ns)
 
 
 def for_each(place: Location, function: Callable[[T], U], items: Iterable[T]) -> list[U]:

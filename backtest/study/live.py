@@ -1,29 +1,37 @@
 """What the dashboard's page shows of a run."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from backtest.analysis.sums import central_rows
+from backtest.analysis.sums import BlockSums, central_rows, term_name
 from backtest.analysis.terms import quotient
-from backtest.arrays import Floats
+from backtest.arrays import Columns, Floats
 from backtest.bands import bands_in
 from backtest.bands.from_model import BOUNDS
+from backtest.blocks import day_names
 from backtest.store.result_store import ResultStore
 from backtest.variables import Status
 from cluster.board import Board, Chart
 
 _MAX_POINTS = 1000
 _QUOTED = ["date", "kind", "strike", "maturity", "spot", "bid", "ask", "price"]
+_MIDS, _WIDTHS = term_name(BOUNDS.name, "mid"), term_name(BOUNDS.name, "width_price")
 
 
 class LiveView:
     """It follows the store, and keeps a few sums for each date."""
 
-    def __init__(self, title: str, store: ResultStore, notes: list[str]) -> None:
+    def __init__(
+        self, title: str, store: ResultStore, notes: list[str], reduced: Iterable[BlockSums]
+    ) -> None:
         self._title, self._store, self._notes = title, store, notes
         self._bands = bands_in(store.columns)
         self._ends = [band.prefix + end for band in self._bands for end in ("lower", "upper")]
         self._figures: dict[str, dict[str, float]] = {}  # by date
         self._complete: set[str] = set()  # the dates that had every band
+        for block in reduced:
+            self._take_over(block)
 
     def board(self, time_left: str) -> Board:
         """Call it when the store has been saved."""
@@ -36,7 +44,7 @@ class LiveView:
         series = {name: column(name) for name in ("date", "lower", "upper", "mid")}
         for band in self._bands:
             covered, quotes = (
-                column(band.prefix + name).cumsum() for name in ("covered", "quotes")
+                column(term_name(band.name, name)).cumsum() for name in ("covered", "quotes")
             )
             series[f"{band.prefix}covered"] = 100 * quotient(covered, quotes)
         figures = {
@@ -45,7 +53,7 @@ class LiveView:
             "time left": time_left,
         }
         if done:
-            width = column("widths").sum() / column("mids").sum()
+            width = column(_WIDTHS).sum() / column(_MIDS).sum()
             figures |= {"covered": f"{series['covered'][-1]:.1f}%", "width / price": f"{width:.0%}"}
         every = len(done) // _MAX_POINTS + 1
         columns = {
@@ -61,22 +69,36 @@ class LiveView:
         for dates in store.blocks(d for d in done if d in complete or d not in self._figures):
             excerpt = store.excerpt(dates, [*_QUOTED, *self._ends])
             quotes, starts = excerpt.read(), excerpt.offsets[:-1] - excerpt.offsets[0]
-            mid, central = (quotes["bid"] + quotes["ask"]) / 2, central_rows(quotes)
-            terms = {"mids": mid, "widths": quotes["upper"] - quotes["lower"]}
+            terms = {
+                _MIDS: (quotes["bid"] + quotes["ask"]) / 2,
+                _WIDTHS: quotes["upper"] - quotes["lower"],
+            }
             for band in self._bands:
                 lower, upper = quotes[f"{band.prefix}lower"], quotes[f"{band.prefix}upper"]
-                terms[f"{band.prefix}quotes"] = ~np.isnan(upper)
-                terms[f"{band.prefix}covered"] = (lower <= quotes["bid"]) & (quotes["ask"] <= upper)
-            found = {k: np.add.reduceat(values, starts, dtype=float) for k, values in terms.items()}
-            found["date"] = quotes["date"][starts].astype("datetime64[ms]").astype(float)
-            for name, prices in (
-                ("lower", quotes["lower"]),
-                ("upper", quotes["upper"]),
-                ("mid", mid),
-            ):
-                found[name] = 100 * prices[central] / quotes["spot"][central]
-            for n, date in enumerate(dates):
-                self._figures[date] = {name: float(values[n]) for name, values in found.items()}
+                covered = (lower <= quotes["bid"]) & (quotes["ask"] <= upper)
+                terms[term_name(band.name, "quotes")] = ~np.isnan(upper)
+                terms[term_name(band.name, "covered")] = covered
+            sums = {k: np.add.reduceat(values, starts, dtype=float) for k, values in terms.items()}
+            central = central_rows(quotes)
+            self._note({name: values[central] for name, values in quotes.items()}, sums)
+
+    def _take_over(self, block: BlockSums) -> None:
+        """A block that an earlier start has reduced need not be read again."""
+        cells = block.by_cell
+        priced = np.isin(block.dates["date"], block.central["date"])
+        by_term = zip(cells["terms"], cells["sums"].T, strict=True)
+        sums = {name: np.bincount(cells["day"], values)[priced] for name, values in by_term}
+        self._note(block.central, sums)
+        self._complete.update(day_names(block.central["date"]))
+
+    def _note(self, central: Columns, sums: Columns) -> None:
+        """Both have a row for each of the same dates."""
+        mid = (central["bid"] + central["ask"]) / 2
+        prices = {"lower": central["lower"], "upper": central["upper"], "mid": mid}
+        found = sums | {name: 100 * values / central["spot"] for name, values in prices.items()}
+        found["date"] = central["date"].astype("datetime64[ms]").astype(float)
+        for n, date in enumerate(day_names(central["date"])):
+            self._figures[date] = {name: float(values[n]) for name, values in found.items()}
 
     def _charts(self) -> list[Chart]:
         return [

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import xarray as xr
 
 from backtest.errors import InputError
-from backtest.store.cache import CACHE, Cache
+from backtest.store.cache import CACHE, Cache, digest
 from backtest.store.fit_store import FITS, read_fits
 from backtest.store.lock import Lock
-from backtest.store.manifest import COVERAGE, MANIFEST, REPORT, Manifest, write_manifest
+from backtest.store.manifest import COVERAGE, MANIFEST, REPORT, RESULTS, Manifest, write_manifest
 from backtest.store.paths import PATHS, incomplete_dates, publish_layout, slots
 from backtest.store.result_store import ResultStore
+from backtest.store.seal import break_seal, is_trusted
 from backtest.study import resume
 from backtest.study.inputs.hashes import InputHashes
 from backtest.study.planning.path_plan import check_disk, planned_layout, reusable_paths
@@ -33,6 +34,7 @@ class Ready(NamedTuple):
     pricing: Pricing
     manifest: Manifest
     hashes: InputHashes
+    inputs: str  # stands for all ingested quotes
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,11 @@ class Preparation:
             fitting = None
             if self.study.calibrates:
                 fitting = Fitting(self.study, self.lock, self.cache, manifest["attributes"])
-            plan = self._plan(old, ResultStore(out, old, manifest["groups"]), ingested, fitting)
+            inputs = digest([block.key for block in ingested.blocks])
+            checks = not is_trusted(self.cache, out / RESULTS, inputs)
+            store = ResultStore(out, old, manifest["groups"])
+            store.disbelieve(store.damage(sorted(store.ledger.rows), store.given) if checks else [])
+            plan = self._plan(old, store, ingested, fitting)
             manifest = resume.planned(manifest, ingested, plan)
 
             store, layout = ResultStore(out, manifest), planned_layout(self.study, plan.horizons)
@@ -63,7 +69,7 @@ class Preparation:
             for date in store.unmarked():
                 store.mark(date, Status.DONE)
             done = set(store.with_status(Status.DONE))
-            lost = store.disbelieve(store.damage(store.dates, store.derived))
+            lost = store.disbelieve(store.damage(store.dates, store.derived) if checks else [])
             lost |= done & incomplete_dates(layout, out / PATHS)
             to_do = set(store.dates) - (done - lost)
             _announce(ingested, plan, len(to_do), len(lost), len(reused))
@@ -72,19 +78,19 @@ class Preparation:
                 say(f"This run:  {page}")
 
         self.lock.confirm()
+        break_seal(self.cache)
         for stale in (COVERAGE, REPORT) if to_do else ():
             (out / stale).remove()
         if fitting:
             fitting.publish()
         self._commit(manifest, store, layout, lost)
         pricing = Pricing(self.study, plan, store, slots(layout, out / PATHS), reused)
-        return Ready(pricing, manifest, ingested.hashes)
+        return Ready(pricing, manifest, ingested.hashes, inputs)
 
     def _plan(
         self, old: Manifest, store: ResultStore, ingested: Ingested, fitting: Fitting | None
     ) -> Plan:
         """Nothing stored is changed until the past has proved to be the same."""
-        store.disbelieve(store.damage(sorted(store.ledger.rows), store.given))
         with resume.unchanged_past(self.lock.folder, old, ingested) as changes:
             if fitting and not changes:
                 fitting.fit(ingested, self.workers, guards_past=store.size > 0)

@@ -14,7 +14,8 @@ from backtest.store.cache import Cache
 from backtest.store.folder import Run, open_lazily, open_run
 from backtest.store.location import Damaged, Location, publish, reaching
 from backtest.store.lock import Lock, locked
-from backtest.store.manifest import COVERAGE, Manifest, write_manifest
+from backtest.store.manifest import COVERAGE, RESULTS, Manifest, write_manifest
+from backtest.store.seal import seal
 from backtest.study.pipeline import Pipeline
 from backtest.study.preparation import Preparation
 from backtest.study.settings.loading import StudySource, load_study
@@ -51,7 +52,7 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
                 stages = [stage.__module__ for stage in (Pricing, Learning, Reduction)]
                 return cluster.enter_context(study.cluster.checked_workers(client, probe, stages))
 
-            pricing, manifest, hashes = Preparation(study, lock, saved, workers).run()
+            pricing, manifest, hashes, inputs = Preparation(study, lock, saved, workers).run()
             _work(pricing, manifest, lock, saved, workers)
             del pricing
 
@@ -61,6 +62,7 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
             say(f"Warning: {warning}")
         lock.confirm()
         write_manifest(out, manifest)
+        seal(saved, out / RESULTS, inputs)
         saved.keep_only()
 
         return _report(out)

@@ -185,7 +185,9 @@ def test_a_full_disk_in_any_stage_is_named_and_loses_nothing(
         assert "Learn: 3/3" in said
 
 
-@pytest.mark.parametrize("stage", ["files", "pieces", "market", "plan", "learn", "sums", "."])
+@pytest.mark.parametrize(
+    "stage", ["files", "pieces", "market", "plan", "learn", "sums", "seal", "."]
+)
 def test_a_damaged_cache_costs_time_alone(quotes, whole, tmp_path, stage):
     copy = shutil.copytree(whole.folder, tmp_path / "copy")
     for file in (copy / "run.cache" / stage).rglob("*"):
@@ -278,7 +280,10 @@ def test_rates_of_unselected_dates_count_as_the_benchmark_uses_them(
         rates = np.where(changed_on, 0.1, 0.03)
         return with_rates(quotes, rates, select={"contracts": "all", "every": "week"})
 
-    first, fridays = run(weekly(INDEX.index < 0), tmp_path, client), INDEX["date"].dt.weekday == 4
+    first, fridays = (
+        run(weekly(INDEX.index < 0), tmp_path, client),
+        INDEX["date"].dt.day_of_week == 4,
+    )
     assert_same(run(weekly(INDEX.index < 100), tmp_path, client), first)  # no quote uses those
     revised = weekly(fridays & (INDEX.index > 704))
     with pytest.raises(InputError, match=r"data\.rates has changed"):

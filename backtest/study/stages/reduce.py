@@ -1,10 +1,10 @@
 """Reduce: each finished block to its sums, from which the statistics and the report are made."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from backtest.analysis.sums import block_sums
+from backtest.analysis.sums import BlockSums, block_sums
 from backtest.store.cache import Cache, pack
 from backtest.store.excerpt import Excerpt
 from backtest.store.folder import sums_key
@@ -37,6 +37,12 @@ class Reduction:
     @property
     def left(self) -> int:
         return len(self._waiting) + len(self._running)
+
+    def saved(self) -> Iterator[BlockSums]:
+        """The cache's sums of the blocks as they now stand, less the many by contract."""
+        for dates in self._store.blocks(self._store.dates):
+            if entry := self._cache.get(sums_key(self._store.excerpt(dates), self._attrs)):
+                yield BlockSums.from_flat(entry.arrays(without=("by_contract",)))
 
     def jobs(self, most: int) -> list[Job]:
         """So many that at `most` are under way. A block whose sums are saved needs none."""
