@@ -15,6 +15,7 @@ from backtest import open_run, run
 HERE = Path(__file__).parent
 FINISHED = ["format-1-index", "format-2-index", "format-2-calibrated"]
 STOPPED = [f"{name}-stopped" for name in FINISHED]
+FINISHED += ["format-3-index", "format-3-calibrated"]
 QUICK = ["format-1-index-stopped", "format-2-calibrated"]
 PENDING, DONE = 0, 1
 ROUNDING = {"rtol": 1e-9, "atol": 1e-9}
