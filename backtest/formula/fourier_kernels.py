@@ -4,11 +4,9 @@ With X the log of the final price over the forward, Lewis (2001) gives
 
     E min(e^(x+X), 1) = e^(x/2) / pi  int_0^inf Re[e^(iux) E e^((1/2+iu) X)] / (u^2 + 1/4) du.
 
-The same expression for Black-Scholes is subtracted, which removes the poles at u = +-i/2. What is
-left beside e^(iux) is expanded in Legendre polynomials on panels, and each polynomial is integrated
-exactly: int P_n(t) e^(iwt) dt = 2 i^n j_n(w). So the panels do not depend on the strike, and a
-one-day option far from the money is no harder than any other. The drift that compensates the jumps
-only turns the phase, so it is counted with x.
+The same expression for Black-Scholes is subtracted, which removes the poles at u = +-i/2. The
+panels do not depend on the strike, so a one-day option far from the money is no harder than any
+other. The drift that compensates the jumps only turns the phase, so it is counted with x.
 """
 
 import cmath
@@ -18,6 +16,7 @@ import numpy as np
 
 from backtest.arrays import Complexes, Floats
 from backtest.compiled import inlined, kernel
+from backtest.formula.filon_kernels import ORDER, add_node, add_panel, frequency, last_terms
 from backtest.models.moment_kernels import loadings
 from backtest.models.parameters import Parameters
 
@@ -26,16 +25,8 @@ from backtest.models.parameters import Parameters
 VALUE, LESS_DX, D_KAPPA, D_BETA, D_VARIANCE, D_INTENSITY = range(6)
 ALL_ROWS = 6
 
-_ORDER = 16
 _MAX_PANELS = 2000
 _NO_VARIANCE = 1e-24
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
-_TO_LEGENDRE = np.ascontiguousarray(
-    np.polynomial.legendre.legvander(_NODES, _ORDER - 1)
-    * _WEIGHTS[:, None]
-    * (np.arange(_ORDER) + 0.5)
-)
-_MILLER = 1 / ((2 * np.arange(_ORDER + 9) + 1.0) * (2 * np.arange(_ORDER + 9) + 3.0))
 
 
 @inlined
@@ -67,7 +58,7 @@ def _log1p_ratio(z: complex) -> complex:
 
 
 @inlined
-def _jump(s: complex, model: Parameters) -> complex:
+def jump_gain(s: complex, model: Parameters) -> complex:
     """E e^(s xi) - 1."""
     return _expm1(s * (model.jump_mean + s * (model.jump_sd**2 / 2)))
 
@@ -103,35 +94,15 @@ def exponent(
 @kernel
 def characteristic(u: Floats, tau: float, v: float, model: Parameters) -> Complexes:
     """Rows of E e^(iuX), the `D` of `exponent`, and what an intensity of 1 adds to it a year."""
-    out, gain = np.zeros((3, u.size), np.complex128), _jump(complex(1, 0), model).real
+    out, gain = np.zeros((3, u.size), np.complex128), jump_gain(complex(1, 0), model).real
     for j in range(u.size):
         s = complex(0, u[j])
         c, d, _ = exponent(s, tau, v, model)
         if model.jump_mean or model.jump_sd:
-            out[2, j] = (_jump(s, model) - s * gain) * _over(s * (s - 1))
+            out[2, j] = (jump_gain(s, model) - s * gain) * _over(s * (s - 1))
         total = model.beta * c + v * d + model.intensity * tau * out[2, j]
         out[0, j], out[1, j] = cmath.exp(s * (s - 1) * total), d
     return out
-
-
-@inlined
-def _spherical_bessel(w: float, j: Floats) -> None:
-    """Fill `j` with j_0(w), j_1(w), ..."""
-    if abs(w) >= 3:  # upwards; the rounding that grows meets only tiny coefficients
-        j[0] = math.sin(w) / w
-        j[1] = (j[0] - math.cos(w)) / w
-        for n in range(1, _ORDER - 1):
-            j[n + 1] = (2 * n + 1) / w * j[n] - j[n - 1]
-        return
-    above, here = 1.0, 1.0  # downwards (Miller), on j_n (2n + 1)!! / w^n
-    for n in range(_MILLER.size - 1, 0, -1):
-        above, here = here, here - w * w * _MILLER[n] * above
-        if n <= _ORDER:
-            j[n - 1] = here
-    scale = (math.sin(w) / w if w != 0 else 1.0) / here
-    for n in range(_ORDER):
-        j[n] *= scale
-        scale *= w * (1 / (2 * n + 3))
 
 
 @inlined
@@ -150,16 +121,16 @@ def _expand(
     Returns a bound on the integral beyond the panel.
     """
     series[:] = 0
-    rest, count, gain = 0.0, model.intensity * tau, _jump(complex(1, 0), model).real
-    for node in range(_ORDER):
-        u = low + width * (1 + _NODES[node]) / 2
+    rest, count, gain = 0.0, model.intensity * tau, jump_gain(complex(1, 0), model).real
+    for node in range(ORDER):
+        u = frequency(low, width, node)
         s, a = complex(0.5, u), u * u + 0.25
         c, d, g = exponent(s, tau, v, model)
         bates, normal = cmath.exp(-a * (model.beta * c + v * d)), complex(math.exp(-a * w / 2), 0)
         rest = (abs(bates.real) + abs(bates.imag) + normal.real) / (1.0 if digital else u)
         per_jump = 0j
         if model.jump_mean or model.jump_sd:
-            jump = _jump(s, model)
+            jump = jump_gain(s, model)
             bates *= cmath.exp(count * (jump - gain / 2))
             normal *= cmath.exp(complex(0, u * count * gain))
             per_jump = (s * gain - jump) * (tau / a)
@@ -167,10 +138,7 @@ def _expand(
         excess, slope = (bates - normal) * leg * (1 / a), -bates * leg
         integrands = (excess, excess * (1 - s), slope * g, slope * c, slope * d, slope * per_jump)
         for row in range(series.shape[0]):
-            value = integrands[row]
-            for n in range(_ORDER):
-                series[row, 0, n] += _TO_LEGENDRE[node, n] * value.real
-                series[row, 1, n] += _TO_LEGENDRE[node, n] * value.imag
+            add_node(series, row, node, integrands[row])
     return rest
 
 
@@ -185,30 +153,18 @@ def invert(
     b, big_b = loadings(model.kappa, tau)
     count, square = model.intensity * tau, model.jump_mean**2 + model.jump_sd**2
     w = max(b * v + big_b * model.beta + count * square, _NO_VARIANCE)
-    sd, drift = math.sqrt(w), count * _jump(complex(1, 0), model).real
+    sd, drift = math.sqrt(w), count * jump_gain(complex(1, 0), model).real
     out = np.zeros((rows, x.size))
-    series, bessel = np.empty((rows, 2, _ORDER)), np.empty(_ORDER)
+    series, turned = np.empty((rows, 2, ORDER)), x - drift
 
     low, width, converged = 0.0, 1.5 / math.sqrt(w + square), w == _NO_VARIANCE
     for _ in range(0 if converged else _MAX_PANELS):
         rest = _expand(low, width, tau, v, model, w, digital, series)
-        error = 0.0
-        for n in range(_ORDER - 2, _ORDER):
-            error += width * (abs(series[VALUE, 0, n]) + abs(series[VALUE, 1, n]))
-        if error > 30 * tolerance:  # the terms left out are far smaller than the last two kept
+        error = last_terms(series, width)
+        if error > 30 * tolerance:
             width /= 2
             continue
-        for i in range(x.size):
-            _spherical_bessel((x[i] - drift) * width / 2, bessel)
-            phase = (x[i] - drift) * (low + width / 2)
-            cos, sin = math.cos(phase), math.sin(phase)
-            for row in range(rows):
-                f, real, imag = series[row], 0.0, 0.0
-                for n in range(0, _ORDER, 2):  # i^n is 1, i, -1, -i, ...
-                    sign = 1.0 - (n & 2)
-                    real += sign * (f[0, n] * bessel[n] - f[1, n + 1] * bessel[n + 1])
-                    imag += sign * (f[1, n] * bessel[n] + f[0, n + 1] * bessel[n + 1])
-                out[row, i] += width * (real * cos - imag * sin)
+        add_panel(series, low, width, turned, out)
         low += width
         if rest < tolerance:
             converged = True
