@@ -1,24 +1,28 @@
-"""Both bounds of a payoff by one of the paper's schemes."""
+"""Both bounds of a payoff by one of the paper's schemes.
+
+Every command loads this file and few run a scheme, so what is slow to import is imported on use.
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
 from backtest.arrays import Record
-from backtest.engines.schemes.backward import Problem, Solution, solve
 from backtest.engines.schemes.drivers import Driver, Optimal
 from backtest.engines.schemes.milstein import simulate
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError
-from backtest.formula.optimal_interval import legs_optima
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound
 from backtest.models.state import State
 from backtest.models.uncertainty import SIDES, Ellipsoid
+
+if TYPE_CHECKING:
+    from backtest.engines.schemes.backward import Solution
 
 DEFAULT_PATHS, DEFAULT_STEPS = 100_000, 25
 _BLOWN_UP = 10  # times the payoff's own size
@@ -53,6 +57,8 @@ class SchemeSimulation:
 
     def bounds(self, legs: Legs) -> list[SideBound]:
         """The lower and the upper bound. Their standard errors leave out the scheme's bias."""
+        from backtest.engines.schemes.backward import Problem, solve
+
         drivers = self.drivers(legs)
         distinct = list(dict.fromkeys(drivers))
         problem = Problem(self.model, self.state, legs, self.record)
@@ -69,6 +75,8 @@ class SchemeSimulation:
 
     def drivers(self, legs: Legs) -> list[Driver]:
         """Without a given control, the linear driver has each side's formula-optimal one."""
+        from backtest.formula.optimal_interval import legs_optima
+
         scheme = self.scheme
         controls: list[Optimal | tuple[float, ...]]
         if scheme.driver == "zero":
@@ -83,7 +91,7 @@ class SchemeSimulation:
             ]
         return [Driver(self.state.rate, control, scheme.variance_threshold) for control in controls]
 
-    def _bound(self, today: Solution) -> SideBound:
+    def _bound(self, today: "Solution") -> SideBound:
         by_log_spot, by_variance = today.slopes.mean(axis=1).tolist()
         error = float(today.total.std(ddof=1)) / math.sqrt(self.paths)
         return SideBound(
