@@ -7,6 +7,7 @@ twentieth of zarr's cost for each. Columns are raw here: dates are days since 19
 
 import json
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -79,9 +80,23 @@ def _decode(content: bytes, name: str, out: NDArray[Any]) -> None:
     if not content:
         raise ValueError("the chunk is missing")
     if name == "kind":
-        out[:] = to_raw(name, VLenUTF8().decode(_ZSTD.decode(content)))
+        out[:] = _kind_codes(content)
     else:
         _ZSTD.decode(content, out=out)
+
+
+@lru_cache(maxsize=2)  # the tasks of neighbouring dates read the same chunk
+def _kind_codes(content: bytes) -> NDArray[np.int8]:
+    """Decode a chunk of `kind`, without making a string for each row.
+
+    It holds the number of rows, and then each row's length and text. The numbers take four bytes.
+    """
+    rows = bytes(_ZSTD.decode(content))[4:]
+    for stored, code in ((b"\4\0\0\0call", b"c"), (b"\3\0\0\0put", b"p"), (b"\0\0\0\0", b"-")):
+        rows = rows.replace(stored, code)
+    if len(rows) != CHUNK_ROWS or rows.strip(b"-cp"):
+        raise ValueError("the chunk does not hold kinds")
+    return np.frombuffer(rows.translate(bytes.maketrans(b"-cp", b"\0\1\2")), np.int8)
 
 
 def write_chunk(store: Location, name: str, number: int, values: NDArray[Any]) -> None:
