@@ -6,6 +6,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from backtest.compile_notice import announce_compiling
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -33,6 +36,11 @@ def strict_kernel(function: F) -> F:
     return _cached(function, _OPTIONS | {"fastmath": False})
 
 
+def inlined(function: F) -> F:
+    """Mark a small helper of a hot loop, so that the loop around it can be vectorised."""
+    return _cached(function, _OPTIONS | {"forceinline": True})
+
+
 def _cached(function: F, options: dict[str, Any]) -> F:
     function.__qualname__ += f"_{_DIGEST}"
     try:
@@ -41,6 +49,15 @@ def _cached(function: F, options: dict[str, Any]) -> F:
         return cast(F, numba.njit(**options)(function))
 
 
-def inlined(function: F) -> F:
-    """Mark a small helper of a hot loop, so that the loop around it can be vectorised."""
-    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+class _CompileListener(event.Listener):
+    """numba sends its event only for a function that it could not load from the cache."""
+
+    def on_start(self, started: event.Event) -> None:
+        if started.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
+            announce_compiling()
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileListener())

@@ -4,15 +4,25 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
+from typing import NamedTuple
 
-from distributed import Client, fire_and_forget
+from distributed import Client, Worker, fire_and_forget
 
 from cluster.errors import ClusterError, ClusterLost
 
 ANSWER_SECONDS = 60
 _SECONDS_BETWEEN_LOOKS = 1.0
 _SECONDS_BEFORE_NOTICE = 5.0
+_TOPIC = "backtest-notice"
+
+
+class Notice(NamedTuple):
+    """Something that happens in a worker, and that the client tells the user of."""
+
+    redirect: Callable[[Callable[[], object]], None]  # run in each worker, with what it is to call
+    show: Callable[[], None]  # run in the client
 
 
 class Workers:
@@ -29,9 +39,12 @@ class Workers:
         packages: Sequence[str] = (),
         probe: Callable[[], object] | None = None,
         preload: Sequence[str] = (),
+        notice: Notice | None = None,
         patience: float = 600,
     ) -> None:
-        self._preload = preload
+        self._preload, self._notice = preload, notice
+        if notice:
+            client.subscribe_topic(_TOPIC, lambda _: notice.show())
         self.client, self._probe, self._patience = client, probe, patience
         self._versions = _version_reader(packages)
         self._threads: dict[str, int] = {}
@@ -71,8 +84,8 @@ class Workers:
     def _check(self, address: str) -> None:
         """A worker that does not answer is leaving, or is tried again at the next look."""
 
-        def ask(question: Callable[[], object]) -> dict[str, object]:
-            return self.client.run(question, workers=[address], on_error="ignore")
+        def ask(question: Callable[..., object], *arguments: object) -> dict[str, object]:
+            return self.client.run(question, *arguments, workers=[address], on_error="ignore")
 
         if not (versions := ask(self._versions)):
             return
@@ -81,6 +94,8 @@ class Workers:
             if problem := answer[address]:
                 raise ClusterError(f"The worker {address} {problem}")
             self._checked.add(address)
+            if self._notice:
+                ask(_forward, self._notice.redirect)
             where = {"workers": [address], "allow_other_workers": True, "pure": False}
             fire_and_forget(self.client.submit(_import, self._preload, **where))
 
@@ -101,6 +116,10 @@ def answering(client: Client) -> Iterator[None]:
     except OSError as error:
         cause = str(error) or "no answer"
         raise ClusterLost(f"The scheduler is gone ({cause}). Start it again.") from error
+
+
+def _forward(redirect: Callable[[Callable[[], object]], None], dask_worker: Worker) -> None:
+    redirect(partial(dask_worker.log_event, _TOPIC, "happened"))
 
 
 def _import(modules: Sequence[str]) -> None:

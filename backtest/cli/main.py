@@ -5,7 +5,6 @@ import gc
 import logging
 import sys
 import warnings
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -14,6 +13,9 @@ from backtest.cli import estimate, inspect, one_option, reproduce, run_commands
 from backtest.errors import InputError, RunStopped
 
 BAD_INPUT = 2
+
+# At Python's default of 700, garbage collection takes a fifth of the time of the imports.
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 app = typer.Typer(
     add_completion=False,
@@ -38,6 +40,8 @@ for command in (
 
 def _print_version(wanted: bool) -> None:
     if wanted:
+        from importlib.metadata import version
+
         print(version("heston-backtest"))
         raise typer.Exit
 
@@ -57,6 +61,7 @@ def _options(
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     logging.disable(logging.ERROR)  # dask logs tracebacks for what we report in one message
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # the last collection takes a second, and frees nothing of use
     try:
         app(prog_name="backtest")

@@ -27,7 +27,7 @@ def demo(
     """Write a simulated market with a commented study, and run it."""
     from backtest.demo import write_demo
 
-    print("Simulating a market. The first run also compiles, for some seconds.", file=sys.stderr)
+    print("Simulating a market.", file=sys.stderr)
     study = write_demo(out)
     run(study, out=str(out), workers=workers)
     print(f"\nThe data are simulated. To backtest your own, start from a copy of {study}.")

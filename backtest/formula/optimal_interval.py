@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from backtest.arrays import Floats
 from backtest.formula.fourier import value_legs
@@ -42,6 +41,8 @@ def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: Stat
     Its price need not be monotone in the parameters, so an end may lie inside the set and there
     may be several local ones. SLSQP starts from the best few of many points in the unit ball.
     """
+    from scipy.optimize import minimize
+
     centre = model._asdict() | {"rate": state.rate, "variance": state.variance}
     names = [*_ALWAYS, *(name for name in FURTHER if getattr(ellipsoid, name))]
     to_shift = np.diag([getattr(ellipsoid, name) for name in names])

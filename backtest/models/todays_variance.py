@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
 
 from backtest.arrays import Floats
 from backtest.models.side_bound import SideBound
@@ -56,6 +55,8 @@ def _likely_extreme(tried: dict[float, SideBound], side: float) -> float | None:
 
     None if that variance is very close to one that has been tried.
     """
+    from scipy.interpolate import CubicHermiteSpline
+
     knots = np.sort(list(tried))
     curve = CubicHermiteSpline(
         knots, [tried[v].value for v in knots], [tried[v].d_variance for v in knots]

@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from backtest.errors import InputError
@@ -12,6 +12,9 @@ from backtest.formula.black_scholes import implied_volatilities
 from backtest.models.payoffs import Call, Put
 from backtest.models.state import Chain, State
 from backtest.models.worst_case import WorstCase
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,11 +41,13 @@ class Bounds:
     upper_iv: float = math.nan
     _worst_case: WorstCase | None = field(default=None, repr=False, compare=False)
 
-    def worst_case(self, *, time: ArrayLike, spot: ArrayLike, variance: ArrayLike) -> xr.Dataset:
+    def worst_case(self, *, time: ArrayLike, spot: ArrayLike, variance: ArrayLike) -> "xr.Dataset":
         """The parameters that attain each bound, on a grid of future times and states.
 
         `time` is in years from today, before the maturity.
         """
+        import xarray as xr
+
         if self._worst_case is None:
             raise InputError(
                 "The worst case is known on a grid only for one asset under Heston's or Bates's "

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from backtest.store.location import UNREADABLE, Location, lasting_chunks, publish
+from backtest.store.datasets import lasting_chunks, open_dataset, publish
+from backtest.store.location import UNREADABLE, Location
 from backtest.store.row_checksums import row_checksums
 from backtest.variables import FITTED
 
@@ -32,9 +33,7 @@ def write_fits(fits: pd.DataFrame, store: Location, attrs: dict[str, Any]) -> No
 def read_fits(store: Location) -> pd.DataFrame:
     """No rows, unless the store is whole."""
     try:
-        fits = xr.open_zarr(
-            store.zarr(), chunks=None, consolidated=True, zarr_format=3
-        ).to_dataframe()
+        fits = open_dataset(store).to_dataframe()
         if (fits.pop("checksum") == fit_checksums(fits)).all():
             return fits[[*(name for name in FITTED if name in fits), "chain_checksum"]]
     except UNREADABLE:

@@ -1,22 +1,18 @@
 """A place on a file system or on S3. Whatever is written there appears whole or not at all."""
 
-import json
 import os
 import shutil
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 from urllib.parse import urlsplit
 
 import fsspec
-import xarray as xr
-from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from backtest.errors import InputError
 
@@ -24,7 +20,6 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 DRAFT = ".partial"  # the ending of a file that is being written; zarr uses it too
-_GROWING = {"date": 1024, "tenor": 8}  # the chunks of the dimensions that an extension adds to
 
 UNREADABLE = (FileNotFoundError, ValueError, KeyError, RuntimeError)  # a damaged store
 REPAIR = "Run the study again with this folder: only what is missing is computed."
@@ -78,13 +73,6 @@ class Location:
     @property
     def is_local(self) -> bool:
         return isinstance(self.address, Path)
-
-    def zarr(self) -> LocalStore | FsspecStore:
-        """As zarr's own store. As text, a name with `::` would be taken for a chain of URLs."""
-        if isinstance(self.address, Path):
-            return LocalStore(self.address)
-        system = fsspec.filesystem("s3", asynchronous=True, use_listings_cache=False)
-        return FsspecStore(system, path=self.address.removeprefix("s3://"))
 
     def read(self, below: str = "") -> bytes | None:
         """This file, or the one `below` it. None if there is no such file."""
@@ -174,31 +162,6 @@ def for_each(place: Location, function: Callable[[T], U], items: Iterable[T]) ->
         return list(map(function, items))
     with ThreadPoolExecutor(16) as pool:
         return list(pool.map(function, items))
-
-
-def publish(
-    dataset: xr.Dataset, store: Location, encoding: Mapping[str, Any] | None = None
-) -> None:
-    """Make `store` hold the dataset. Variables backed by dask keep whatever chunks they have."""
-    rendered: dict[str, Any] = {}
-    with warnings.catch_warnings():
-        # zarr notes that consolidated metadata is an extension; plain `open_zarr` expects it.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        options = {"zarr_format": 3, "consolidated": True, "write_empty_chunks": True}
-        dataset.to_zarr(MemoryStore(rendered), encoding=encoding, compute=False, **options)  # type: ignore[call-overload]
-    publish_files({name: rendered.pop(name).to_bytes() for name in list(rendered)}, store)
-
-
-def lasting_chunks(variable: xr.DataArray, store: Location) -> tuple[int, ...]:
-    """Those that it has in the store, or new ones with room to grow.
-
-    Rewritten chunks then still suit the old metadata, so a store that grows is readable throughout.
-    """
-    with suppress(ValueError, KeyError, TypeError):
-        stored = json.loads(store.read(f"{variable.name}/zarr.json") or b"")
-        if all(stored["shape"]):
-            return tuple(stored["chunk_grid"]["configuration"]["chunk_shape"])
-    return tuple(_GROWING.get(str(dim), size) for dim, size in variable.sizes.items())
 
 
 def publish_files(files: Mapping[str, bytes], store: Location) -> None:

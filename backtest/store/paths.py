@@ -20,7 +20,8 @@ from numpy.typing import NDArray
 from backtest.arrays import Record
 from backtest.engines.interface import PathShape
 from backtest.models.state import minutes
-from backtest.store.location import REPAIR, Damaged, Location, lasting_chunks, publish
+from backtest.store.datasets import lasting_chunks, open_dataset, publish
+from backtest.store.location import REPAIR, Damaged, Location
 from backtest.variables import LABELS, SIMULATED, Variable
 
 PATHS = "paths.zarr"
@@ -91,7 +92,7 @@ def publish_layout(layout: xr.Dataset, store: Location, attrs: dict[str, object]
 
 def read_layout(store: Location) -> xr.Dataset:
     """The coordinates are read here and now, and not by whatever dask client is the default."""
-    layout = xr.open_zarr(store.zarr(), chunks=None, consolidated=True, zarr_format=3)
+    layout = open_dataset(store)
     for name, axis in layout.coords.items():
         chunks = math.prod(
             -(-n // size) for n, size in zip(axis.shape, axis.encoding["chunks"], strict=True)

@@ -11,8 +11,9 @@ from distributed import Client
 from backtest.errors import RunStopped
 from backtest.report.writing import write_report
 from backtest.store.cache import Cache
+from backtest.store.datasets import publish
 from backtest.store.folder import Run, open_lazily, open_run
-from backtest.store.location import Damaged, Location, publish, reaching
+from backtest.store.location import Damaged, Location, reaching
 from backtest.store.lock import Lock, locked
 from backtest.store.manifest import COVERAGE, RESULTS, Manifest, write_manifest
 from backtest.store.seal import seal

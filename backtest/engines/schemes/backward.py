@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
 
 from backtest.arrays import Floats, Record
 from backtest.engines.schemes.drivers import Driver
@@ -85,6 +84,8 @@ class Step:
     @cached_property
     def _price(self) -> Floats:
         """Heston's price on each path, interpolated."""
+        from scipy.interpolate import RegularGridInterpolator
+
         model, state, legs, _ = self.problem
         at = np.log(self.shares) + state.rate * self.tau, np.sqrt(self.v.clip(min=0))
         x, root = (

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from backtest.arrays import Floats
 
@@ -17,6 +16,8 @@ class NearestNeighbours:
     """For `points[predictor, path]`, under the plain Euclidean distance."""
 
     def __init__(self, points: Floats, neighbours: int) -> None:
+        from scipy.spatial import KDTree
+
         tree, count = KDTree(points.T, balanced_tree=False), points.shape[1]
         k = min(neighbours + 1, count)
         nearest = np.empty((count, k), np.int32)

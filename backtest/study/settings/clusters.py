@@ -10,11 +10,12 @@ from distributed import Client, performance_report
 from pydantic import Field, StrictFloat, StrictInt, model_validator
 
 from backtest.base_section import Count, Section
+from backtest.compile_notice import print_notice, redirect_notice
 from backtest.errors import InputError, RunStopped
 from cluster import connect
 from cluster.errors import ClusterError, ClusterLost
 from cluster.slurm import slurm
-from cluster.workers import Workers
+from cluster.workers import Notice, Workers
 
 LIBRARIES = ("heston-backtest", "numpy", "scipy", "numba", "xarray", "zarr", "dask", "distributed")
 _PATIENCE, _QUEUE_PATIENCE = 600, 86_400
@@ -75,6 +76,7 @@ class Cluster(Section):
                     packages=LIBRARIES,
                     probe=probe,
                     preload=preload,
+                    notice=Notice(redirect_notice, print_notice),
                     patience=self._patience,
                 )
                 workers.wait()

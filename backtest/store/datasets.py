@@ -1,0 +1,54 @@
+"""Small datasets as zarr stores of a run folder, written and read through xarray."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import xarray as xr
+from zarr.storage import FsspecStore, LocalStore, MemoryStore
+
+from backtest.store.location import Location, publish_files
+
+_GROWING = {"date": 1024, "tenor": 8}  # the chunks of the dimensions that an extension adds to
+
+
+def open_dataset(store: Location) -> xr.Dataset:
+    """Its variables are loaded when they are used."""
+    return xr.open_zarr(_zarr_store(store), chunks=None, consolidated=True, zarr_format=3)
+
+
+def publish(
+    dataset: xr.Dataset, store: Location, encoding: Mapping[str, Any] | None = None
+) -> None:
+    """Make `store` hold the dataset. Variables backed by dask keep whatever chunks they have."""
+    rendered: dict[str, Any] = {}
+    with warnings.catch_warnings():
+        # zarr notes that consolidated metadata is an extension; plain `open_zarr` expects it.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        options = {"zarr_format": 3, "consolidated": True, "write_empty_chunks": True}
+        dataset.to_zarr(MemoryStore(rendered), encoding=encoding, compute=False, **options)  # type: ignore[call-overload]
+    publish_files({name: rendered.pop(name).to_bytes() for name in list(rendered)}, store)
+
+
+def lasting_chunks(variable: xr.DataArray, store: Location) -> tuple[int, ...]:
+    """Those that it has in the store, or new ones with room to grow.
+
+    Rewritten chunks then still suit the old metadata, so a store that grows is readable throughout.
+    """
+    with suppress(ValueError, KeyError, TypeError):
+        stored = json.loads(store.read(f"{variable.name}/zarr.json") or b"")
+        if all(stored["shape"]):
+            return tuple(stored["chunk_grid"]["configuration"]["chunk_shape"])
+    return tuple(_GROWING.get(str(dim), size) for dim, size in variable.sizes.items())
+
+
+def _zarr_store(store: Location) -> LocalStore | FsspecStore:
+    """As text, a name with `::` would be taken for a chain of URLs."""
+    if isinstance(store.address, Path):
+        return LocalStore(store.address)
+    system = fsspec.filesystem("s3", asynchronous=True, use_listings_cache=False)
+    return FsspecStore(system, path=store.address.removeprefix("s3://"))
