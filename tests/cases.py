@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 from backtest import Bates, Call, Heston, Portfolio, Put, Uncertainty
+from backtest.engines.interface import ChainProblem
+from backtest.formula.fourier import value_chain
 from backtest.models.heston import JUMPS, parameters
 from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid
@@ -81,6 +83,11 @@ def chain_of(*, put=False, **columns):
     return Chain(
         put=put.copy(), **{k: v.astype(float) for k, v in zip(columns, values, strict=True)}
     )
+
+
+def chain_problem(model, ellipsoid, chain):
+    price = value_chain(model, chain)
+    return ChainProblem(model=model, ellipsoid=ellipsoid, chain=chain, price=price, seed=(0,))
 
 
 def random_case(seed):

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from backtest.arrays import Floats
 from backtest.engines.interface import ChainProblem, Engine, Seed
-from backtest.engines.pde import one_payoff
+from backtest.engines.pde import one_payoff, vanilla
 from backtest.engines.pde.chain import ChainSolution
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
@@ -22,15 +24,22 @@ class FiniteDifferences(Engine):
     def bounds(
         self, model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State, *, seed: Seed
     ) -> list[SideBound]:
-        return one_payoff.bounds(model, ellipsoid, legs, state)
+        solve = vanilla.bounds if legs.is_vanilla else one_payoff.bounds
+        return solve(model, ellipsoid, legs, state)
 
     def prepare(
         self, model: Parameters, ellipsoid: Ellipsoid, longest: float, puts: list[bool]
     ) -> ChainSolution:
-        return ChainSolution(model, ellipsoid, longest, puts)
+        solution = vanilla.shared_solution(model, ellipsoid)
+        solution.solve_ahead(longest, puts)
+        return solution
 
     def chain_bounds(self, problem: ChainProblem, prepared: ChainSolution | None = None) -> Floats:
-        """Without a shared solution, each option gets a grid of its own."""
-        if prepared is None:
-            return super().chain_bounds(problem)
-        return prepared.bounds(problem.chain, problem.price, problem.ellipsoid.variance)
+        """An option that the shared grids do not reach gets grids of its own."""
+        chain, ellipsoid = problem.chain, problem.ellipsoid
+        solution = prepared or vanilla.shared_solution(problem.model, ellipsoid.controls)
+        shared, out = vanilla.is_shared(chain, ellipsoid.variance), np.empty((2, 4, len(chain)))
+        inside = problem.take(shared)
+        out[..., shared] = solution.bounds(inside.chain, inside.price, ellipsoid.variance)
+        out[..., ~shared] = super().chain_bounds(problem.take(~shared))
+        return out

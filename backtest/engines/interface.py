@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from backtest.arrays import Floats, Record
+from backtest.arrays import Bools, Floats, Ints, Record
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError
 from backtest.formula.fourier import Valuation
@@ -54,6 +54,10 @@ class ChainProblem:
     seed: Seed
     write_to: Mapping[int, PathFile] = field(default_factory=dict)
     read_from: Mapping[int, PathFile] = field(default_factory=dict)
+
+    def take(self, rows: Ints | Bools) -> Self:
+        price = Valuation(*(values[rows] for values in self.price))
+        return replace(self, chain=self.chain.take(rows), price=price)
 
 
 class GeneralProblem(NamedTuple):

@@ -91,6 +91,13 @@ class Legs(NamedTuple):
         return intercepts[piece] + slopes[piece] * price
 
     @property
+    def is_vanilla(self) -> bool:
+        """Whether this is one call or one put."""
+        if self.strikes.size != 1 or self.calls[0] != 1 or self.digitals[0]:
+            return False
+        return (self.cash, self.slope) in ((0, 0), (self.strikes[0], -1))
+
+    @property
     def convexity(self) -> int:
         """1 for a convex payoff, -1 for a concave one, otherwise 0."""
         if self.digitals.any():

@@ -35,7 +35,6 @@ from backtest.models.uncertainty import Ellipsoid
 Stencil = tuple[float, float, float, float]
 
 _THETA = 1 / 3
-_POINTS = 6  # per axis, in interpolation
 
 
 @inlined
@@ -253,7 +252,8 @@ def march(
     """
     rows, n = u.shape
     u_x, rate, drift = np.empty((rows, n)), np.empty((rows, n)), np.empty((2, rows, n))
-    explicit, change, turned = np.empty((rows, n)), np.empty((rows, n)), np.empty((n, rows))
+    explicit, change, turned = np.empty((rows, n)), np.zeros((rows, n)), np.empty((n, rows))
+    guess = np.empty((rows, n))
     jumped, intensity = u @ jump if jump.size else jump, np.empty((rows, len(jump)))
     lu_x, lu_v = np.zeros((3, n, rows)), np.zeros((5, rows, n))
     out = np.empty(((tau.size - 1) // stride + 1, (rows - 1) // stride + 1, (n - 1) // stride + 1))
@@ -266,8 +266,13 @@ def march(
         if k + 1 == tau.size:
             break
         h = tau[k + 1] - tau[k]
+        ahead = h / 2 / (tau[k] - tau[k - 1]) if k and convexity else 0.0
+        for j in range(rows):
+            for i in range(n):
+                guess[j, i] = u[j, i] + ahead * change[j, i]
+        _slopes(guess, d.first_x, u_x)
+        _choose(side, convexity, guess, u_x, jumped, d, model, ellipsoid, rate, drift, intensity)
         _slopes(u, d.first_x, u_x)
-        _choose(side, convexity, u, u_x, jumped, d, model, ellipsoid, rate, drift, intensity)
         _transpose(rate, turned)
         _factor_x(_THETA * h, d, turned, lu_x)
         _factor_v(_THETA * h, d, model.sigma, drift, lu_v)
@@ -291,47 +296,4 @@ def march(
         for j in range(rows):
             for i in range(n):
                 u[j, i] += change[j, i]
-    return out
-
-
-@inlined
-def _lagrange(nodes: Floats, z: float, weights: Floats) -> int:
-    """Fill in the weights of the value and of the derivative at z; return the first node used."""
-    first = min(max(int(np.searchsorted(nodes, z)) - _POINTS // 2, 0), nodes.size - _POINTS)
-    for a in range(_POINTS):
-        value, slope, scale = 1.0, 0.0, 1.0
-        for b in range(_POINTS):
-            if a != b:
-                slope = slope * (z - nodes[first + b]) + value
-                value *= z - nodes[first + b]
-                scale *= nodes[first + a] - nodes[first + b]
-        weights[0, a], weights[1, a] = value / scale, slope / scale
-    return first
-
-
-@kernel
-def interpolate(
-    values: Floats,
-    x_nodes: Floats,
-    v_nodes: Floats,
-    t_nodes: Floats,
-    x: Floats,
-    v: Floats,
-    t: Floats,
-) -> Floats:
-    """Rows of the value and its derivatives in x and v, by piecewise quintics."""
-    out = np.zeros((3, x.size))
-    wx, wv, wt = np.empty((2, _POINTS)), np.empty((2, _POINTS)), np.empty((2, _POINTS))
-    for p in range(x.size):
-        i, j = _lagrange(x_nodes, x[p], wx), _lagrange(v_nodes, v[p], wv)
-        k = _lagrange(t_nodes, t[p], wt)
-        for c in range(_POINTS):
-            for b in range(_POINTS):
-                value, slope = 0.0, 0.0
-                for a in range(_POINTS):
-                    value += wx[0, a] * values[k + c, j + b, i + a]
-                    slope += wx[1, a] * values[k + c, j + b, i + a]
-                out[0, p] += wt[0, c] * wv[0, b] * value
-                out[1, p] += wt[0, c] * wv[0, b] * slope
-                out[2, p] += wt[0, c] * wv[1, b] * value
     return out

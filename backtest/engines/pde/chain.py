@@ -1,119 +1,122 @@
-"""The bounds of every call and put under one model, from one solve per side and kind.
+"""The bounds of every call and put under one model.
 
-In x = log(F / K), per discounted strike, the equation contains no rate, dividend or strike.
+In x = log(F / K), per discounted strike, the equation contains no rate, dividend or strike. A bound
+is the model's price plus two premiums. That of the variance's drift comes from `reduced`. What an
+uncertain rate or intensity adds to it, the *remainder*, needs a grid in x and v. It is the
+difference of two solves there, with and without them, and is small enough for a coarse grid.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Bools, Floats
 from backtest.engines.pde.grid import Grid
-from backtest.engines.pde.one_payoff import (
-    V_MARGIN,
-    X_MARGIN,
-    acceptable_error,
-    add_premium,
-    bounds,
-    highest_intensity,
-)
+from backtest.engines.pde.one_payoff import acceptable_error, add_premium
 from backtest.engines.pde.premium import PremiumSurface, solve
+from backtest.engines.pde.reduced import ReducedBound
 from backtest.formula.fourier import Valuation, value_chain
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.state import Chain
-from backtest.models.todays_variance import over_variances, variance_ends
-from backtest.models.uncertainty import Ellipsoid
+from backtest.models.todays_variance import variance_ends
+from backtest.models.uncertainty import SIDES, Ellipsoid
 
-# The range that the shared grid covers. Its nodes do not depend on the quotes, so that no quote's
-# bounds depend on another date's.
-_MAX_X, _MAX_V = 3.0, 5.0
-# Ever finer grids, tried while a quote's error is too large. The time step causes most of it.
-_DENSITIES = ((0.8, 0.8, 1.15), (1.0, 1.0, 2.0), (1.3, 1.3, 3.0), (1.75, 1.75, 3.0))
+_REDUCED_REFINEMENTS = 3
+_ERROR = 3  # the row of a premium
+
+
+class Resolution(NamedTuple):
+    """The coarsest of two or three nested grids for the remainder."""
+
+    grid: Grid
+    grids: int
 
 
 class ChainSolution:
-    """The PDE solutions that all calls and puts under one model share.
+    """The solutions that all calls and puts under one model share.
 
-    The kinds in `puts` are solved at once, up to the `longest` maturity. Other kinds, longer
-    maturities and finer grids are solved on demand.
+    Each is solved when an option first needs it: for its kind, up to its maturity, and as finely as
+    its error demands. An option's result does not depend on what was solved before.
     """
 
     def __init__(
-        self, model: Parameters, ellipsoid: Ellipsoid, longest: float, puts: list[bool]
+        self, model: Parameters, ellipsoid: Ellipsoid, resolutions: Sequence[Resolution]
     ) -> None:
-        self.model, self.ellipsoid = model, ellipsoid
-        self._solved: dict[
-            tuple[int, bool], tuple[float, list[PremiumSurface]]
-        ] = {}  # by refinement and kind
-        self._solve(0, longest, puts)
+        self._model, self._ellipsoid = model, ellipsoid
+        self._drift_alone = ellipsoid._replace(rate=0.0, intensity=0.0)
+        self._resolutions = resolutions if ellipsoid != self._drift_alone else ()
+        # With the maturity that each reaches; by refinement, and by refinement and kind.
+        self._reduced: dict[int, tuple[float, list[ReducedBound]]] = {}
+        self._remainders: dict[tuple[int, bool], tuple[float, list[PremiumSurface]]] = {}
+
+    def solve_ahead(self, longest: float, puts: list[bool]) -> None:
+        self._solve_reduced(0, longest)
+        if self._resolutions:
+            self._solve_remainders(0, longest, puts)
 
     def bounds(self, chain: Chain, price: Valuation, variance_semi_axis: float = 0.0) -> Floats:
         """The bounds of a chain, indexed [side, (value, error, d_spot, d_variance), option].
 
-        If today's variance is uncertain, each side uses the value that is worst for it. An option
-        whose error is too large is read from a finer solve, and one that is off the shared grid
-        gets a grid of its own.
+        If today's variance is uncertain, each side uses the value that is worst for it.
         """
-        ends = [
-            replace(chain, variance=v) for v in variance_ends(chain.variance, variance_semi_axis)
-        ]
-        prices = [value_chain(self.model, end) if variance_semi_axis else price for end in ends]
-        out = np.full((2, 4, len(chain)), np.nan)
-        served = (np.abs(chain.moneyness) <= _MAX_X) & (ends[1].variance <= _MAX_V)
-        rough = served.copy()
-        for refinement in range(len(_DENSITIES)):
-            if rough.any():
-                self._solve(
-                    refinement, chain.maturity[rough].max(), np.unique(chain.put[rough]).tolist()
-                )
-                for side, end in enumerate(ends):
-                    out[side][:, rough] = self._read(refinement, side, end, prices[side], rough)[
-                        :, rough
-                    ]
-                rough &= ~(
-                    out[:, 1].max(axis=0) <= acceptable_error(out[1, 0] - out[0, 0], chain.spot)
-                )
-        for i in np.flatnonzero(~served):
-            legs = Legs.vanilla(chain.strike[i], chain.put[i])
-            solve_at = partial(bounds, self.model, self.ellipsoid, legs)
-            out[..., i] = [
-                b[:4] for b in over_variances(solve_at, chain.state(i), variance_semi_axis, 1)
-            ]
+        variances = variance_ends(chain.variance, variance_semi_axis)
+        ends = [replace(chain, variance=v) for v in variances]
+        prices = [value_chain(self._model, end) if variance_semi_axis else price for end in ends]
+        premiums = self._premiums(ends, prices[1].price - prices[0].price)
+        return np.array([add_premium(*side, chain.spot) for side in zip(prices, premiums)])  # noqa: B905
+
+    def _premiums(self, ends: list[Chain], price_width: Floats) -> Floats:
+        """[side, row, option]. Where the error is too large, the part at fault is refined."""
+        chain, unit = ends[0], ends[0].strike * ends[0].discount
+        points = np.array([[chain.moneyness, end.variance, chain.maturity] for end in ends])
+        order = np.lexsort((chain.variance, chain.maturity))  # neighbours share work
+        readers: list[Callable[[int, Floats, Bools], Floats]]
+        readers = [self._read_reduced, self._read_remainder]
+        limits = (_REDUCED_REFINEMENTS, len(self._resolutions))
+
+        parts, rough = np.zeros((2, len(SIDES), 4, len(chain))), np.full((2, len(chain)), True)
+        for refinement in range(max(limits)):
+            for part, read, limit, wanted in zip(parts, readers, limits, rough, strict=True):
+                if refinement < limit and (rows := order[wanted[order]]).size:
+                    found = read(refinement, points.take(rows, axis=2), chain.put[rows])
+                    part[..., rows] = unit[rows] * found
+            lower, upper = total = parts.sum(axis=0)
+            allowed = acceptable_error(price_width + upper[0] - lower[0], chain.spot)
+            is_met = total[:, _ERROR].max(axis=0) <= allowed
+            rough = ~is_met & ~(parts[:, :, _ERROR].max(axis=1) <= allowed / 3)
+        return np.asarray(total)
+
+    def _read_reduced(self, refinement: int, points: Floats, _: Bools) -> Floats:
+        sides = self._solve_reduced(refinement, points[0, 2].max())
+        return np.array([side.at(*at) for side, at in zip(sides, points, strict=True)])
+
+    def _read_remainder(self, refinement: int, points: Floats, put: Bools) -> Floats:
+        kinds, out = np.unique(put).tolist(), np.empty((len(SIDES), 4, put.size))
+        self._solve_remainders(refinement, points[0, 2].max(), kinds)
+        for kind in kinds:
+            for n, surface in enumerate(self._remainders[refinement, kind][1]):
+                out[n][:, put == kind] = surface.at(*points[n].compress(put == kind, axis=1))
         return out
 
-    def _solve(self, refinement: int, longest: float, puts: list[bool]) -> None:
-        """Solve up to `longest`, unless that is done. Shorter maturities keep their values."""
-        reached = {put: self._solved.get((refinement, put), (0.0,))[0] for put in puts}
-        puts = [put for put in puts if reached[put] < longest]
-        if not puts:
-            return
-        if any(reached[put] for put in puts):
-            longest *= 2  # overshoot, so that the solve is seldom repeated
-        grid = Grid(
-            centres=np.zeros(1),
-            x_range=(-_MAX_X - X_MARGIN, _MAX_X + X_MARGIN),
-            x_scale=0.004,
-            v_max=V_MARGIN * _MAX_V,
-            v_scale=0.003,
-            tau_max=longest,
-            tau_scale=4 / 365,
-            intensity=highest_intensity(self.model, self.ellipsoid),
-            density=_DENSITIES[refinement],
-            thinning=0.6,
-        )
-        found = solve(self.model, self.ellipsoid, [Legs.vanilla(1.0, put) for put in puts], grid)
-        self._solved |= {
-            (refinement, put): (longest, pair) for put, pair in zip(puts, found, strict=True)
-        }
+    def _solve_reduced(self, refinement: int, longest: float) -> list[ReducedBound]:
+        reached, sides = self._reduced.get(refinement, (0.0, []))
+        if reached < longest:
+            longest *= 2 if reached else 1  # overshoot, so that the solve is seldom repeated
+            terms = (self._model, self._drift_alone, longest, refinement)
+            sides = [ReducedBound(side, *terms) for side in SIDES]
+            self._reduced[refinement] = longest, sides
+        return sides
 
-    def _read(
-        self, refinement: int, side: int, chain: Chain, price: Valuation, wanted: Bools
-    ) -> Floats:
-        premium = np.full((4, len(chain)), np.nan)
-        points = np.array([chain.moneyness, chain.variance, chain.maturity])
-        for put in np.unique(chain.put[wanted]).tolist():
-            rows = wanted & (chain.put == put)
-            premium[:, rows] = self._solved[refinement, put][1][side].at(*points[:, rows].copy())
-        return np.array(add_premium(price, chain.strike * chain.discount * premium, chain.spot))
+    def _solve_remainders(self, refinement: int, longest: float, puts: list[bool]) -> None:
+        reached = {put: self._remainders.get((refinement, put), (0.0,))[0] for put in puts}
+        if puts := [put for put in puts if reached[put] < longest]:
+            longest *= 2 if any(reached[put] for put in puts) else 1
+            grid, grids = self._resolutions[refinement]
+            nodes = replace(grid, tau_max=longest).nodes(grids - 1)
+            payoffs = [Legs.vanilla(1.0, put) for put in puts]
+            found = solve(self._model, self._ellipsoid, self._drift_alone, payoffs, nodes, grids)
+            for put, sides in zip(puts, found, strict=True):
+                self._remainders[refinement, put] = longest, sides

@@ -20,14 +20,14 @@ class Differences(NamedTuple):
     @classmethod
     def on(cls, nodes: Nodes) -> "Differences":
         price, v = np.exp(nodes.x), nodes.v
-        first_x, second_x = _central(price)
+        first_x, second_x = central(price)
         backward = -_forward(-v[::-1])[::-1, ::-1]
         return cls(
-            v, price * first_x, price**2 * second_x, *_central(v), _forward(v), backward.copy()
+            v, price * first_x, price**2 * second_x, *central(v), _forward(v), backward.copy()
         )
 
 
-def _central(z: Floats) -> tuple[Floats, Floats]:
+def central(z: Floats) -> tuple[Floats, Floats]:
     """First and second differences. At the ends the solution is taken to be linear."""
     first, second = np.zeros((2, 3, z.size))
     gaps = np.diff(z)
@@ -41,7 +41,7 @@ def _central(z: Floats) -> tuple[Floats, Floats]:
 
 def _forward(z: Floats) -> Floats:
     """The first difference from the next two nodes; the central one where they run out."""
-    weights = np.pad(_central(z)[0], [(1, 1), (0, 0)])
+    weights = np.pad(central(z)[0], [(1, 1), (0, 0)])
     a, b = z[1:-1] - z[:-2], z[2:] - z[:-2]
     weights[1, :-2] = 0
     weights[2:, :-2] = -(a + b) / (a * b), b / (a * (b - a)), -a / (b * (b - a))

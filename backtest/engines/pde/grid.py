@@ -6,7 +6,8 @@ one, as Richardson's extrapolation needs.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from backtest.arrays import Floats
 _X_STEP, _V_STEP, _TAU_STEP = 0.25, 0.35, 0.25
 _SPARE_STEPS = 2  # past the longest maturity, so that interpolation is central everywhere
 _FEWEST_STEPS = 5  # interpolation takes six nodes
+_PROBES = np.r_[0, np.geomspace(1e-18, 1e9, 600)]
+_CORRECTIONS = 6
 
 
 class Nodes(NamedTuple):
@@ -43,6 +46,10 @@ class Grid:
     density: tuple[float, float, float] = (1, 1, 1)  # of the nodes, along x, v and tau
     thinning: float = 0.0  # the share of nodes to omit where |x| or v is far above 2
 
+    def moved(self, x: float) -> "Grid":
+        low, high = self.x_range
+        return replace(self, centres=self.centres + x, x_range=(low + x, high + x))
+
     def nodes(self, level: int) -> Nodes:
         """The grid with its steps halved `level` times."""
         centres = self.centres
@@ -60,26 +67,33 @@ class Grid:
             return rough + 2 * _TAU_STEP * self.intensity * tau
 
         x_step, v_step, tau_step = np.divide((_X_STEP, _V_STEP, _TAU_STEP), self.density)
+        around_centres = np.unique(centres[:, None] + np.r_[-_PROBES, _PROBES])
         return Nodes(
-            _axis(stretch_x, *self.x_range, x_step, level),
-            _axis(stretch_v, 0, self.v_max, v_step, level),
-            _axis(stretch_tau, 0, self.tau_max, tau_step, level, _SPARE_STEPS),
+            _axis(stretch_x, around_centres, *self.x_range, x_step, level),
+            _axis(stretch_v, _PROBES, 0, self.v_max, v_step, level),
+            _axis(stretch_tau, _PROBES, 0, self.tau_max, tau_step, level, _SPARE_STEPS),
         )
 
 
 def _axis(
     stretch: Callable[[Floats], Floats],
+    probes: Floats,
     low: float,
     high: float,
     step: float,
     level: int,
     spare: int = 0,
 ) -> Floats:
-    """Nodes from `low` to at least `high`. Where they lie does not depend on `high`."""
+    """Nodes from `low` to at least `high`. Where they lie does not depend on `high`.
+
+    The stretch is inverted by a table at the `probes`, and defect correction.
+    """
     first, last = stretch(np.array([low, high], dtype=float))
     steps = max(math.ceil((last - first) / step) + spare, _FEWEST_STEPS) * 2**level
     target = first + np.arange(steps + 1) * (step / 2**level)
-    nodes = np.full(steps + 1, float(low))
-    for power in range(20, -60, -1):  # bisection, one binary digit at a time
-        nodes += 2.0**power * (stretch(nodes + 2.0**power) < target)
-    return nodes
+    inverse = partial(np.interp, xp=stretch(probes), fp=probes)  # good to a few percent in slope
+    nodes = guess = inverse(target)
+    for _ in range(_CORRECTIONS):
+        nodes = nodes + (guess - inverse(stretch(nodes)))
+    nodes[0] = low
+    return np.asarray(nodes)

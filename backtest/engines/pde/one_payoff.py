@@ -7,7 +7,7 @@ import numpy as np
 
 from backtest.arrays import Floats
 from backtest.engines.pde.grid import Grid
-from backtest.engines.pde.premium import DEFAULT_LEVEL, PremiumSurface, solve
+from backtest.engines.pde.premium import PremiumSurface, solve
 from backtest.formula.fourier import Valuation, exposure, value_legs
 from backtest.models.heston import mean_variance
 from backtest.models.legs import Legs
@@ -31,10 +31,10 @@ def acceptable_error(width: Floats | float, spot: Floats | float) -> Floats:
 def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> list[SideBound]:
     """The lower and the upper bound. The grid is refined once if its error is too large."""
     per_forward, unit = legs.per(state.forward), state.forward * state.discount
-    grid = _grid_for(model, ellipsoid, per_forward, state)
+    grid = grid_for(model, ellipsoid, per_forward, state)
     today = np.array([[0.0], [state.variance], [state.maturity]])
-    for level in range(DEFAULT_LEVEL, DEFAULT_LEVEL + 2):
-        (surfaces,) = solve(model, ellipsoid, [per_forward], grid, level)
+    for level in (2, 3):
+        (surfaces,) = solve(model, ellipsoid, ellipsoid.centre, [per_forward], grid.nodes(level))
         premiums = unit * np.array([surface.at(*today)[:, 0] for surface in surfaces])
         if premiums[:, 3].max() <= acceptable_error(np.ptp(premiums[:, 0]), state.spot):
             break
@@ -78,7 +78,7 @@ def _jump_term(
     return np.average(after, axis=0, weights=weights) - premium - model.jump_return * d_x
 
 
-def _grid_for(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> Grid:
+def grid_for(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> Grid:
     level = mean_variance(model, state) + 1e-6
     sd, centres = math.sqrt(level * state.maturity), np.log(legs.strikes)
     x_range = (min(centres[0], 0) - X_MARGIN, max(centres[-1], 0) + X_MARGIN)

@@ -1,76 +1,95 @@
-"""The premium of a bound over the model's price, as a function of time and state.
+"""The premium of a bound over a simpler one, as a function of time and state.
 
-The price is solved on the same grid as the bound and subtracted, and the exact price is added
-later. So the discretisation error is in proportion to the band's width rather than to the price.
+The simpler bound, or the model's price, is solved on the same grid and subtracted, and its exact
+value is added later. So the discretisation error is in proportion to the premium.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.engines.pde.adi_kernels import interpolate, march
+from backtest.engines.pde.adi_kernels import march
 from backtest.engines.pde.differences import Differences
-from backtest.engines.pde.grid import Grid, Nodes
+from backtest.engines.pde.grid import Nodes
 from backtest.engines.pde.jump_matrix import after_jump
+from backtest.engines.pde.lagrange_kernels import interpolate
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import SIDES, Ellipsoid
 
-DEFAULT_LEVEL = 2
+
+class Tabulated(NamedTuple):
+    nodes: Nodes
+    values: Floats  # [tau, v, x]
+
+    def at(self, x: Floats, v: Floats, tau: Floats) -> Floats:
+        nodes = self.nodes
+        return interpolate(self.values, nodes.x, nodes.v, np.sqrt(nodes.tau), x, v, np.sqrt(tau))
 
 
 @dataclass(frozen=True)
 class PremiumSurface:
-    """Richardson's extrapolation from the two finest of three grids, and from the two coarsest."""
+    """The premium is `fine` + `lead` (`fine` - `rough`)."""
 
-    nodes: Nodes
-    premium: Floats
-    rough_nodes: Nodes
-    rough: Floats
+    fine: Tabulated
+    rough: Tabulated
+    lead: float = 0.0
 
     def at(self, x: Floats, v: Floats, tau: Floats) -> Floats:
         """Rows of the premium, its derivatives in x and v, and its estimated error.
 
-        An extrapolation that converges in second order or better is off by at most a third of its
-        distance from the rough one.
+        What converges in second order or better is off by at most a third of its distance from the
+        rough solution. That distance passes through 0 at some x, where the error need not, so its
+        change over one cell counts too.
         """
-        fine, rough = (
-            interpolate(values, nodes.x, nodes.v, np.sqrt(nodes.tau), x, v, np.sqrt(tau))
-            for values, nodes in ((self.premium, self.nodes), (self.rough, self.rough_nodes))
-        )
-        return np.vstack([fine, np.abs(fine[0] - rough[0]) / 3])
+        fine, rough = self.fine.at(x, v, tau), self.rough.at(x, v, tau)
+        premium, nodes = fine + self.lead * (fine - rough), self.rough.nodes.x
+        distance, slope, _ = premium - rough
+        cell = np.interp(x, nodes[1:], np.diff(nodes))
+        return np.vstack([premium, np.hypot(distance, cell * slope) / 3])
 
 
 def solve(
     model: Parameters,
     ellipsoid: Ellipsoid,
+    base: Ellipsoid,
     payoffs: Sequence[Legs],
-    grid: Grid,
-    level: int = DEFAULT_LEVEL,
+    fine: Nodes,
+    grids: int = 3,
 ) -> list[list[PremiumSurface]]:
-    """The lower and upper surface of each payoff. They may differ only by cash and shares."""
-    fine = grid.nodes(level)
-    middle = fine.coarser()
-    coarse = middle.coarser()
-    premiums = zip(
-        solve_on(coarse, model, ellipsoid, payoffs),
-        solve_on(middle, model, ellipsoid, payoffs),
-        solve_on(fine, model, ellipsoid, payoffs, stride=2),
-        strict=True,
-    )
-    surfaces = [
-        PremiumSurface(middle, _extrapolate(b, c), coarse, _extrapolate(a, b[::2, ::2, ::2]))
-        for a, b, c in premiums
-    ]
+    """Each payoff's lower and upper premium over its bounds within `base`.
+
+    The payoffs may differ only by cash and shares. Richardson's extrapolation from two or three
+    nested grids gives the premium. With three, the two coarsest give the rough one.
+    """
+    on, middle = partial(solve_on, model, ellipsoid, base, payoffs), fine.coarser()
+    if grids == 2:
+        surfaces = [
+            PremiumSurface(_tabulated(fine, c), _tabulated(middle, b), lead=1 / 3)
+            for b, c in zip(on(middle), on(fine), strict=True)
+        ]
+    else:
+        coarse = middle.coarser()
+        surfaces = [
+            PremiumSurface(_extrapolated(middle, b, c), _extrapolated(coarse, a, b[::2, ::2, ::2]))
+            for a, b, c in zip(on(coarse), on(middle), on(fine, stride=2), strict=True)
+        ]
     return [surfaces[i : i + len(SIDES)] for i in range(0, len(surfaces), len(SIDES))]
 
 
 def solve_on(
-    nodes: Nodes, model: Parameters, ellipsoid: Ellipsoid, payoffs: Sequence[Legs], stride: int = 1
+    model: Parameters,
+    ellipsoid: Ellipsoid,
+    base: Ellipsoid,
+    payoffs: Sequence[Legs],
+    nodes: Nodes,
+    stride: int = 1,
 ) -> list[Floats]:
-    """The premium [tau, v, x] on one grid, for each payoff and side."""
+    """The premium [tau, v, x] on one grid, for each payoff and side. `base` has a certain rate."""
     start, differences = _smoothed(payoffs[0], np.exp(nodes.x)), Differences.on(nodes)
     convexity, jump = payoffs[0].convexity, np.empty((0, 0))
     if model.has_jumps:
@@ -82,19 +101,27 @@ def solve_on(
         u = np.tile(start + cash, (nodes.v.size, 1))
         return march(side, convexity, u, nodes.tau, differences, jump, model, within, stride)
 
+    @cache
+    def simpler(side: float) -> Floats:
+        return value(side, 0.0, base)
+
     def premium(side: float, cash: float) -> Floats:
         bound = value(side, cash, ellipsoid)
         bound -= cash
-        bound -= price
+        bound -= simpler(0.0 if base == base.centre else side)
         return bound
 
-    price = value(0.0, 0.0, ellipsoid.centre)
     return [premium(side, legs.cash) for legs in payoffs for side in SIDES]
 
 
-def _extrapolate(coarse: Floats, fine: Floats) -> Floats:
-    with np.errstate(over="ignore", invalid="ignore"):  # the error estimate shows a blow-up
-        return (fine + (fine - coarse) / 3).astype(np.float32)
+def _tabulated(nodes: Nodes, values: Floats) -> Tabulated:
+    with np.errstate(over="ignore"):  # the error estimate shows a blow-up
+        return Tabulated(nodes, values.astype(np.float32))
+
+
+def _extrapolated(nodes: Nodes, coarse: Floats, fine: Floats) -> Tabulated:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return _tabulated(nodes, fine + (fine - coarse) / 3)
 
 
 def _smoothed(legs: Legs, price: Floats) -> Floats:

@@ -1,0 +1,83 @@
+"""The bound of calls and puts when only the variance's drift is uncertain: a linear problem.
+
+A convex payoff has u_v >= 0, so the worst-case drift b(v) depends on the variance alone. The bound
+is then a price in a model with that drift, and Lewis's integral gives it for every strike. That
+model's transform is Heston's for an affine drift, times a correction psi which is smooth in the
+frequency and in v. psi solves one equation in v for each frequency.
+"""
+
+import math
+
+import numpy as np
+
+from backtest.arrays import Floats
+from backtest.engines.pde.differences import central
+from backtest.engines.pde.reduced_kernels import Table, march_correction, premiums
+from backtest.models.control_kernels import controls
+from backtest.models.moment_kernels import loadings
+from backtest.models.parameters import Parameters
+from backtest.models.uncertainty import Ellipsoid
+
+# v = _V_SCALE sinh(xi)^2 and tau = _TAU_SCALE sinh(eta)^2, with these steps on the coarsest grid.
+_V_SCALE, _V_STEP, _V_MAX = 0.02, 0.2, 100.0
+_TAU_SCALE, _TAU_STEP = 2 / 365, 0.25
+_SPARE_STEPS = 2  # past the longest maturity, so that interpolation is central everywhere
+_FEWEST_STEPS = 5
+
+
+class ReducedBound:
+    """One side's bound up to the `longest` maturity, from three nested grids.
+
+    Each `refinement` halves their steps. Shorter maturities do not depend on `longest`.
+    """
+
+    def __init__(
+        self, side: float, model: Parameters, ellipsoid: Ellipsoid, longest: float, refinement: int
+    ) -> None:
+        self._model, self._affine = model, _affine_below(side, model, ellipsoid)
+        v = _axis(_V_SCALE, _V_MAX, _V_STEP / 2**refinement)
+        tau = _axis(_TAU_SCALE, longest, _TAU_STEP / 2**refinement)
+        kappa, beta = _worst_drift(side, model, ellipsoid, v)
+
+        def solve(every: int, stride: int = 1) -> Floats:
+            times, nodes, drift = (a[::every].copy() for a in (tau, v, beta - kappa * v))
+            first, second = central(nodes)
+            drift[-1] = min(drift[-1], 0.0)  # nothing flows in there
+            return march_correction(times, nodes, first, second, drift, self._affine, stride)
+
+        coarse, middle, fine = solve(4), solve(2), solve(1, stride=2)
+        with np.errstate(over="ignore", invalid="ignore"):  # the error estimate shows a blow-up
+            self._fine, self._rough = (
+                Table(np.sqrt(tau[::every]), v[::every].copy(), b + (b - a) / 3)
+                for every, a, b in ((2, middle, fine), (4, coarse, middle[::2, ::2]))
+            )
+
+    def at(self, x: Floats, v: Floats, tau: Floats) -> Floats:
+        """Rows of the premium over the model's price, its derivatives in x and v, and its error."""
+        return premiums(x, tau, v, self._model, self._affine, self._fine, self._rough)
+
+
+def _worst_drift(side: float, model: Parameters, ellipsoid: Ellipsoid, v: Floats) -> Floats:
+    """Rows of kappa and beta."""
+    shift = controls(side, 0 * v, np.ones(v.size), 0 * v, v, ellipsoid)
+    return np.maximum(shift[1:3] + np.array([[model.kappa], [model.beta]]), 0)
+
+
+def _affine_below(side: float, model: Parameters, ellipsoid: Ellipsoid) -> Parameters:
+    """Parameters whose drift is nowhere above b(v). That keeps psi from growing exponentially.
+
+    The upper b is convex, so its tangent at a typical variance serves. The lower b is concave, and
+    takes the line from b(0) with its slope at infinity.
+    """
+    if side < 0:
+        kappas, betas = _worst_drift(side, model, ellipsoid, np.array([0, 1e6]))
+        return model._replace(kappa=kappas[1], beta=betas[0])
+    typical = (model.beta + ellipsoid.beta) * loadings(model.kappa, 1.0)[0]
+    kappas, betas = _worst_drift(side, model, ellipsoid, np.array([typical]))
+    return model._replace(kappa=kappas[0], beta=betas[0])
+
+
+def _axis(scale: float, high: float, step: float) -> Floats:
+    """The finest grid's nodes. They are quadratic near 0, where the differences are one-sided."""
+    steps = max(math.ceil(math.asinh(math.sqrt(high / scale)) / step) + _SPARE_STEPS, _FEWEST_STEPS)
+    return scale * np.sinh(np.arange(4 * steps + 1) * (step / 4)) ** 2

@@ -1,0 +1,229 @@
+"""The correction psi of `reduced`, and the Fourier integral that turns it into prices.
+
+With s = 1/2 + iw, and exp(C + D v) the transform E e^(sX) under the affine drift a(v),
+
+    psi_tau = sigma^2 v/2 psi_vv + (b(v) + (rho sigma s + sigma^2 D) v) psi_v + (b(v) - a(v)) D psi
+
+from psi = 1. It is stepped by the implicit midpoint rule, for all frequencies side by side. Complex
+arrays hold their real parts and then their imaginary parts in the last axis, so that those loops
+are vectorised.
+"""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.arrays import Floats
+from backtest.compiled import inlined, kernel
+from backtest.engines.pde.lagrange_kernels import POINTS, lagrange, section
+from backtest.formula.filon_kernels import ORDER, add_node, add_panel, frequency, last_terms
+from backtest.formula.fourier_kernels import exponent, jump_gain
+from backtest.models.moment_kernels import loadings
+from backtest.models.parameters import Parameters
+
+COUNT, _SPACING = 48, 0.23  # of the frequencies, which are even in asinh(w)
+_FREQUENCIES = np.sinh(_SPACING * (np.arange(COUNT) + 0.5))
+_FINE_POINTS, _ROUGH_POINTS = 8, 6  # in interpolation between frequencies
+_QUADRATURE = 3e-9
+_MAX_PANELS = 200
+
+
+class Table(NamedTuple):
+    """psi - 1, indexed [tau, v, frequency]."""
+
+    root_tau: Floats
+    v: Floats
+    values: Floats
+
+
+@inlined
+def _get(array: Floats, i: int) -> complex:
+    return complex(array[i], array[COUNT + i])
+
+
+@inlined
+def _put(array: Floats, i: int, z: complex) -> None:
+    array[i], array[COUNT + i] = z.real, z.imag
+
+
+@inlined
+def _line(constant: float, slope: float, z: complex) -> complex:
+    """constant + slope z, in half the operations of complex arithmetic."""
+    return complex(constant + slope * z.real, slope * z.imag)
+
+
+@kernel
+def march_correction(
+    tau: Floats,
+    v: Floats,
+    first: Floats,
+    second: Floats,
+    drift: Floats,
+    affine: Parameters,
+    stride: int,
+) -> Floats:
+    """psi - 1 at every `stride`-th node of tau and v. `drift` is b(v)."""
+    sigma = affine.sigma
+    shape = ((tau.size - 1) // stride + 1, (v.size - 1) // stride + 1, 2 * COUNT)
+    out = np.zeros(shape, np.float32)
+    excess = np.zeros((v.size, 2 * COUNT))
+    loading, tilt = np.empty(2 * COUNT), np.empty(2 * COUNT)
+    ratios, middle = np.zeros((v.size + 2, 2 * COUNT)), np.zeros((v.size + 2, 2 * COUNT))
+
+    for k in range(1, tau.size):
+        h = (tau[k] - tau[k - 1]) / 2
+        for i in range(COUNT):
+            s = complex(0.5, _FREQUENCIES[i])
+            d = s * (s - 1) * exponent(s, tau[k] - h, 0.0, affine)[1]
+            _put(loading, i, d)
+            _put(tilt, i, affine.rho * sigma * s + sigma * sigma * d)
+
+        for j in range(v.size):  # Thomas's algorithm; row j is kept at j + 1
+            gap = h * (drift[j] - affine.beta + affine.kappa * v[j])
+            spread, down, up = h * sigma * sigma * v[j] / 2, h * first[0, j], h * first[2, j]
+            under = spread * second[0, j] + down * drift[j]
+            over = spread * second[2, j] + up * drift[j]
+            down, up = down * v[j], up * v[j]
+            now, last_ratio, last = excess[j], ratios[j], middle[j]
+            ratio, solved = ratios[j + 1], middle[j + 1]
+            for i in range(COUNT):
+                below, above = _line(under, down, _get(tilt, i)), _line(over, up, _get(tilt, i))
+                source = _line(0.0, gap, _get(loading, i))
+                pivot = 1 + below + above - source - below * _get(last_ratio, i)
+                inverse = _line(0.0, 1 / (pivot.real**2 + pivot.imag**2), pivot.conjugate())
+                _put(solved, i, (_get(now, i) + source + below * _get(last, i)) * inverse)
+                _put(ratio, i, above * inverse)
+        for j in range(v.size - 1, -1, -1):
+            now, ratio, solved, after = excess[j], ratios[j + 1], middle[j + 1], middle[j + 2]
+            for i in range(COUNT):
+                _put(solved, i, _get(solved, i) + _get(ratio, i) * _get(after, i))
+            for i in range(2 * COUNT):
+                now[i] = 2 * solved[i] - now[i]
+
+        if k % stride == 0:
+            for j in range(out.shape[1]):
+                for i in range(2 * COUNT):
+                    out[k // stride, j, i] = excess[j * stride, i]
+    return out
+
+
+@kernel
+def _read(table: Table, tau: float, v: float) -> Floats:
+    """Rows of psi - 1 and its derivative in v, at each frequency."""
+    line, wv, wt = np.empty((2, 2 * COUNT)), np.empty((2, POINTS)), np.empty((2, POINTS))
+    j, k = lagrange(table.v, v, wv), lagrange(table.root_tau, math.sqrt(tau), wt)
+    section(table.values[k:, j:], wt, wv, line)
+    return line
+
+
+@inlined
+def _between(line: Floats, position: float, points: int) -> complex:
+    """The barycentric interpolant at a fractional index. It is constant past the last frequency."""
+    position = min(position, COUNT - points / 2 - 0.5)
+    first = math.floor(position) + 1 - points // 2
+    total, weights, binomial = 0j, 0.0, 1.0
+    for n in range(points):
+        i = first + n
+        weight = binomial / (position - i + 1e-100)
+        value = _get(line, i) if i >= 0 else _get(line, -1 - i).conjugate()
+        total, weights = total + _line(0.0, weight, value), weights + weight
+        binomial *= (n + 1 - points) / (n + 1)
+    return _line(0.0, 1 / weights, total)
+
+
+@kernel
+def _expand(
+    low: float,
+    width: float,
+    tau: float,
+    v: float,
+    model: Parameters,
+    affine: Parameters,
+    fine: Floats,
+    rough: Floats,
+    series: Floats,
+) -> float:
+    """Fill `series` with the integrands of `_invert` on one panel; bound the integral beyond it."""
+    series[:] = 0
+    rest, count, gain = 0.0, model.intensity * tau, jump_gain(complex(1, 0), model).real
+    for node in range(ORDER):
+        w = frequency(low, width, node)
+        s, a = complex(0.5, w), w * w + 0.25
+        jumps = count * (jump_gain(s, model) - gain / 2) if count else 0j
+        c, d, _ = exponent(s, tau, v, model)
+        plain = cmath.exp(jumps - a * (model.beta * c + v * d))
+        c, affine_d, _ = exponent(s, tau, v, affine)
+        leading = cmath.exp(jumps - a * (affine.beta * c + v * affine_d))
+
+        position = math.asinh(w) / _SPACING - 0.5
+        excess = _between(fine[0], position, _FINE_POINTS)
+        bound = leading * (1 + excess)
+        premium = (plain - bound) * (1 / a)
+        d_v = bound * affine_d - plain * d
+        d_v -= leading * _between(fine[1], position, _ROUGH_POINTS) * (1 / a)
+        error = leading * (excess - _between(rough[0], position, _ROUGH_POINTS)) * (1 / a)
+        for row, value in enumerate((premium, premium * s, d_v, error, error * 1j)):
+            add_node(series, row, node, value)
+        rest = (abs(plain.real) + abs(plain.imag) + abs(leading.real) + abs(leading.imag)) / w
+    return rest
+
+
+@kernel
+def _invert(
+    x: Floats, tau: float, v: float, model: Parameters, affine: Parameters, fine: Table, rough: Table
+) -> Floats:
+    """`premiums` for one maturity and variance."""
+    fine_line, rough_line = _read(fine, tau, v), _read(rough, tau, v)
+    b, big_b = loadings(model.kappa, tau)
+    square = model.jump_mean**2 + model.jump_sd**2
+    variance = b * v + big_b * max(model.beta, affine.beta) + (model.intensity * tau + 1) * square
+    turned = x - model.intensity * tau * jump_gain(complex(1, 0), model).real
+
+    sums, series = np.zeros((5, x.size)), np.empty((5, 2, ORDER))
+    low, width, rest = 0.0, 2 / math.sqrt(variance + 1e-12), math.inf
+    for _ in range(_MAX_PANELS):
+        beyond = _expand(low, width, tau, v, model, affine, fine_line, rough_line, series)
+        error = last_terms(series, width)
+        if not error <= 30 * _QUADRATURE:
+            width /= 2
+            continue
+        add_panel(series, low, width, turned, sums)
+        low, rest = low + width, beyond
+        if rest < _QUADRATURE:
+            break
+        width *= 3 if error < _QUADRATURE else 1.5
+
+    for i in range(x.size):
+        sums[3, i] = math.hypot(sums[3, i], sums[4, i]) / 3 + rest + 10 * _QUADRATURE
+        for row in range(4):
+            sums[row, i] *= math.exp(x[i] / 2) / math.pi
+    return sums
+
+
+@kernel
+def premiums(
+    x: Floats,
+    tau: Floats,
+    v: Floats,
+    model: Parameters,
+    affine: Parameters,
+    fine: Table,
+    rough: Table,
+) -> Floats:
+    """Rows of the bound less the model's price, its derivatives in x and v, and its error.
+
+    Neighbours with one maturity and variance share their panels. The error is a third of the
+    modulus of the complex integral over fine - rough. The real part alone passes through 0 at some
+    strikes, where the true error need not.
+    """
+    out, start = np.empty((4, x.size)), 0
+    for end in range(1, x.size + 1):
+        if end == x.size or tau[end] != tau[start] or v[end] != v[start]:
+            part = _invert(x[start:end], tau[start], v[start], model, affine, fine, rough)
+            for row in range(4):
+                for i in range(start, end):
+                    out[row, i] = part[row, i - start]
+            start = end
+    return out
