@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
+Singles: TypeAlias = NDArray[np.float32]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Complexes: TypeAlias = NDArray[np.complex128]
 Columns: TypeAlias = dict[str, NDArray[Any]]  # a table, or any arrays, by name
 
 # Simulated paths as a run stores them: [step, path] under each variable's name.
-Record: TypeAlias = dict[str, NDArray[np.float32]]
+Record: TypeAlias = dict[str, Singles]

@@ -27,7 +27,9 @@ _SHARP = 0.25  # tolerances; a reference that is less certain, or further off, i
 def compared(found: np.ndarray, reference: np.ndarray, spot: np.ndarray) -> np.ndarray:
     """Rows of the distance, the stated error and the reference's, in tolerances."""
     errors = abs(found[:, 0] - reference[:, 0]), found[:, 1], reference[:, 1]
-    return np.max(np.broadcast_arrays(*errors), axis=1) / acceptable_error(found[1, 0] - found[0, 0], spot)
+    return np.max(np.broadcast_arrays(*errors), axis=1) / acceptable_error(
+        found[1, 0] - found[0, 0], spot
+    )
 
 
 def random_option(seed: int) -> np.ndarray:
@@ -36,7 +38,9 @@ def random_option(seed: int) -> np.ndarray:
     terms, state, put = for_kernels(model, errors), State(**state), isinstance(payoff, Put)
     engine, chain = FiniteDifferences(), Chain.single(payoff.strike, put, state)
     alone = engine.bounds(*terms, Legs.vanilla(payoff.strike, put), state, seed=())
-    found = np.dstack([[side[:4] for side in alone], engine.chain_bounds(chain_problem(*terms, chain))])
+    found = np.dstack(
+        [[side[:4] for side in alone], engine.chain_bounds(chain_problem(*terms, chain))]
+    )
     for level in (2, 3):
         result = compared(found, full_equation.one_option(*terms, chain, level), chain.spot)
         if result[[0, 2]].max() < _SHARP:
@@ -50,7 +54,9 @@ def real_chain(quotes: pd.DataFrame, chi: float) -> np.ndarray:
     terms = for_kernels(model_in(row), uncertainty_in(row, chi))
     found = np.array([quotes[[side, f"{side}_se"]].to_numpy().T for side in ("lower", "upper")])
     reference = full_equation.whole_chain(*terms, chain, density=(1.75, 1.5, 2))
-    for i in np.flatnonzero(compared(found, reference, chain.spot)[[0, 2]].max(axis=0) > 2 * _SHARP):
+    for i in np.flatnonzero(
+        compared(found, reference, chain.spot)[[0, 2]].max(axis=0) > 2 * _SHARP
+    ):
         reference[..., [i]] = full_equation.one_option(*terms, chain.take([i]), level=3)
     return compared(found, reference, chain.spot)
 

@@ -9,9 +9,10 @@ where l is the shifted intensity and k = E e^xi - 1. The jumps are explicit, wit
 (in 't Hout and Toivanen, 2018). Their dense product is taken once a step, at the predictor, and
 also serves the start of the next.
 
-Differences are taken in S = e^x, so they are exact where the payoff is linear. The shifts are the
-best for the solution at the start of a step. They are at an optimum, so holding them over the step
-costs only in second order, and it lets them be treated implicitly.
+Differences are taken in S = e^x, so they are exact where the payoff is linear. The shifts are held
+over a step, which lets them be treated implicitly, and costs only in second order as they are at an
+optimum. They are the best for the solution at the step's start. For a convex or concave payoff,
+whose shifts cannot flip, that solution is first extrapolated to the middle of the step.
 
 Where the drift of v outruns its diffusion, central differences oscillate, and the control amplifies
 that until it blows up. There they are replaced by upwind differences, also of second order. At v =

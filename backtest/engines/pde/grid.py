@@ -7,7 +7,6 @@ one, as Richardson's extrapolation needs.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -91,9 +90,13 @@ def _axis(
     first, last = stretch(np.array([low, high], dtype=float))
     steps = max(math.ceil((last - first) / step) + spare, _FEWEST_STEPS) * 2**level
     target = first + np.arange(steps + 1) * (step / 2**level)
-    inverse = partial(np.interp, xp=stretch(probes), fp=probes)  # good to a few percent in slope
+    table = stretch(probes)
+
+    def inverse(stretched: Floats) -> Floats:  # good to a few percent in its slope
+        return np.asarray(np.interp(stretched, table, probes))
+
     nodes = guess = inverse(target)
     for _ in range(_CORRECTIONS):
         nodes = nodes + (guess - inverse(stretch(nodes)))
     nodes[0] = low
-    return np.asarray(nodes)
+    return nodes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Singles
 from backtest.compiled import inlined, kernel
 
 POINTS = 6  # per axis
@@ -26,7 +26,7 @@ def lagrange(nodes: Floats, z: float, weights: Floats) -> int:
 
 @kernel
 def interpolate(
-    values: Floats,
+    values: Singles,
     x_nodes: Floats,
     v_nodes: Floats,
     t_nodes: Floats,
@@ -53,7 +53,7 @@ def interpolate(
 
 
 @inlined
-def section(values: Floats, wt: Floats, wv: Floats, line: Floats) -> None:
+def section(values: Singles, wt: Floats, wv: Floats, line: Floats) -> None:
     """Fill `line` with the weighted sum over the first two axes, and its derivative in v."""
     line[:] = 0
     for c in range(POINTS):

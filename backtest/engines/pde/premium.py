@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Singles
 from backtest.engines.pde.adi_kernels import march
 from backtest.engines.pde.differences import Differences
 from backtest.engines.pde.grid import Nodes
@@ -24,7 +24,7 @@ from backtest.models.uncertainty import SIDES, Ellipsoid
 
 class Tabulated(NamedTuple):
     nodes: Nodes
-    values: Floats  # [tau, v, x]
+    values: Singles  # [tau, v, x]
 
     def at(self, x: Floats, v: Floats, tau: Floats) -> Floats:
         nodes = self.nodes

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Singles
 from backtest.engines.pde.differences import central
 from backtest.engines.pde.reduced_kernels import Table, march_correction, premiums
 from backtest.models.control_kernels import controls
@@ -23,6 +23,7 @@ _V_SCALE, _V_STEP, _V_MAX = 0.02, 0.2, 100.0
 _TAU_SCALE, _TAU_STEP = 2 / 365, 0.25
 _SPARE_STEPS = 2  # past the longest maturity, so that interpolation is central everywhere
 _FEWEST_STEPS = 5
+_PARTS = 32  # of a coarse step, for sampling the worst case
 
 
 class ReducedBound:
@@ -37,19 +38,20 @@ class ReducedBound:
         self._model, self._affine = model, _affine_below(side, model, ellipsoid)
         v = _axis(_V_SCALE, _V_MAX, _V_STEP / 2**refinement)
         tau = _axis(_TAU_SCALE, longest, _TAU_STEP / 2**refinement)
-        kappa, beta = _worst_drift(side, model, ellipsoid, v)
+        worst = _worst_drift(side, model, ellipsoid, v)
 
-        def solve(every: int, stride: int = 1) -> Floats:
-            times, nodes, drift = (a[::every].copy() for a in (tau, v, beta - kappa * v))
-            first, second = central(nodes)
+        def solve(every: int, stride: int = 1) -> Singles:
+            times, nodes = tau[::every].copy(), v[::every].copy()
+            kappa, beta = _averaged(worst, every)
+            drift = beta - kappa * nodes
             drift[-1] = min(drift[-1], 0.0)  # nothing flows in there
-            return march_correction(times, nodes, first, second, drift, self._affine, stride)
+            return march_correction(times, nodes, *central(nodes), drift, self._affine, stride)
 
-        coarse, middle, fine = solve(4), solve(2), solve(1, stride=2)
+        coarse, middle, fine = solve(_PARTS), solve(_PARTS // 2), solve(_PARTS // 4, stride=2)
         with np.errstate(over="ignore", invalid="ignore"):  # the error estimate shows a blow-up
             self._fine, self._rough = (
                 Table(np.sqrt(tau[::every]), v[::every].copy(), b + (b - a) / 3)
-                for every, a, b in ((2, middle, fine), (4, coarse, middle[::2, ::2]))
+                for every, a, b in ((_PARTS // 2, middle, fine), (_PARTS, coarse, middle[::2, ::2]))
             )
 
     def at(self, x: Floats, v: Floats, tau: Floats) -> Floats:
@@ -77,7 +79,17 @@ def _affine_below(side: float, model: Parameters, ellipsoid: Ellipsoid) -> Param
     return model._replace(kappa=kappas[0], beta=betas[0])
 
 
+def _averaged(rows: Floats, every: int) -> Floats:
+    """Triangular means around each `every`-th point.
+
+    They keep the error smooth in the step, as extrapolation needs, where b(v) has a kink.
+    """
+    weights = (every - np.abs(np.arange(1 - every, every))) / every**2
+    padded = np.pad(rows, [(0, 0), (every - 1, every - 1)], mode="reflect")
+    return np.array([np.convolve(row, weights, "valid")[::every] for row in padded])
+
+
 def _axis(scale: float, high: float, step: float) -> Floats:
-    """The finest grid's nodes. They are quadratic near 0, where the differences are one-sided."""
+    """Points whose spacing is quadratic near 0, where the differences are one-sided."""
     steps = max(math.ceil(math.asinh(math.sqrt(high / scale)) / step) + _SPARE_STEPS, _FEWEST_STEPS)
-    return scale * np.sinh(np.arange(4 * steps + 1) * (step / 4)) ** 2
+    return scale * np.sinh(np.arange(_PARTS * steps + 1) * (step / _PARTS)) ** 2

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Singles
 from backtest.compiled import inlined, kernel
 from backtest.engines.pde.lagrange_kernels import POINTS, lagrange, section
 from backtest.formula.filon_kernels import ORDER, add_node, add_panel, frequency, last_terms
@@ -35,7 +35,7 @@ class Table(NamedTuple):
 
     root_tau: Floats
     v: Floats
-    values: Floats
+    values: Singles
 
 
 @inlined
@@ -63,7 +63,7 @@ def march_correction(
     drift: Floats,
     affine: Parameters,
     stride: int,
-) -> Floats:
+) -> Singles:
     """psi - 1 at every `stride`-th node of tau and v. `drift` is b(v)."""
     sigma = affine.sigma
     shape = ((tau.size - 1) // stride + 1, (v.size - 1) // stride + 1, 2 * COUNT)
@@ -172,7 +172,13 @@ def _expand(
 
 @kernel
 def _invert(
-    x: Floats, tau: float, v: float, model: Parameters, affine: Parameters, fine: Table, rough: Table
+    x: Floats,
+    tau: float,
+    v: float,
+    model: Parameters,
+    affine: Parameters,
+    fine: Table,
+    rough: Table,
 ) -> Floats:
     """`premiums` for one maturity and variance."""
     fine_line, rough_line = _read(fine, tau, v), _read(rough, tau, v)
@@ -196,7 +202,7 @@ def _invert(
         width *= 3 if error < _QUADRATURE else 1.5
 
     for i in range(x.size):
-        sums[3, i] = math.hypot(sums[3, i], sums[4, i]) / 3 + rest + 10 * _QUADRATURE
+        sums[3, i] = math.hypot(sums[3, i], sums[4, i]) + rest + 10 * _QUADRATURE
         for row in range(4):
             sums[row, i] *= math.exp(x[i] / 2) / math.pi
     return sums
@@ -214,9 +220,9 @@ def premiums(
 ) -> Floats:
     """Rows of the bound less the model's price, its derivatives in x and v, and its error.
 
-    Neighbours with one maturity and variance share their panels. The error is a third of the
-    modulus of the complex integral over fine - rough. The real part alone passes through 0 at some
-    strikes, where the true error need not.
+    Neighbours with one maturity and variance share their panels. The error is the modulus of the
+    complex integral over fine - rough. The real part alone passes through 0 at some strikes, where
+    the true error need not.
     """
     out, start = np.empty((4, x.size)), 0
     for end in range(1, x.size + 1):

@@ -1,4 +1,4 @@
-"""Which grids serve a call or a put: those of all chains, its own, or the full equation's."""
+"""The grids for calls and puts: those that all chains share, and those made for one option."""
 
 from dataclasses import replace
 from functools import cache, partial
@@ -7,15 +7,16 @@ import numpy as np
 
 from backtest.arrays import Bools, Floats
 from backtest.engines.pde import one_payoff
-from backtest.engines.pde.chain import ChainSolution, Resolution
+from backtest.engines.pde.chain import ChainSolution
 from backtest.engines.pde.grid import Grid
-from backtest.engines.pde.one_payoff import V_MARGIN, X_MARGIN, acceptable_error, highest_intensity
+from backtest.engines.pde.one_payoff import V_MARGIN, X_MARGIN, highest_intensity
+from backtest.engines.pde.parts import Resolution
 from backtest.formula.fourier import value_chain
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound, Slopes
 from backtest.models.state import Chain, State
-from backtest.models.uncertainty import SIDES, Ellipsoid
+from backtest.models.uncertainty import Ellipsoid
 
 # The range that the shared grids cover. Their nodes do not depend on the quotes, so that no quote's
 # bounds depend on another's.
@@ -41,8 +42,8 @@ def shared_solution(model: Parameters, ellipsoid: Ellipsoid) -> ChainSolution:
         thinning=0.6,
     )
     # The remainder changes fastest where the price's thin tail ends, so the nodes crowd that side.
-    scales = {"x_scale": 0.05, "v_scale": 0.01, "tau_scale": 10 / 365, "thinning": 0.8}
-    coarse = replace(fine, centres=np.array([0.1 * model.rho]), **scales)
+    centre = np.array([0.1 * model.rho])
+    coarse = replace(fine, centres=centre, x_scale=0.05, v_scale=0.01, tau_scale=0.03, thinning=0.8)
     resolutions = [Resolution(replace(coarse, density=density), 2) for density in _COARSE]
     resolutions += [Resolution(replace(fine, density=density), 3) for density in _FINE]
     return ChainSolution(model, ellipsoid, resolutions)
@@ -55,8 +56,7 @@ def is_shared(chain: Chain, variance_semi_axis: float) -> Bools:
 def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> list[SideBound]:
     """Both bounds of one call or put, on grids made for it.
 
-    The full equation gives the worst case if that is asked for, and the bounds too where it does
-    better.
+    The worst case needs the full equation, which is solved only if that is asked for.
     """
     full = cache(partial(one_payoff.bounds, model, ellipsoid, legs, state))
     if state.variance > _MAX_V:
@@ -71,9 +71,7 @@ def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) ->
     resolutions = [Resolution(replace(grid, density=d, thinning=0.6), 3) for d in _OWN]
     chain = Chain.single(strike, legs.cash > 0, state)
     found = ChainSolution(model, ellipsoid, resolutions).bounds(chain, value_chain(model, chain))
-    sides = [SideBound(*found[n, :, 0].tolist(), partial(exposure, n)) for n in range(len(SIDES))]
-
-    error = found[:, 1].max()
-    if error <= acceptable_error(sides[1].value - sides[0].value, state.spot):
-        return sides
-    return sides if error < max(side.error for side in full()) else full()
+    return [
+        SideBound(value, error, d_spot, d_variance, partial(exposure, side))
+        for side, (value, error, d_spot, d_variance) in enumerate(found[..., 0].tolist())
+    ]

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from backtest import Call, Put, Uncertainty, bounds
-from backtest.engines.pde.adi_kernels import interpolate
-from backtest.engines.pde.chain import ChainSolution
+from backtest.engines.by_pde import FiniteDifferences
 from backtest.engines.pde.grid import Grid
+from backtest.engines.pde.lagrange_kernels import interpolate
 from backtest.engines.pde.premium import solve_on
-from backtest.formula.fourier import chain_prices, value_chain
+from backtest.formula.fourier import chain_prices
 from backtest.models.legs import Legs
 from tests import cases
-from tests.cases import APPENDIX, EMPIRICAL, chain_of, for_kernels
+from tests.cases import APPENDIX, EMPIRICAL, chain_of, chain_problem, for_kernels
 
 
 @pytest.mark.slow
@@ -34,9 +34,9 @@ def test_the_scheme_is_of_second_order(terms, state, reference):
         intensity=0,
     )
     exact = (np.array(reference[::2]) - reference[1]) / (100 * np.exp(-rate * tau))
-    errors = []
+    (model, ellipsoid), errors = for_kernels(*terms), []
     for nodes in map(grid.nodes, (1, 2, 3)):
-        surfaces = solve_on(nodes, *for_kernels(*terms), [Legs.vanilla(1.0, put=False)])
+        surfaces = solve_on(model, ellipsoid, ellipsoid.centre, [Legs.vanilla(1.0, False)], nodes)
         point = np.array([[rate * tau], [v], [tau]])
         errors.append([interpolate(s, *nodes, *point)[0, 0] for s in surfaces] - exact)
     orders = -np.diff(np.log2(np.abs(errors).max(axis=1)))
@@ -44,9 +44,9 @@ def test_the_scheme_is_of_second_order(terms, state, reference):
 
 
 def chain_bounds(model, errors, chain, longest):
-    centre, ellipsoid = for_kernels(model, errors)
-    solution = ChainSolution(centre, ellipsoid, longest, [False, True])
-    return solution.bounds(chain, value_chain(centre, chain))[:, 0]
+    terms, engine = for_kernels(model, errors), FiniteDifferences()
+    solution = engine.prepare(*terms, longest, [False, True])
+    return engine.chain_bounds(chain_problem(*terms, chain), solution)[:, 0]
 
 
 @pytest.mark.parametrize("case", ["appendix", "empirical", "dividend", "cut"])
@@ -88,7 +88,7 @@ def test_a_chain_with_minutes_to_live():
     chain = chain_of(
         put=[False], strike=100, spot=100, variance=0.03, maturity=3e-5, rate=0, dividend=0
     )
-    found = ChainSolution(model, ellipsoid, 3e-5, [False]).bounds(chain, value_chain(model, chain))
+    found = FiniteDifferences().chain_bounds(chain_problem(model, ellipsoid, chain))
     ends = [model._replace(beta=model.beta + side * ellipsoid.beta) for side in (-1, 1)]
     np.testing.assert_allclose(found[:, 0], [chain_prices(end, chain) for end in ends], atol=2e-5)
     assert (found[:, 1] < 2e-4).all()
