@@ -40,15 +40,13 @@ FULL, QUICK = ExperimentSize(100_000, 50, 100), ExperimentSize(25_000, 6, 12)
 
 
 def tasks(size: ExperimentSize) -> dict[str, list[Callable[[], Any]]]:
-    """The tasks of each experiment, the slowest experiment first."""
+    """The tasks of each experiment. The longest come first, so that the workers end together."""
     paths, maturities = size.paths, printed.MATURITIES
     return {
-        **{
-            f"bounds_{steps}": [partial(scheme_bounds, t, steps, paths) for t in maturities]
-            for steps in reversed(printed.BOUNDS)
-        },
-        "example": [partial(example, n, paths) for n in range(size.example_repetitions)],
+        "bounds_100": [partial(scheme_bounds, t, 100, paths) for t in maturities],
         "accuracy": [partial(accuracy, n, paths) for n in range(size.accuracy_repetitions)],
+        "bounds_25": [partial(scheme_bounds, t, 25, paths) for t in maturities],
+        "example": [partial(example, n, paths) for n in range(size.example_repetitions)],
         "controls": [partial(controls, paths)],
         "converged": [partial(converged, t, k) for t in maturities for k in printed.STRIKES],
     }

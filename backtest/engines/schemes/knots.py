@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from scipy.special import ndtr
 
 from backtest.arrays import Floats, Ints
+from backtest.engines.schemes.knots_kernels import cell_masses, locate
 
 _KNOTS = 64
 _MAX_SCORE = 3.6  # in normal scores; the knots are even in them, so that the tails get their share
@@ -22,30 +23,26 @@ class KnotGrid:
     """For `points[predictor, path]`. Only the nodes of cells that hold a point are kept."""
 
     def __init__(self, points: Floats) -> None:
-        dimension, count = points.shape
         self.knots = [_knots(x) for x in points]
         shape = [knots.size for knots in self.knots]
+        intervals, along = zip(*map(locate, points, self.knots), strict=True)
 
-        cell, shares = np.zeros(count, int), np.ones((1, count))
-        for x, knots in zip(points, self.knots, strict=True):
-            left = np.minimum(np.searchsorted(knots, x, side="right") - 1, knots.size - 2)
-            right_share = (x - knots[left]) / np.diff(knots)[left]
-            cell = cell * knots.size + left
-            shares = (shares[:, None] * [1 - right_share, right_share]).reshape(-1, count)
-        offsets = np.transpose(list(itertools.product((0, 1), repeat=dimension)))
-        corners = (cell[:, None] + np.ravel_multi_index(tuple(offsets), shape)).ravel()
+        cells, cell = _distinct(np.ravel_multi_index(intervals, shape))
+        offsets = np.transpose(list(itertools.product((0, 1), repeat=len(points))))
+        nodes, corners = _distinct(cells[:, None] + np.ravel_multi_index(tuple(offsets), shape))
+        self.places: Ints = np.array(np.unravel_index(nodes, shape))  # a node's knot, by predictor
+        self.nodes = [knots[place] for knots, place in zip(self.knots, self.places, strict=True)]
 
-        used = np.bincount(corners) > 0
-        rows = np.arange(count + 1) * len(shares)
-        self.spread = csr_array((shares.T.ravel(), (np.cumsum(used) - 1)[corners], rows))  # A
-        self.mass = (self.spread.T @ self.spread).tocoo()  # M
-        self.weight = self.spread.sum(axis=0)  # the sample's points, shared out among the nodes
-        self.places: Ints = np.array(np.unravel_index(np.flatnonzero(used), shape))
+        weights, masses = cell_masses(np.array(along), cell, cells.size)
+        starts = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)
+        columns = corners.astype(np.int32).take(cell, axis=0).ravel()
+        self.spread = csr_array((weights.ravel(), columns, starts))  # A
+        self.gather = self.spread.T  # A'
 
-    def hinge(self, predictor: int, knot: int, sign: int) -> Floats:
-        """max(sign (x - knot), 0) at the nodes."""
-        knots = self.knots[predictor]
-        return np.maximum(sign * (knots - knots[knot]), 0)[self.places[predictor]]
+        pairs = np.broadcast_arrays(corners[:, :, None], corners[:, None, :])
+        mass = csr_array((masses.ravel(), np.reshape(pairs, (2, -1))))
+        self.mass = mass.indptr.astype(np.uint32), mass.indices.astype(np.uint32), mass.data  # M
+        self.weight = mass.sum(axis=1)  # the sample's points, shared out among the nodes
 
 
 def _knots(x: Floats) -> Floats:
@@ -57,3 +54,9 @@ def _knots(x: Floats) -> Floats:
         if min(knot - knots[-1], candidates[-1] - knot) > gap:
             knots.append(knot)
     return np.r_[knots, candidates[-1] if candidates[-1] > knots[0] else knots[0] + 1]
+
+
+def _distinct(labels: Ints) -> tuple[Ints, Ints]:
+    """The distinct labels in order, and each label's index among them. This needs no sort."""
+    occurs = np.bincount(labels.ravel()) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[labels]

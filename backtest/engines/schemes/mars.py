@@ -5,16 +5,29 @@ residual most. The backward pass drops terms, and keeps the model that is best b
 cross-validation. All sums run over a `KnotGrid`, so a fit reads the sample once.
 """
 
+import itertools
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Bools, Floats
 from backtest.engines.schemes.knots import KnotGrid
-from backtest.engines.schemes.mars_kernels import best_knot, mass_by_knot, sums_by_knot
+from backtest.engines.schemes.mars_kernels import (
+    Sparse,
+    add_slope,
+    best_knot,
+    candidate_gram,
+    eliminate,
+    extend_basis,
+    group_by_knot,
+    inner_products,
+    project_out,
+    times_hinge,
+)
 
-_DEPENDENT = 1e-9  # a function with less than this share of its square outside the model's span
+_EXACT = 1e-12  # a fit that leaves less than this share of the target's square
 _END_SPAN = 10  # the fewest points on either side of a knot, per degree
 
 
@@ -38,10 +51,12 @@ class Spline:
         """[predictor, point]."""
         slopes = np.zeros_like(points)
         for term, coefficient in zip(self.terms, self.coefficients, strict=True):
-            factors = [np.maximum(s * (points[j] - self.knots[j][k]), 0) for j, k, s in term]
-            for n, (predictor, _, sign) in enumerate(term):
-                others = np.prod(factors[:n] + factors[n + 1 :], axis=0)
-                slopes[predictor] += coefficient * sign * (factors[n] > 0) * others
+            hinges = [(points[j], self.knots[j][k], sign) for j, k, sign in term]
+            for n, hinge in enumerate(term):
+                others = np.full(points.shape[1], coefficient)
+                for other in hinges[:n] + hinges[n + 1 :]:
+                    others = times_hinge(others, *other)
+                add_slope(slopes[hinge.predictor], others, *hinges[n])
         return slopes
 
 
@@ -56,40 +71,40 @@ class Mars:
     def fit(self, target: Floats) -> Spline:
         grid, mean = self._grid, target.mean()
         centred = target - mean
-        load, total = centred @ grid.spread, float(centred @ centred)
-        terms = self._grow(load, total)
+        span = _Span(grid.mass, grid.gather @ centred, self._max_terms)
+        total = float(centred @ centred)
+        functions = self._grow(span, total)
 
-        functions = np.array(list(terms.values()))
-        gram = functions @ (grid.mass @ functions.T)
-        kept, coefficients = self._prune(gram, functions @ load, total, target.size)
+        kept, coefficients = self._prune(span, total, target.size)
         coefficients[0] += mean
-        values = grid.spread @ (coefficients @ functions[kept])
-        return Spline(values, [list(terms)[n] for n in kept], coefficients, grid.knots)
+        terms = list(itertools.compress(functions, kept))
+        values = grid.spread @ (coefficients @ np.array([functions[term] for term in terms]))
+        return Spline(values, terms, coefficients, grid.knots)
 
-    def _grow(self, load: Floats, total: float) -> dict[Term, Floats]:
+    def _grow(self, span: "_Span", total: float) -> dict[Term, Floats]:
         """Each term with its values at the nodes."""
-        grid, span = self._grid, _Span(self._grid, load, self._max_terms)
+        grid = self._grid
         terms: dict[Term, Floats] = {}
         searches: list[_Search] = []
 
         def add(term: Term, function: Floats) -> None:
             if span.add(function):
                 terms[term] = function
-                free = set(range(len(grid.knots))) - {hinge.predictor for hinge in term}
                 if len(term) < self._degree:
-                    searches.extend(_Search(self._family(term, function, j)) for j in sorted(free))
+                    free = set(range(len(grid.knots))) - {hinge.predictor for hinge in term}
+                    families = (self._family(term, function, j) for j in sorted(free))
+                    searches.extend(_Search(family, span) for family in families)
 
-        add((), np.ones(load.size))
-        least = max(self._min_gain, 1e-12) * total
+        add((), np.ones(span.load.size))
+        least = max(self._min_gain, _EXACT) * total
         while len(terms) + 2 <= self._max_terms and total - span.explained > least:
-            gains, knots = zip(*(search.best(span) for search in searches), strict=True)
-            best = int(np.argmax(gains))
-            family, knot, before = searches[best].family, knots[best], len(terms)
-            if not gains[best] > least:
+            gain, knot, family = max((search.best() for search in searches), key=itemgetter(0))
+            if not gain > least:
                 break
+            before, x = len(terms), grid.nodes[family.predictor]
             for sign in (1, -1):
-                hinge = Hinge(family.predictor, knot, sign)
-                add((*family.parent, hinge), terms[family.parent] * grid.hinge(*hinge))
+                function = times_hinge(terms[family.parent], x, family.knots[knot], sign)
+                add((*family.parent, Hinge(family.predictor, knot, sign)), function)
             if len(terms) == before:
                 break
         return terms
@@ -100,49 +115,36 @@ class Mars:
             self._families[parent, predictor] = _Family(self._grid, parent, function, predictor)
         return self._families[parent, predictor]
 
-    def _prune(
-        self, gram: Floats, moments: Floats, total: float, count: int
-    ) -> tuple[list[int], Floats]:
-        """The terms to keep, the constant first, and their coefficients."""
-        size = np.sqrt(gram.diagonal())
-        gram, moments = gram / np.outer(size, size), moments / size
-        per_knot = 3 if self._degree > 1 else 2
-        kept, models = list(range(size.size)), []
-        while kept:
-            inverse = np.linalg.inv(gram.take(kept, 0).take(kept, 1))
-            coefficients = inverse @ moments[kept]
-            residual = max(total - float(coefficients @ moments[kept]), 1e-12 * total)
-            room = 1 - (len(kept) + per_knot * (len(kept) - 1) / 2) / count
-            score = residual / room**2 if room > 0 else np.inf
-            models.append((score, kept.copy(), coefficients / size[kept]))
-            loss = coefficients**2 / inverse.diagonal()
-            loss[0] = np.inf  # the constant goes last
-            del kept[loss.argmin()]
-        return min(reversed(models), key=lambda model: model[0])[1:]
+    def _prune(self, span: "_Span", total: float, count: int) -> tuple[Bools, Floats]:
+        """Which terms to keep, and their coefficients. The constant is always kept."""
+        size = span.size
+        inverse = np.linalg.inv(span.triangle[:size, :size]).astype(float)
+        kept, coefficients, explained = eliminate(inverse, span.coordinates[:size])
+        residuals = np.maximum(total - explained, _EXACT * total)
+
+        terms, per_knot = np.arange(1, size + 1), 3 if self._degree > 1 else 2
+        room = 1 - (terms + per_knot * (terms - 1) / 2) / count
+        best = np.divide(residuals, room**2, out=np.full(size, np.inf), where=room > 0).argmin()
+        return kept[best], coefficients[best, kept[best]]
 
 
 class _Span:
-    """An orthonormal basis q of the model so far, and what it leaves of the target."""
+    """The QR decomposition of the terms so far, and the target's coordinates in its basis q."""
 
-    def __init__(self, grid: KnotGrid, load: Floats, max_terms: int) -> None:
-        self._mass, self._room = grid.mass, np.empty((2, max_terms, load.size))
-        self._basis, self.duals = self._room[:, :0]  # q and M q
-        self.residual, self.explained = load, 0.0  # A' (y - fit), and the fit's square
+    def __init__(self, mass: Sparse, load: Floats, max_terms: int) -> None:
+        self._mass, self.load = mass, load  # M and A' y
+        self._basis, self.duals = np.empty((2, max_terms, load.size))  # q and M q
+        self.triangle, self.coordinates = np.zeros((max_terms, max_terms)), np.zeros(max_terms)
+        self.size, self.explained = 0, 0.0  # the number of terms, and the square of their fit
 
     def add(self, function: Floats) -> bool:
         """Whether the function was new to the span."""
-        size = function @ (self._mass @ function)
-        for _ in range(2):  # once more, for what rounding left
-            function = function - (self.duals @ function) @ self._basis
-        dual = self._mass @ function
-        rest = function @ dual
-        if not rest > _DEPENDENT * size:
+        n = self.size
+        if not extend_basis(function, self._mass, self._basis, self.duals, self.triangle, n):
             return False
-        self._basis, self.duals = self._room[:, : len(self._basis) + 1]
-        self._basis[-1], self.duals[-1] = function / np.sqrt(rest), dual / np.sqrt(rest)
-        coefficient = self._basis[-1] @ self.residual
-        self.residual = self.residual - coefficient * self.duals[-1]
-        self.explained += coefficient**2
+        self.coordinates[n] = coordinate = float(self._basis[n] @ self.load)
+        self.explained += coordinate * coordinate
+        self.size += 1
         return True
 
 
@@ -155,37 +157,28 @@ class _Family:
 
     def __init__(self, grid: KnotGrid, parent: Term, function: Floats, predictor: int) -> None:
         self.parent, self.predictor = parent, predictor
-        knots, place, mass = grid.knots[predictor], grid.places[predictor], grid.mass
-        nodes = np.flatnonzero(function)
-        self._support = nodes, function[nodes], place[nodes], knots.size
-        self._hinges = np.maximum(knots - knots[:, None], 0)  # [knot, place]
+        self.knots, place = grid.knots[predictor], grid.places[predictor]
+        self.by_knot = group_by_knot(function, place, self.knots.size)
+        self.squares, self.with_linear = candidate_gram(grid.mass, function, place, self.knots)
 
-        by_knot = mass_by_knot(mass.row, mass.col, mass.data, function, place, knots.size)
-        self.gram = self._hinges @ by_knot @ self._hinges.T
-        self.least = _DEPENDENT * self.gram.diagonal()
-
-        below = np.cumsum(np.bincount(place[nodes], grid.weight[nodes], knots.size))
+        below = np.cumsum(np.bincount(place, grid.weight * (function != 0), self.knots.size))
         room = np.minimum(np.append(0, below[:-1]), below[-1] - below)
         self.allowed = np.flatnonzero(room >= _END_SPAN * (len(parent) + 1))
-
-    def inner_products(self, duals: Floats) -> Floats:
-        """[knot, function], for the functions whose duals are given."""
-        return self._hinges @ sums_by_knot(duals, *self._support)
 
 
 class _Search:
     """A family during one fit: the parts of its candidates that lie outside the model's span."""
 
-    def __init__(self, family: _Family) -> None:
-        self.family, self._gram, self._seen = family, family.gram.copy(), 0
+    def __init__(self, family: _Family, span: _Span) -> None:
+        self._family, self._span, self._seen = family, span, 0
+        moments = inner_products(family.by_knot, family.knots, span.load)
+        self._outside = np.array([family.squares, family.with_linear, moments])
 
-    def best(self, span: _Span) -> tuple[float, int]:
+    def best(self) -> tuple[float, int, _Family]:
         """The most by which a pair would lower the residual's square, and that pair's knot."""
-        family = self.family
-        overlap = family.inner_products(span.duals[self._seen :])
-        self._gram -= overlap @ overlap.T
-        self._seen = len(span.duals)
-        moments = family.inner_products(span.residual[None])[:, 0]
-        square = self._gram[0, 0]
-        linear = moments[0] ** 2 / square if square > family.least[0] else 0.0
-        return best_knot(self._gram, moments, linear, family.least, family.allowed)
+        family, span, new = self._family, self._span, slice(self._seen, self._span.size)
+        project_out(
+            self._outside, family.by_knot, family.knots, span.duals[new], span.coordinates[new]
+        )
+        self._seen = span.size
+        return *best_knot(self._outside, family.squares, family.allowed), family

@@ -6,6 +6,7 @@ import pytest
 
 from backtest.engines.schemes.knn import NearestNeighbours
 from backtest.engines.schemes.mars import Mars
+from backtest.engines.schemes.mars_kernels import eliminate
 
 
 def sample(seed, count=4000, predictors=2):
@@ -60,6 +61,35 @@ def test_the_first_pair_is_the_best_of_a_full_search():
 
     best = min(residual(points[j], knot) for j in (0, 1) for knot in spline.knots[j][1:-1])
     assert np.sum((target - spline.values) ** 2) == pytest.approx(best)
+
+
+def test_backward_elimination_drops_the_term_that_a_full_search_would():
+    terms, target = sample(8, count=200, predictors=7)
+    terms = terms.cumsum(axis=0).T
+    basis, triangle = np.linalg.qr(terms)
+    kept, coefficients, explained = eliminate(np.linalg.inv(triangle), target @ basis)
+
+    def fit(columns):
+        return np.linalg.lstsq(terms[:, columns], target)
+
+    columns = list(range(7))
+    for model in reversed(range(7)):
+        expected, (residual,), *_ = fit(columns)
+        assert np.flatnonzero(kept[model]).tolist() == columns
+        assert coefficients[model, columns] == pytest.approx(expected)
+        assert explained[model] == pytest.approx(target @ target - residual)
+        smaller = [[j for j in columns if j != dropped] for dropped in columns[1:]]
+        columns = min(smaller, key=lambda columns: fit(columns)[1][0], default=[])
+
+
+def test_many_terms_in_nearly_collinear_predictors_are_still_a_least_squares_fit():
+    points, noise = sample(10, predictors=3)
+    points[2] = np.logaddexp(0, 3 * points[0]) + 0.01 * points[1]
+    target = np.sin(3 * points[0]) * points[1] + 0.01 * noise
+    spline = Mars(points, 3, 80, 0).fit(target)
+    terms = design(spline, points)
+    assert len(spline.terms) > 40
+    np.testing.assert_allclose(spline.values, terms @ np.linalg.lstsq(terms, target)[0], atol=1e-6)
 
 
 def test_a_weak_signal_needs_a_lower_threshold():
