@@ -1,22 +1,24 @@
 """Run many jobs, a bounded number at a time, and hand back the outcomes as they arrive."""
 
 import itertools
-import threading
+import time
 import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import Client, Future, KilledWorker
 
 from cluster.errors import ClusterLost
 from cluster.workers import Workers, answering
 
-_JOBS_PER_SLOT = 12
-_POLL_SECONDS = 0.25
+_JOBS_PER_SLOT = 24
+# A message costs dask about as much as a quick job takes. So jobs are sent and gathered in batches.
+_BATCHES_PER_WINDOW = 3
+_ROUND_SECONDS, _POLL_SECONDS = 0.25, 0.01
 _GATHER_SECONDS = 15
 
 
@@ -60,71 +62,66 @@ def fan_out(
             if not (is_alone and window.running):
                 is_alone = False
                 while follow_ups:
-                    window.submit(follow_ups.popleft(), is_urgent=True)
+                    window.submit([follow_ups.popleft()], is_urgent=True)
                 room = _JOBS_PER_SLOT * max(workers.slots(), 1) - len(window.running)
-                for job in itertools.islice(waiting, max(room, 0)):
-                    window.submit(job)
+                if batch := list(itertools.islice(waiting, max(room, 0))):
+                    window.submit(batch)
             if not window.running:
                 if not suspects:
                     return
                 window, is_alone = _Window(client), True
-                window.submit(suspects.popleft())
+                window.submit([suspects.popleft()])
             workers.slots()  # it notices when they are all gone
             yield window.collect(None if is_alone else suspects)
     finally:
-        for _, future in window.running.values():
-            future.release()
+        for running in window.running.values():
+            running.future.release()
 
 
 def in_process(jobs: deque[Job]) -> Generator[list[Outcome], None, None]:
     """Like `fan_out` for its follow-ups, without a cluster."""
     while jobs:
-        job = jobs.popleft()
-        yield [_attempt(job.kind, job.name, job.function, job.argument)]
+        yield [_attempt(jobs.popleft())]
+
+
+class _Running(NamedTuple):
+    job: Job
+    future: "Future[Any]"
+    is_urgent: bool
 
 
 class _Window:
     """The jobs that are with the scheduler."""
 
     def __init__(self, client: Client) -> None:
-        self.running: dict[tuple[str, str], tuple[Job, Future[Any]]] = {}
-        self._client, self._arrival = client, threading.Event()
-        self._run, self._order = (
-            uuid.uuid4().hex[:8],
-            itertools.count(1),
-        )  # runs may share a scheduler
+        self.running: dict[tuple[str, str], _Running] = {}
+        self._client, self._order = client, itertools.count(1)
+        self._run = uuid.uuid4().hex[:8]  # runs may share a scheduler
         self._shared: dict[str, Future[Any]] = {}  # the last job that was needed
 
-    def submit(self, job: Job, is_urgent: bool = False) -> None:
-        def submitted(job: Job, *call: Any) -> "Future[Any]":
-            key, priority = (
-                (f"{job.kind}-{self._run}", job.name),
-                0 if is_urgent else -next(self._order),
-            )
-            return self._client.submit(*call, key=key, priority=priority)
-
+    def submit(self, jobs: list[Job], is_urgent: bool = False) -> None:
+        """Each job is a task of its own."""
+        priority, keys = 0 if is_urgent else -next(self._order), list(map(self._key, jobs))
         with answering(self._client), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a block is meant to be large
-            if (needs := job.needs) and needs.name not in self._shared:
-                self._shared = {needs.name: submitted(needs, needs.function, needs.argument)}
-            shared = [self._shared[needs.name]] if needs else []
-            future = submitted(
-                job, _attempt, job.kind, job.name, job.function, job.argument, *shared
+            shared = [self._share(job.needs, priority) if job.needs else None for job in jobs]
+            futures = self._client.map(
+                _attempt, jobs, shared, key=keys, priority=priority, pure=False
             )
-            future.add_done_callback(lambda _: self._arrival.set())
-        self.running[job.kind, job.name] = job, future
+        for job, future in zip(jobs, futures, strict=True):
+            self.running[job.kind, job.name] = _Running(job, future, is_urgent)
 
     def collect(self, suspects: deque[Job] | None) -> list[Outcome]:
-        self._arrival.wait(_POLL_SECONDS)
-        self._arrival.clear()
+        end = time.monotonic() + _ROUND_SECONDS
+        while time.monotonic() < end and not self._has_batch():
+            time.sleep(_POLL_SECONDS)
         with answering(self._client):
-            finished = [
-                future for _, future in self.running.values() if future.status == "finished"
-            ]
+            futures = [running.future for running in self.running.values()]
+            finished = [future for future in futures if future.status == "finished"]
             outcomes = _gathered(self._client, finished)
         for outcome in outcomes:
             del self.running[outcome.kind, outcome.name]
-        for key, (job, future) in list(self.running.items()):
+        for key, (job, future, _) in list(self.running.items()):
             if future.status == "cancelled":
                 raise ClusterLost("The scheduler is gone, or cancelled the work.")
             if future.status == "error":
@@ -136,12 +133,28 @@ class _Window:
                     outcomes.append(Outcome(*key, error=_cause(error)))
         return outcomes
 
+    def _key(self, job: Job) -> tuple[str, str]:
+        return f"{job.kind}-{self._run}", job.name
 
-def _attempt(kind: str, name: str, function: Callable[..., Any], *arguments: Any) -> Outcome:
+    def _share(self, job: Job, priority: int) -> "Future[Any]":
+        if job.name not in self._shared:
+            options = {"key": self._key(job), "priority": priority}
+            self._shared = {job.name: self._client.submit(job.function, job.argument, **options)}
+        return self._shared[job.name]
+
+    def _has_batch(self) -> bool:
+        """Whether enough jobs have ended to be worth gathering. An urgent one always is."""
+        ended = [running for running in self.running.values() if running.future.done()]
+        is_enough = len(ended) * _BATCHES_PER_WINDOW >= len(self.running)
+        return is_enough or any(running.is_urgent for running in ended)
+
+
+def _attempt(job: Job, shared: Any = None) -> Outcome:
+    arguments = (job.argument, shared) if job.needs else (job.argument,)
     try:
-        return Outcome(kind, name, result=function(*arguments))
+        return Outcome(job.kind, job.name, result=job.function(*arguments))
     except Exception as error:
-        return Outcome(kind, name, error=_cause(error))
+        return Outcome(job.kind, job.name, error=_cause(error))
 
 
 def _gathered(client: Client, futures: "list[Future[Any]]") -> list[Outcome]:
