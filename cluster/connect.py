@@ -8,6 +8,7 @@ import signal
 import socket
 import sys
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
 from pathlib import Path
@@ -48,6 +49,9 @@ _MONITORS = {
 # 15 s after a worker's death dask gives it up for good, if it happens to be restarting just then.
 _NEVER_GIVE_UP = {"distributed.deploy.lost-worker-timeout": "365d"}
 
+# By default a worker holds one task in reserve, which may end before a busy scheduler sends more.
+_RESERVE = {"distributed.scheduler.worker-saturation": 4}
+
 
 @contextmanager
 def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
@@ -57,7 +61,7 @@ def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
         environ = dask.config.get(_WORKER_ENVIRON) | _ALLOCATOR
         stack.enter_context(_restored([*environ, "PYTHONHASHSEED"]))
         stack.enter_context(
-            dask.config.set({_WORKER_ENVIRON: environ} | _MONITORS | _NEVER_GIVE_UP)
+            dask.config.set({_WORKER_ENVIRON: environ} | _MONITORS | _NEVER_GIVE_UP | _RESERVE)
         )
         with _interrupts_held():
             cluster = LocalCluster(
@@ -73,6 +77,13 @@ def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
             stack.enter_context(cluster)
             stack.callback(cluster.sync, _stop_workers, cluster)
         yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+@contextmanager
+def embedded_in_background(workers: int | None = None, **options: Any) -> Iterator[Future[Client]]:
+    """Start `embedded` in a thread. On leaving, a start that is under way is waited for."""
+    with ExitStack() as stack, ThreadPoolExecutor(1) as thread:
+        yield thread.submit(stack.enter_context, embedded(workers, **options))
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """All that comes before the pricing: ingest, fit and plan, and the commit of the planned rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from backtest.store.result_store import ResultStore
 from backtest.store.seal import break_seal, is_trusted
 from backtest.study import resume
 from backtest.study.inputs.hashes import InputHashes
+from backtest.study.on_demand import WorkersOnDemand
 from backtest.study.planning.path_plan import check_disk, planned_layout, reusable_paths
 from backtest.study.planning.planner import Planner
 from backtest.study.settings.whole_study import Study
@@ -27,7 +28,6 @@ from backtest.study.stages.price import Pricing
 from backtest.variables import Status
 from cluster.board import page_link
 from cluster.progress import say
-from cluster.workers import Workers
 
 
 class Ready(NamedTuple):
@@ -39,12 +39,10 @@ class Ready(NamedTuple):
 
 @dataclass(frozen=True)
 class Preparation:
-    """`workers` starts the cluster at its first call, so that bad input is refused without one."""
-
     study: Study
     lock: Lock
     cache: Cache
-    workers: Callable[[], Workers]
+    workers: WorkersOnDemand
 
     def run(self) -> Ready:
         out = self.lock.folder
@@ -54,6 +52,8 @@ class Preparation:
                 old = resume.unplanned(self.study, None)
                 write_manifest(out, old)  # the study's claim on the folder
             manifest, ingested = resume.unplanned(self.study, old), ingest(self.study, self.cache)
+            if not old["last_date"]:  # every date is still to be priced
+                self.workers.start_early()
             fitting = None
             if self.study.calibrates:
                 fitting = Fitting(self.study, self.lock, self.cache, manifest["attributes"])
@@ -74,7 +74,7 @@ class Preparation:
             to_do = set(store.dates) - (done - lost)
             _announce(ingested, plan, len(to_do), len(lost), len(reused))
             check_disk(out, layout, to_do)
-            if to_do and (page := page_link(self.workers().client)):
+            if to_do and (page := page_link(self.workers.ready().client)):
                 say(f"This run:  {page}")
 
         self.lock.confirm()
@@ -93,7 +93,7 @@ class Preparation:
         """Nothing stored is changed until the past has proved to be the same."""
         with resume.unchanged_past(self.lock.folder, old, ingested) as changes:
             if fitting and not changes:
-                fitting.fit(ingested, self.workers, guards_past=store.size > 0)
+                fitting.fit(ingested, self.workers.ready, guards_past=store.size > 0)
             # Before format 3 each quarter's fits began afresh, so a lost one cannot be made again.
             may_differ = []
             if old["migrated_from"] and fitting and not fitting.replaces_stored:

@@ -1,9 +1,8 @@
 """Run a study: its stages in order, each of which finds what an earlier start has saved."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from distributed import Client
@@ -17,6 +16,7 @@ from backtest.store.location import Damaged, Location, reaching
 from backtest.store.lock import Lock, locked
 from backtest.store.manifest import COVERAGE, RESULTS, Manifest, write_manifest
 from backtest.store.seal import seal
+from backtest.study.on_demand import WorkersOnDemand
 from backtest.study.pipeline import Pipeline
 from backtest.study.preparation import Preparation
 from backtest.study.settings.loading import StudySource, load_study
@@ -27,7 +27,6 @@ from backtest.study.stages.reduce import Reduction
 from backtest.variables import Status
 from cluster.memory import return_free_memory
 from cluster.progress import say
-from cluster.workers import Workers
 
 
 def run(study: StudySource, out: str | os.PathLike[str], client: Client | None = None) -> Run:
@@ -44,15 +43,8 @@ def run(study: StudySource, out: str | os.PathLike[str], client: Client | None =
 def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
     """The run that it returns is lazy. A cluster is started only if there are dates to work on."""
     with reaching(out), _left_if_unused(out), locked(out) as lock, _stopping(out):
-        saved = Cache(out)
-        with ExitStack() as cluster:
-
-            @cache
-            def workers() -> Workers:
-                probe = lock.probe if study.stores_paths else None
-                stages = [stage.__module__ for stage in (Pricing, Learning, Reduction)]
-                return cluster.enter_context(study.cluster.checked_workers(client, probe, stages))
-
+        saved, probe = Cache(out), lock.probe if study.stores_paths else None
+        with WorkersOnDemand(study.cluster, client, probe) as workers:
             pricing, manifest, hashes, inputs = Preparation(study, lock, saved, workers).run()
             _work(pricing, manifest, lock, saved, workers)
             del pricing
@@ -70,7 +62,7 @@ def run_study(study: Study, out: Location, client: Client | None = None) -> Run:
 
 
 def _work(
-    pricing: Pricing, manifest: Manifest, lock: Lock, saved: Cache, workers: Callable[[], Workers]
+    pricing: Pricing, manifest: Manifest, lock: Lock, saved: Cache, workers: WorkersOnDemand
 ) -> None:
     """Price, learn and reduce."""
     study, store, attrs = pricing.study, pricing.store, manifest["attributes"]
@@ -80,7 +72,7 @@ def _work(
     reduction = Reduction(attrs, store, saved, learning.has_passed)
     pipeline = Pipeline(store, lock, manifest, learning, reduction)
     if store.with_status(Status.PENDING):
-        pipeline.run(workers(), pricing.warmed_up(workers()))
+        pipeline.run(workers.ready(), pricing.warmed_up(workers.ready()))
     else:
         pipeline.run(None, [])
 

@@ -52,6 +52,11 @@ class Cluster(Section):
         return self
 
     @property
+    def is_embedded(self) -> bool:
+        """Whether the run starts worker processes of its own."""
+        return not (self.scheduler or self.scheduler_file) and self.slurm is None
+
+    @property
     def _patience(self) -> float:
         """How long a run waits without any worker."""
         return self.wait_seconds or (_PATIENCE if self.slurm is None else _QUEUE_PATIENCE)

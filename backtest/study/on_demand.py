@@ -1,0 +1,39 @@
+"""A run's cluster starts only when there is work for it, so bad files are refused without one."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import ExitStack
+
+from distributed import Client
+
+from backtest.study.settings.clusters import Cluster
+from cluster import connect
+from cluster.workers import Workers
+
+_STAGES = [f"backtest.study.stages.{name}" for name in ("price", "learn", "reduce")]
+
+
+class WorkersOnDemand(ExitStack):
+    """The cluster is closed with the context. `client` and `probe` are for `checked_workers`."""
+
+    def __init__(
+        self, cluster: Cluster, client: Client | None, probe: Callable[[], None] | None
+    ) -> None:
+        super().__init__()
+        self._cluster, self._client, self._probe = cluster, client, probe
+        self._starting: Future[Client] | None = None
+        self._workers: Workers | None = None
+
+    def start_early(self) -> None:
+        """If the workers are our own processes, let them start while the client does other work."""
+        if self._client is None and self._cluster.is_embedded:
+            starting = connect.embedded_in_background(self._cluster.workers, preload=_STAGES)
+            self._starting = self.enter_context(starting)
+
+    def ready(self) -> Workers:
+        """The first call starts the cluster, or waits for it."""
+        if self._workers is None:
+            client = self._starting.result() if self._starting else self._client
+            checked = self._cluster.checked_workers(client, self._probe, _STAGES)
+            self._workers = self.enter_context(checked)
+        return self._workers
