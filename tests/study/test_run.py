@@ -123,11 +123,11 @@ def test_the_cross_check_prices_a_sample_with_the_other_engine(
 
 
 @pytest.mark.slow
-def test_simulating_whole_chains_is_announced_with_its_time(
-    index, quotes, client, tmp_path, capsys
+@pytest.mark.parametrize("sections", [{}, {"scheme": {}}], ids=["converged", "scheme"])
+def test_whole_chains_are_announced_with_their_time_only_for_the_papers_scheme(
+    index, quotes, client, tmp_path, capsys, sections
 ):
-    run(study_of(index, quotes[:8], select=ALL), tmp_path, client)
+    run(study_of(index, quotes[:8], select=ALL, **sections), tmp_path, client)
     said = capsys.readouterr().err
-    assert "this will take about 0:00:" in said
-    assert '"pde"' in said
+    assert ("this will take about 0:00:" in said) == ("scheme" in sections)
     assert "MiB of disk" in said

@@ -69,7 +69,7 @@ class Pricing:
         """`jobs`, once one worker has compiled the kernels for all."""
         jobs, pending = self.jobs(), self.store.with_status(Status.PENDING)
         first, quotes = next(jobs), sum(map(self.store.count, pending))
-        is_slow = not first.needs and quotes > _WHOLE_CHAIN * len(pending)
+        is_slow = not self.study.engine.converged and quotes > _WHOLE_CHAIN * len(pending)
         if len(pending) == 1 and not is_slow:  # no other worker needs them
             return iter([first])
         trial = Job("compile", first.name, warm_up, (first.argument.fetched(), is_slow))
@@ -77,8 +77,8 @@ class Pricing:
         if outcome.result:  # an error here will come again, under its date
             wait = timedelta(seconds=round(quotes * outcome.result / max(workers.slots(), 1)))
             say(
-                f"The {self.study.engine.name} engine prices each of the {quotes:,} quotes alone: "
-                f'this will take about {wait}. For whole chains, solver.engine = "pde" is faster.'
+                f"The paper's scheme prices each of the {quotes:,} quotes alone: this will take "
+                f"about {wait}. For whole chains, the converged engines are faster."
             )
         return itertools.chain([first], jobs)
 
