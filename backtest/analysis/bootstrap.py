@@ -29,9 +29,7 @@ def interval(top: np.ndarray, bottom: np.ndarray, is_share: bool = False) -> Flo
     blocks = (bottom > 0).sum(axis=0) / length
     blocks = np.where(blocks >= _FEWEST_BLOCKS, blocks, np.nan)
 
-    drawn = quotient(
-        np.std(_multiplicities(len(top), length) @ residuals, axis=0), bottom.sum(axis=0)
-    )
+    drawn = quotient(_resampled_sums(residuals, length).std(axis=0), bottom.sum(axis=0))
     variance, t = drawn**2 * blocks / (blocks - 1), stdtrit(blocks - 1, 0.975)
     if not is_share:
         return value + np.outer([-1, 1], t * np.sqrt(variance))
@@ -52,13 +50,10 @@ def block_length(series: Floats) -> int:
     return int(np.clip(max(2 * best, series.size ** (1 / 3)), 1, max(series.size // 4, 1)))
 
 
-def _multiplicities(dates: int, length: int) -> Floats:
-    """[draw, date]: how often each date is drawn."""
-    starts = np.random.default_rng(0).integers(dates, size=(_DRAWS, -(-dates // length), 1))
-    drawn = (starts + np.arange(length)).reshape(_DRAWS, -1)[:, :dates] % dates
-    rows = dates * np.arange(_DRAWS)[:, None]
-    return (
-        np.bincount((rows + drawn).ravel(), minlength=_DRAWS * dates)
-        .reshape(_DRAWS, dates)
-        .astype(float)
-    )
+def _resampled_sums(values: Floats, length: int) -> Floats:
+    """[draw, group]: sums of `values` [date, group] over as many dates, drawn in blocks."""
+    dates = len(values)
+    starts = np.random.default_rng(0).integers(dates, size=(_DRAWS, -(-dates // length)))
+    lengths = np.diff(np.arange(0, dates, length), append=dates)  # the last block may be shorter
+    running = np.vstack([np.zeros_like(values[:1]), values, values[:length]]).cumsum(axis=0)
+    return (running[starts + lengths] - running[starts]).sum(axis=1)

@@ -4,7 +4,7 @@ Misses are few, so the usual chi-squared limits are poor. The p-values are exact
 """
 
 import numpy as np
-from scipy.special import betaln, xlogy
+from scipy.special import xlogy
 
 from backtest.arrays import Bools, Floats
 
@@ -19,22 +19,17 @@ _TIE = 1e-9
 
 def p_values(misses: Bools, rate: float) -> tuple[float, float, float]:
     """In the order of `TESTS`. `rate` is the stated chance of a miss."""
+    from scipy.stats import binom
+
     count, random = misses.size, np.random.default_rng(0)
-    ratios = _unconditional(np.arange(count + 1), count, rate)
-    kupiec = _binomial(count, rate)[ratios >= ratios[misses.sum()] - _TIE].sum()
+    possible = np.arange(count + 1)
+    ratios = _unconditional(possible, count, rate)
+    kupiec = binom.pmf(possible[ratios >= ratios[misses.sum()] - _TIE], count, rate).sum()
 
     shuffled = random.permuted(np.tile(misses, (_DRAWS, 1)), axis=1)
     fresh = np.vstack([misses, random.random((_DRAWS, count)) < rate])
     both = ratios[fresh.sum(axis=1)] + _markov(fresh)
     return min(float(kupiec), 1.0), _rank(_markov(np.vstack([misses, shuffled]))), _rank(both)
-
-
-def _binomial(count: int, rate: float) -> Floats:
-    """The probability of each number of misses. Importing scipy.stats would take half a second."""
-    misses = np.arange(count + 1)
-    hits = count - misses
-    log_ways = -np.log(count + 1) - betaln(misses + 1, hits + 1)
-    return np.exp(log_ways + xlogy(misses, rate) + xlogy(hits, 1 - rate))
 
 
 def _rank(statistics: Floats) -> float:
