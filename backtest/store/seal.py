@@ -1,8 +1,9 @@
-"""A run that ends has matched all its results with their checksums, and leaves a seal to say so.
+"""A run that ends leaves a seal: the size and time of each file of its results.
 
-While no file's size or time has changed, a run on new inputs trusts the seal. Adding a date then
-does not mean reading years of results. A run on the same inputs checks everything, and so does the
-one after a run that was stopped: that is how damage is repaired which leaves no trace in a listing.
+While none of these has changed, a run on new inputs trusts the seal, so adding a date does not mean
+reading years of results. Such a run renews the seal without matching the old rows with their
+checksums. A run on the same inputs matches them all, and so does the one after a run that was
+stopped: that is how damage is repaired which leaves no trace in a listing.
 """
 
 from backtest.store.cache import Cache, digest, pack
