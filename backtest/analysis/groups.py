@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from backtest.arrays import Columns, Ints
+from backtest.blocks import day_names
 from backtest.models.state import DAYS_PER_YEAR
 
 CONTRACT_KEYS = ["expiry", "morning", "put", "strike"]
@@ -53,7 +54,7 @@ def cells(quotes: Columns) -> Ints:
 
 
 def contract_axis(keys: pd.DataFrame) -> xr.Variable:
-    terms = (keys["expiry"].astype(str), *(keys[name] for name in CONTRACT_KEYS[1:]))
+    terms = (day_names(keys["expiry"]), *(keys[name].tolist() for name in CONTRACT_KEYS[1:]))
     labels = [
         f"{day}{' AM' if morning else ''} {strike:.10g} {'put' if put else 'call'}"
         for day, morning, put, strike in zip(*terms, strict=True)

@@ -73,16 +73,18 @@ def contract_keys(quotes: Columns) -> pd.DataFrame:
 
 def central_rows(quotes: Columns, years: float = 1.0) -> Ints:
     """For each priced date, the quote nearest the money on the expiry nearest to `years`."""
-    order = np.lexsort(
-        (
-            quotes["kind"] == "put",
-            np.abs(quotes["strike"] - quotes["spot"]),
-            np.abs(np.log(quotes["maturity"] / years)),
-            quotes["date"],
-        )
-    )
-    order = order[~np.isnan(quotes["price"][order])]
-    return order[first_rows(quotes["date"][order])]
+    rows = np.flatnonzero(~np.isnan(quotes["price"]))
+    rows = _least_by_date(quotes["date"], rows, np.abs(np.log(quotes["maturity"][rows] / years)))
+    rows = _least_by_date(quotes["date"], rows, np.abs(quotes["strike"] - quotes["spot"])[rows])
+    rows = _least_by_date(quotes["date"], rows, quotes["kind"][rows] == "put")
+    return rows[first_rows(quotes["date"][rows])]
+
+
+def _least_by_date(dates: np.ndarray, rows: Ints, keys: np.ndarray) -> Ints:
+    """Those of the `rows`, which are in order of date, that have their date's least key."""
+    starts = first_rows(dates[rows])
+    least = np.repeat(np.minimum.reduceat(keys, starts), np.diff(starts, append=rows.size))
+    return rows[keys == least]
 
 
 def _all_terms(quotes: Columns, attrs: Mapping[str, Any]) -> Iterator[tuple[str, Floats]]:

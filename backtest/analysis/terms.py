@@ -70,27 +70,36 @@ WITH_INTERVALS = ("coverage", "width", "score")
 AT_EVERY_LEVEL = ("coverage", "width", "width_to_price", "score")
 
 
+def coverage_terms(quotes: Columns, lower: Floats, upper: Floats) -> dict[str, Floats]:
+    """The terms of a band's coverage and of its width against the price; 0 without the band."""
+    known, bid, ask = ~np.isnan(upper + quotes["price"]), quotes["bid"], quotes["ask"]
+    terms = {
+        "quotes": known,
+        "covered": (lower <= bid) & (ask <= upper),
+        "width_price": upper - lower,
+        "mid": (bid + ask) / 2,
+    }
+    return {name: np.where(known, values, 0.0) for name, values in terms.items()}
+
+
 def band_terms(
     quotes: Columns, band: Band, level: float, is_further: bool = False
 ) -> Iterator[tuple[str, Floats]]:
     """Each quote's terms; 0 if it is not priced. At a further level there are fewer of them."""
     ends = [band.prefix + end for end in ("lower", "upper")]
     lower, upper = (quotes[at_level(end, level) if is_further else end] for end in ends)
-    known = ~np.isnan(upper + quotes["price"])
+    terms = coverage_terms(quotes, lower, upper)
+    known, mid, width = terms["quotes"] > 0, terms["mid"], terms["width_price"]
 
     def where(values: np.ndarray, among: np.ndarray = known) -> Floats:
         return np.where(among, values, 0.0)
 
     bid, ask, points = quotes["bid"], quotes["ask"], 1e4 / quotes["spot"]
-    mid, width, covered = (bid + ask) / 2, upper - lower, (lower <= bid) & (ask <= upper)
     miss = np.maximum(lower - mid, 0) + np.maximum(mid - upper, 0)
     score = points * (width + 2 / max(1 - level, 1e-16) * miss)
-    yield "quotes", where(known)
-    yield "covered", where(covered)
+    yield from terms.items()
     yield "width", where(points * width)
     yield "score", where(score)
-    yield "width_price", where(width)
-    yield "mid", where(mid)
     if is_further:
         return
 
@@ -113,7 +122,7 @@ def band_terms(
 
     matched = known & ~np.isnan(quotes[f"{NAIVE.prefix}upper"])
     yield "matched", where(matched)
-    yield "matched_covered", where(covered, matched)
+    yield "matched_covered", where(terms["covered"], matched)
     yield "matched_score", where(score, matched)
 
 

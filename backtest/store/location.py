@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import BinaryIO, TypeVar
 from urllib.parse import urlsplit
 
 import fsspec
@@ -89,13 +89,13 @@ class Location:
         if not isinstance(self.address, Path):
             self._system.pipe_file(self.address, content)
             return
-        self.address.parent.mkdir(parents=True, exist_ok=True)
-        draft = self.address.with_name(f"{self.address.name}.{uuid.uuid4().hex}{DRAFT}")
+        draft = f"{self.address}.{uuid.uuid4().hex}{DRAFT}"
         try:
-            draft.write_bytes(content)
+            with _new_file(draft) as file:
+                file.write(content)
             _replace(draft, self.address)
         except BaseException:
-            draft.unlink(missing_ok=True)
+            Path(draft).unlink(missing_ok=True)
             raise
 
     def create(self, content: bytes) -> bool:
@@ -134,14 +134,23 @@ class Location:
         return {k[len(root) + 1 :]: (file["size"], file.get("ETag")) for k, file in found.items()}
 
 
-def _replace(draft: Path, file: Path) -> None:
+def _new_file(name: str) -> BinaryIO:
+    """Its folder is made if it is missing, which is rare."""
+    try:
+        return open(name, "wb")
+    except FileNotFoundError:
+        os.makedirs(os.path.dirname(name), exist_ok=True)
+        return open(name, "wb")
+
+
+def _replace(draft: str, file: Path) -> None:
     """Windows refuses while a reader has the file open, which is never for long."""
     for seconds in (0.01, 0.1, 1.0):
         with suppress(PermissionError):
-            draft.replace(file)
+            os.replace(draft, file)
             return
         time.sleep(seconds)
-    draft.replace(file)
+    os.replace(draft, file)
 
 
 def _local_files(folder: str, prefix: str = "") -> Iterator[tuple[str, tuple[int, int]]]:

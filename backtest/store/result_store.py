@@ -188,9 +188,12 @@ class ResultStore:
 
     def _hold(self, name: str, start: int, values: NDArray[Any]) -> None:
         for number in chunks.chunks_of(slice(start, start + values.size)):
-            if (name, number) not in self._unsaved:
-                self._unsaved[name, number] = chunks.read_chunk(self.place, name, number)
             first = number * chunks.CHUNK_ROWS
             part = values[max(first - start, 0) : first + chunks.CHUNK_ROWS - start]
+            if part.size == chunks.CHUNK_ROWS:  # nothing of the stored chunk remains
+                self._unsaved[name, number] = part.copy()
+                continue
+            if (name, number) not in self._unsaved:
+                self._unsaved[name, number] = chunks.read_chunk(self.place, name, number)
             offset = max(start - first, 0)
             self._unsaved[name, number][offset : offset + part.size] = part

@@ -1,15 +1,16 @@
 """What the dashboard's page shows of a run."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from itertools import chain
 
 import numpy as np
 
 from backtest.analysis.sums import BlockSums, central_rows, term_name
-from backtest.analysis.terms import quotient
+from backtest.analysis.terms import coverage_terms, quotient
 from backtest.arrays import Columns, Floats
 from backtest.bands import bands_in
 from backtest.bands.from_model import BOUNDS
-from backtest.blocks import day_names
+from backtest.blocks import day_names, first_rows
 from backtest.store.result_store import ResultStore
 from backtest.variables import Status
 from cluster.board import Board, Chart
@@ -20,26 +21,29 @@ _MIDS, _WIDTHS = term_name(BOUNDS.name, "mid"), term_name(BOUNDS.name, "width_pr
 
 
 class LiveView:
-    """It follows the store, and keeps a few sums for each date."""
+    """It keeps a few sums for each date: from the store at first, then from its block's sums."""
 
     def __init__(
-        self, title: str, store: ResultStore, notes: list[str], reduced: Iterable[BlockSums]
+        self,
+        title: str,
+        store: ResultStore,
+        notes: list[str],
+        newly_reduced: Callable[[], Iterable[BlockSums]],
     ) -> None:
         self._title, self._store, self._notes = title, store, notes
-        self._bands = bands_in(store.columns)
-        self._ends = [band.prefix + end for band in self._bands for end in ("lower", "upper")]
+        self._bands, self._newly_reduced = bands_in(store.columns), newly_reduced
         self._figures: dict[str, dict[str, float]] = {}  # by date
-        self._complete: set[str] = set()  # the dates that had every band
-        for block in reduced:
-            self._take_over(block)
 
     def board(self, time_left: str) -> Board:
         """Call it when the store has been saved."""
         store, done = self._store, self._store.with_status(Status.DONE)
-        self._catch_up(done)
+        for block in self._newly_reduced():
+            self._take_over(block)
+        for dates in store.blocks(date for date in done if date not in self._figures):
+            self._read(dates)
 
         def column(name: str) -> Floats:
-            return np.array([self._figures[date][name] for date in done])
+            return np.array([self._figures[date].get(name, 0.0) for date in done])
 
         series = {name: column(name) for name in ("date", "lower", "upper", "mid")}
         for band in self._bands:
@@ -62,34 +66,25 @@ class LiveView:
         }
         return Board(self._title, figures, self._notes, self._charts(), columns)
 
-    def _catch_up(self, done: list[str]) -> None:
-        store = self._store
-        complete = {d for d in done if d not in self._complete and store.ledger.has(d, self._ends)}
-        self._complete |= complete
-        for dates in store.blocks(d for d in done if d in complete or d not in self._figures):
-            excerpt = store.excerpt(dates, [*_QUOTED, *self._ends])
-            quotes, starts = excerpt.read(), excerpt.offsets[:-1] - excerpt.offsets[0]
-            terms = {
-                _MIDS: (quotes["bid"] + quotes["ask"]) / 2,
-                _WIDTHS: quotes["upper"] - quotes["lower"],
-            }
-            for band in self._bands:
-                lower, upper = quotes[f"{band.prefix}lower"], quotes[f"{band.prefix}upper"]
-                covered = (lower <= quotes["bid"]) & (quotes["ask"] <= upper)
-                terms[term_name(band.name, "quotes")] = ~np.isnan(upper)
-                terms[term_name(band.name, "covered")] = covered
-            sums = {k: np.add.reduceat(values, starts, dtype=float) for k, values in terms.items()}
-            central = central_rows(quotes)
-            self._note({name: values[central] for name, values in quotes.items()}, sums)
+    def _read(self, dates: list[str]) -> None:
+        """The model's bands of dates that are not yet reduced. The other bands are learnt later."""
+        bands = [band for band in self._bands if band.role == "model"]
+        ends = {band.name: (f"{band.prefix}lower", f"{band.prefix}upper") for band in bands}
+        quotes = self._store.excerpt(dates, chain(_QUOTED, *ends.values())).read()
+        starts, central = first_rows(quotes["date"]), central_rows(quotes)
+        sums = {
+            term_name(band, term): np.add.reduceat(values, starts)
+            for band, (lower, upper) in ends.items()
+            for term, values in coverage_terms(quotes, quotes[lower], quotes[upper]).items()
+        }
+        self._note({name: values[central] for name, values in quotes.items()}, sums)
 
     def _take_over(self, block: BlockSums) -> None:
-        """A block that an earlier start has reduced need not be read again."""
         cells = block.by_cell
         priced = np.isin(block.dates["date"], block.central["date"])
         by_term = zip(cells["terms"], cells["sums"].T, strict=True)
         sums = {name: np.bincount(cells["day"], values)[priced] for name, values in by_term}
         self._note(block.central, sums)
-        self._complete.update(day_names(block.central["date"]))
 
     def _note(self, central: Columns, sums: Columns) -> None:
         """Both have a row for each of the same dates."""

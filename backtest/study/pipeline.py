@@ -40,9 +40,8 @@ class Pipeline:
     def run(self, workers: Workers | None, dates: Iterable[Job]) -> None:
         """However this ends, what has arrived is saved. Without workers it runs in this process."""
         page = workers.client if workers and page_link(workers.client) else None
-        reduced_before = self._reduction.saved() if page else ()
         title, notes = str(self._lock.folder), self._manifest["warnings"]
-        view = LiveView(title, self._store, notes, reduced_before)
+        view = LiveView(title, self._store, notes, self._reduction.newly_reduced)
         self._release()
         if workers:
             arrivals = fan_out(workers, map(self._relay.outgoing, dates), self._follow_ups)

@@ -33,15 +33,16 @@ class Reduction:
         self._attrs, self._store, self._cache, self._is_final = attrs, store, cache, is_final
         self._waiting = deque(store.blocks(store.dates))
         self._running: dict[str, str] = {}  # the key of each job's result
+        self._reduced = deque[str]()  # the keys of the sums that `newly_reduced` has yet to give
 
     @property
     def left(self) -> int:
         return len(self._waiting) + len(self._running)
 
-    def saved(self) -> Iterator[BlockSums]:
-        """The cache's sums of the blocks as they now stand, less the many by contract."""
-        for dates in self._store.blocks(self._store.dates):
-            if entry := self._cache.get(sums_key(self._store.excerpt(dates), self._attrs)):
+    def newly_reduced(self) -> Iterator[BlockSums]:
+        """The sums of the blocks reduced since the last call, less the many by contract."""
+        while self._reduced:
+            if entry := self._cache.get(self._reduced.popleft()):
                 yield BlockSums.from_flat(entry.arrays(without=("by_contract",)))
 
     def jobs(self, most: int) -> list[Job]:
@@ -49,7 +50,9 @@ class Reduction:
         jobs = []
         while self._waiting and len(self._running) < most and self._is_final(self._waiting[0][-1]):
             excerpt = self._store.excerpt(self._waiting.popleft())
-            if not self._cache.get(key := sums_key(excerpt, self._attrs)):
+            if self._cache.get(key := sums_key(excerpt, self._attrs)):
+                self._reduced.append(key)
+            else:
                 self._running[excerpt.dates[0]] = key
                 jobs.append(
                     Job("reduce", excerpt.dates[0], _reduce, ReduceTask(excerpt, self._attrs))
@@ -57,7 +60,9 @@ class Reduction:
         return jobs
 
     def accept(self, name: str, sums: bytes) -> None:
-        self._cache.put(self._running.pop(name), sums)
+        key = self._running.pop(name)
+        self._cache.put(key, sums)
+        self._reduced.append(key)
 
 
 def _reduce(task: ReduceTask) -> bytes:
