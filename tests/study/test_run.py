@@ -1,4 +1,5 @@
 import json
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -6,6 +7,7 @@ import pytest
 import xarray as xr
 
 from backtest import Call, Heston, Put, Uncertainty, bounds, run
+from backtest.study.stages import price
 from tests.cases import STATE
 from tests.markets import GIVEN, TRUE, simulated_quotes, study_of
 
@@ -82,6 +84,15 @@ def test_changing_every_later_input_changes_no_earlier_result(
     early = (before["date"] <= cut).values
     xr.testing.assert_identical(before.isel(quote=early), after.isel(quote=early))
     assert (before["upper"][~early] != after["upper"][~early]).all()
+
+
+def test_only_dates_that_share_their_parameters_get_a_solve_task(index, quotes, client, tmp_path):
+    with mock.patch.object(price, "_shared_job", wraps=price._shared_job) as shared_job:
+        results = run(study_of(index, quotes, solver={"engine": "pde"}), tmp_path, client).results
+    dates_by_kappa = results.to_dataframe().groupby("kappa")["date"].nunique()
+    assert sorted(dates_by_kappa) == [1, 1, 2]
+    assert shared_job.call_count == 1
+    assert not results["upper"].isnull().any()
 
 
 @pytest.mark.slow

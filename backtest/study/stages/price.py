@@ -61,7 +61,9 @@ class Pricing:
                 write_to=write_to[date],
                 read_from=read_from[date],
             )
-            if engine.shares_work and shared_by != row["alike"]:
+            if not (engine.shares_work and row["dates_alike"] > 1):
+                shared = None  # the date's own task does all its work
+            elif shared_by != row["alike"]:
                 shared, shared_by = _shared_job(date, task, row), row["alike"]
             yield Job("date", date, price_date, task, shared)
 
@@ -105,6 +107,7 @@ class Pricing:
         rows = pd.concat([inputs, needs], axis=1).assign(alike=alike)[
             ~horizons["date"].duplicated()
         ]
+        rows["dates_alike"] = rows.groupby("alike")["alike"].transform("size")
         return dict(zip(day_names(horizons["date"].unique()), rows.to_dict("records"), strict=True))
 
 
