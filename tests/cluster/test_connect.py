@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 
 import psutil
@@ -28,3 +29,12 @@ def test_an_embedded_cluster_leaves_the_environment_as_it_was(monkeypatch):
     with connect.embedded(1) as client:
         assert client.submit(os.getenv, "MKL_NUM_THREADS").result() == "1"
     assert dict(os.environ) == before
+
+
+@pytest.mark.slow
+def test_a_cluster_that_is_left_while_it_starts_leaves_no_worker_behind():
+    before = set(multiprocessing.active_children())
+    with connect.embedded_in_background(1) as starting:
+        pass
+    assert starting.result(timeout=0).status == "closed"
+    assert set(multiprocessing.active_children()) <= before

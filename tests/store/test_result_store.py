@@ -6,9 +6,11 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from numcodecs import VLenUTF8, Zstd
 
 from backtest import InputError
 from backtest.blocks import split
+from backtest.store import chunks
 from backtest.store.chunks import CHUNK_ROWS
 from backtest.store.layout import variables_of
 from backtest.store.lazy import lazy_dataset
@@ -148,3 +150,20 @@ def test_blocks_hold_each_date_once_and_a_further_date_changes_only_the_last(cou
         len(counts[b]) == 1 or (sum(counts[b]) <= 25 and len(counts[b]) <= 6) for b in blocks
     )
     assert split([*counts, 1], quotes=25, dates=6)[: len(blocks) - 1] == blocks[:-1]
+
+
+@pytest.mark.parametrize(
+    ("kinds", "codes"),
+    [
+        (["put", "", "call", "call"], [2, 0, 1, 1]),
+        (["put", "", "call", "cal"], None),
+        (["put", "call"], None),
+    ],
+    ids=["whole", "another word", "too short"],
+)
+def test_a_chunk_of_kinds_is_decoded_or_counts_as_lost(tmp_path, kinds, codes):
+    store, words = Location(tmp_path), np.array(kinds * (CHUNK_ROWS // 4), object)
+    (store / chunks.chunk_name("kind", 0)).write(Zstd().encode(VLenUTF8().encode(words)))
+    values, lost = chunks.read_noting_losses(store, "kind", slice(0, CHUNK_ROWS))
+    assert values.tolist() == (codes or [0] * 4) * (CHUNK_ROWS // 4)
+    assert lost == (set() if codes else {0})
