@@ -7,8 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from backtest.arrays import Floats, Record
+from backtest.arrays import Floats, Ints, Record
 from backtest.engines.bsde import simulation as bsde
+from backtest.engines.bsde.whole_chain import ChainSimulation
 from backtest.engines.general.problems import problem_of
 from backtest.engines.general.valuation import solve
 from backtest.engines.interface import (
@@ -26,11 +27,13 @@ from backtest.errors import InputError, whole
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound
-from backtest.models.state import State, minutes
+from backtest.models.state import Chain, State, minutes
 from backtest.models.todays_variance import variance_ends
-from backtest.models.uncertainty import Ellipsoid
+from backtest.models.uncertainty import SIDES, Ellipsoid
 
 MAX_PATH_POINTS = 50_000_000  # paths times steps: about 3 GB in a worker
+
+AnySimulation = bsde.Simulation | paper.SchemeSimulation
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class ForwardBackward(Engine):
         state: State,
         seed: Seed,
         stored: Record | None = None,
-    ) -> bsde.Simulation | paper.SchemeSimulation:
+    ) -> AnySimulation:
         """A simulation that reuses the `stored` paths, if there are any."""
 
     def bounds(
@@ -75,28 +78,38 @@ class ForwardBackward(Engine):
 
     def chain_bounds(self, problem: ChainProblem, prepared: None = None) -> Floats:
         """The options of one expiry share their forward paths."""
-        chain, ellipsoid = problem.chain, problem.ellipsoid
-        out, lives = np.empty((2, 4, len(chain))), minutes(chain.maturity)
-        for life in np.unique(lives).tolist():
-            rows, source = np.flatnonzero(lives == life), problem.read_from.get(life)
-            seed = (*problem.seed, life)
-            start = partial(self.simulation, problem.model, ellipsoid.controls, seed=seed)
-            stored = source.read(self.path_shape.variables) if source else None
-            first = start(chain.state(rows[0]), stored=stored)
-            if life in problem.write_to:
-                problem.write_to[life].write(first.record)
-            simulations = {first.state: first}
-            for i in rows:  # quotes may carry spots or rates of their own
-                legs = Legs.vanilla(chain.strike[i], chain.put[i])
-                variances = variance_ends(chain.variance[i], ellipsoid.variance)
-                ends = [replace(chain.state(i), variance=v) for v in variances]
-                simulations = {state: simulations.get(state) or start(state) for state in ends}
-                found = {state: paths.bounds(legs) for state, paths in simulations.items()}
-                out[..., i] = [found[state][side][:4] for side, state in enumerate(ends)]
+        out = np.empty((2, 4, len(problem.chain)))
+        for life, rows in _expiries(problem.chain).items():
+            first = self._stored_simulation(problem, life, rows[0])
+            out[..., rows] = self._one_by_one(problem, first, rows)
         return out
 
     def quickest(self) -> Self:
         return replace(self, paths=bsde.MIN_PATHS)
+
+    def _stored_simulation(self, problem: ChainProblem, life: int, row: int) -> AnySimulation:
+        """The simulation of an expiry's first quote, whose paths a run stores or reuses."""
+        source, state = problem.read_from.get(life), problem.chain.state(row)
+        stored = source.read(self.path_shape.variables) if source else None
+        seed = (*problem.seed, life)
+        first = self.simulation(problem.model, problem.ellipsoid.controls, state, seed, stored)
+        if life in problem.write_to:
+            problem.write_to[life].write(first.record)
+        return first
+
+    def _one_by_one(self, problem: ChainProblem, first: AnySimulation, rows: Ints) -> Floats:
+        """The bounds of some quotes of one expiry, each from a backward pass of its own."""
+        chain, ellipsoid = problem.chain, problem.ellipsoid
+        start = partial(self.simulation, problem.model, ellipsoid.controls, seed=first.seed)
+        out, simulations = np.empty((2, 4, rows.size)), {first.state: first}
+        for n, i in enumerate(rows):  # quotes may carry spots or rates of their own
+            legs = Legs.vanilla(chain.strike[i], chain.put[i])
+            variances = variance_ends(chain.variance[i], ellipsoid.variance)
+            ends = [replace(chain.state(i), variance=v) for v in variances]
+            simulations = {state: simulations.get(state) or start(state) for state in ends}
+            found = {state: paths.bounds(legs) for state, paths in simulations.items()}
+            out[..., n] = [found[state][side][:4] for side, state in enumerate(ends)]
+        return out
 
 
 @dataclass(frozen=True)
@@ -119,6 +132,39 @@ class Converged(ForwardBackward):
         return bsde.Simulation(
             model=model, ellipsoid=ellipsoid, state=state, seed=seed, stored=stored, **vars(self)
         )
+
+    def bounds(
+        self, model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State, *, seed: Seed
+    ) -> list[SideBound]:
+        """A call or a put is a chain of one. Its worst case is fitted only if it is asked for."""
+        alone = self.simulation(model, ellipsoid, state, seed)
+        if not _is_call_or_put(legs):
+            return alone.bounds(legs)
+        shared = ChainSimulation(model=model, ellipsoid=ellipsoid, seed=seed, **vars(self))
+        chain = Chain.single(legs.strikes[0], bool(legs.cash), state)
+        found = shared.bounds(chain, [(state.maturity, alone.record)])[..., 0]
+        if np.isnan(found).any():
+            return alone.bounds(legs)
+        return [
+            SideBound(value, error, d_spot, d_variance, bsde.LazyExposure(alone, side, legs))
+            for side, (value, error, d_spot, d_variance) in zip(SIDES, found.tolist(), strict=True)
+        ]
+
+    def chain_bounds(self, problem: ChainProblem, prepared: None = None) -> Floats:
+        """All quotes share their paths and the backward pass, but for those that need their own."""
+        expiries = _expiries(problem.chain)
+        firsts = (
+            self._stored_simulation(problem, life, rows[0]) for life, rows in expiries.items()
+        )
+        shared = ChainSimulation(
+            model=problem.model, ellipsoid=problem.ellipsoid, seed=problem.seed, **vars(self)
+        )
+        out = shared.bounds(problem.chain, ((one.state.maturity, one.record) for one in firsts))
+        for life, rows in expiries.items():
+            if (left := rows[np.isnan(out[..., rows]).any(axis=(0, 1))]).size:
+                first = self._stored_simulation(replace(problem, write_to={}), life, rows[0])
+                out[..., left] = self._one_by_one(problem, first, left)
+        return out
 
     def general_bounds(self, problem: GeneralProblem, seed: int) -> GeneralBounds:
         model, uncertainty, payoff, states, price = problem
@@ -161,3 +207,15 @@ class PapersScheme(ForwardBackward):
         return paper.SchemeSimulation(
             model=model, ellipsoid=ellipsoid, state=state, seed=seed, stored=stored, **vars(self)
         )
+
+
+def _expiries(chain: Chain) -> dict[int, Ints]:
+    """The rows of each expiry, by its minutes to settlement."""
+    lives = minutes(chain.maturity)
+    return {life: np.flatnonzero(lives == life) for life in np.unique(lives).tolist()}
+
+
+def _is_call_or_put(legs: Legs) -> bool:
+    if legs.calls.tolist() != [1] or legs.digitals.any():
+        return False
+    return (legs.cash, legs.slope) in ((0, 0), (legs.strikes[0], -1))

@@ -100,8 +100,11 @@ def test_a_result_does_not_depend_on_the_other_quotes(index, quotes, client, tmp
     sections = GIVEN | {"select": ALL, "solver": {"engine": engine}}
     whole = run(study_of(index, quotes[:16], **sections), tmp_path / "whole", client).results
     alone = run(study_of(index, quotes[8:9], **sections), tmp_path / "alone", client).results
+    # The simulation's backward pass starts from the stored paths of all expiries.
+    slack = whole[["lower_se", "upper_se"]].isel(quote=8).to_dataarray().min().item()
     for name in ("lower", "upper", "upper_se"):
-        assert alone[name].item() == pytest.approx(whole[name][8].item(), rel=1e-12)
+        expected = pytest.approx(whole[name][8].item(), rel=1e-12, abs=slack * (engine == "bsde"))
+        assert alone[name].item() == expected
 
 
 @pytest.mark.slow

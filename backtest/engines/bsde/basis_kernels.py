@@ -7,9 +7,11 @@ import math
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints
+from backtest.arrays import Bools, Floats, Ints
 from backtest.compiled import inlined, kernel
 from backtest.engines.bsde.greek_table import TOP_S, Scales
+from backtest.models.control_kernels import drift_control
+from backtest.models.uncertainty import Ellipsoid
 
 # Per group of strikes: Q, and the vega A times 1, y, y^2, y^3, s, s y, s^2.
 PER_GROUP = 8
@@ -71,6 +73,35 @@ def anchor_exposure(greeks: Floats, scales: Scales, legs: Floats, x: Floats, v: 
         for i in range(x.size if scales.jump else 0):
             out[2, i] += calls * found[8, i] + digitals * (found[9, i] - found[8, i])
     return out
+
+
+@kernel
+def add_rate_gains(
+    greeks: Floats,
+    scales: Scales,
+    side: float,
+    e: Ellipsoid,
+    x: Floats,
+    put: Bools,
+    move: Floats,
+    v: Floats,
+    weight: float,
+    out: Floats,
+) -> None:
+    """Add one time's terms to `out`, for `RatePart.sample`. The paths have moved x by `move`."""
+    found, shared = np.empty((_ROWS, v.size)), np.empty(v.size)
+    for i in range(v.size):
+        _, kappa, beta = drift_control(side, 0.0, 1.0, v[i], e)
+        shared[i] = beta - kappa * v[i]
+    for n in range(x.size):
+        _look_up(greeks, scales, -x[n], move, v, found)
+        for i in range(v.size):
+            n_rate, vega = found[0, i] - put[n], max(found[2, i], 0.0)
+            rate, kappa, beta = drift_control(side, n_rate, vega, v[i], e)
+            forgone = shared[i] - (beta - kappa * v[i])
+            out[0, n, i] += weight * (rate * n_rate - forgone * vega)
+            out[1, n, i] += weight * (rate * found[1, i] - forgone * found[3, i])
+            out[2, n, i] += weight * forgone * vega
 
 
 @kernel

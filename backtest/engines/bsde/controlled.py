@@ -17,23 +17,33 @@ from backtest.engines.bsde.forward import draws, move
 from backtest.engines.bsde.regression import AnchoredPolicy
 from backtest.models.heston import mean_variance
 from backtest.models.moment_kernels import loadings
+from backtest.models.parameters import Parameters
 from backtest.models.state import State
+from backtest.models.uncertainty import Ellipsoid
 
 _PERIODS = 4  # each has its own weights for the hedges in x and in v
 _MAX_STEPS = 2000
 
 
-def step_count(policy: AnchoredPolicy, state: State, least: int) -> int:
-    """Enough steps that v moves little within one, since the control is held over a step."""
-    anchor, e = policy.basis.anchor, policy.ellipsoid
+def pace(
+    model: Parameters, anchor: Parameters, e: Ellipsoid, state: State, direction: float
+) -> float:
+    """Enough steps a year that v moves little within one, since the control is held over a step."""
     b, _ = loadings(anchor.kappa, state.maturity)
     level = mean_variance(anchor, state) + anchor.sigma**2 * b / 10
     if e.kappa > 0:  # the control turns from beta to kappa around this variance
         level = np.clip(1.5 * e.beta / e.kappa, level / 10, level)
-    lingers_near_zero = policy.side * policy.basis.convexity < 0  # where the scheme is roughest
+    lingers_near_zero = direction < 0  # where the scheme is roughest
     noise = (4 if lingers_near_zero else 2) * anchor.sigma**2 / (level + 1e-12)
-    pace = max(4 * (policy.model.kappa + e.kappa), noise, 2 * anchor.intensity)
-    return max(least, min(math.ceil(pace * state.maturity), _MAX_STEPS))
+    return max(4 * (model.kappa + e.kappa), noise)
+
+
+def step_count(policy: AnchoredPolicy, state: State, least: int) -> int:
+    anchor, direction = policy.basis.anchor, policy.side * policy.basis.convexity
+    yearly = max(
+        pace(policy.model, anchor, policy.ellipsoid, state, direction), 2 * anchor.intensity
+    )
+    return max(least, min(math.ceil(yearly * state.maturity), _MAX_STEPS))
 
 
 class PolicyValue:

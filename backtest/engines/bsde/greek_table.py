@@ -24,10 +24,24 @@ from backtest.formula.fourier_kernels import characteristic
 from backtest.models.moment_kernels import loadings
 from backtest.models.parameters import Parameters
 
-_TIMES, _VARIANCES, _PRICES = 13, 17, 161
+_PRICES = 161
 TOP_S = 0.99
 _BLUR = 0.015  # in z; about half the finest spacing, so that a spike keeps its mass
 _JUMP_BLUR = 0.08  # of the mean jump, for the same reason
+
+
+class Resolution(NamedTuple):
+    """A table's numbers of nodes, and its squared scale at w = 0 in units of (sigma b)^2.
+
+    A small scale resolves the peak that the Greeks have there, and a large one their tails.
+    """
+
+    times: int
+    variances: int
+    least_scale: float
+
+
+_FINE = Resolution(times=13, variances=17, least_scale=1e-3)
 
 
 class Scales(NamedTuple):
@@ -41,12 +55,12 @@ class Scales(NamedTuple):
     jump: float  # the root of E xi^2
 
     @classmethod
-    def at(cls, model: Parameters, tau: float) -> "Scales":
+    def at(cls, model: Parameters, tau: float, least_scale: float) -> "Scales":
         b, big_b = loadings(model.kappa, tau)
         drift, noise = big_b * model.beta, (model.sigma * b) ** 2 + 1e-12 * tau
         count = model.intensity * tau
         some = -math.expm1(-count)  # the chance of a jump; rare ones leave the peak alone
-        floor = 1e-3 * noise + some**2 * count * model.jump_square
+        floor = least_scale * noise + some**2 * count * model.jump_square
         offset = count * (model.jump_return - some * model.jump_mean)
         return cls(b, drift, floor, (drift + 0.1 * noise) / b, offset, math.sqrt(model.jump_square))
 
@@ -60,10 +74,14 @@ class GreekTable:
 
     model: Parameters
     maturity: float
+    least_scale: float
     greeks: Floats
 
     @classmethod
-    def build(cls, model: Parameters, maturity: float) -> "GreekTable":
+    def build(
+        cls, model: Parameters, maturity: float, resolution: Resolution = _FINE
+    ) -> "GreekTable":
+        times, variances, least_scale = resolution
         # Near |rho| = 1 the transform turns many times before it decays.
         order = 8 if abs(model.rho) < 0.85 else 16 if abs(model.rho) < 0.96 else 40
         blurred = model._replace(jump_sd=max(model.jump_sd, _JUMP_BLUR * abs(model.jump_mean)))
@@ -71,31 +89,37 @@ class GreekTable:
             turns = abs(model.jump_mean) / blurred.jump_sd
             order = max(order, 8 if turns < 1.5 else 16 if turns < 4 else 40)
         u, weights, z = _rule(order, -9 if model.has_jumps else -4)
-        s = np.linspace(0, TOP_S, _VARIANCES)
-        spectra = np.empty((_TIMES, _VARIANCES, 7 if model.has_jumps else 5, u.size), complex)
-        for k, root in enumerate(np.linspace(0, 1, _TIMES).clip(min=0.01)):
+        s = np.linspace(0, TOP_S, variances)
+        spectra = np.empty((times, variances, 7 if model.has_jumps else 5, u.size), complex)
+        for k, root in enumerate(np.linspace(0, 1, times).clip(min=0.01)):
             tau = maturity * root**2
-            scales = Scales.at(model, tau)
-            for j, v in enumerate(scales.pivot * (s / (1 - s)) ** 2):
-                spectra[k, j] = _spectra(u, tau, v, blurred, scales)
+            scales = Scales.at(model, tau, least_scale)
+            v = scales.pivot * (s / (1 - s)) ** 2
+            np.stack(_spectra(u, tau, v, blurred, scales), axis=1, out=spectra[k])
         greeks = (spectra.reshape(-1, u.size).view(float) @ weights).reshape(*spectra.shape[:3], -1)
         greeks[:, :, 0] += ndtr(z)
         greeks = np.pad(greeks, [(0, 0), (0, 0), (0, 0), (1, 1)])
         greeks[:, :, 0, -1] = 1
-        return cls(model, maturity, np.ascontiguousarray(greeks.swapaxes(2, 3)))
+        return cls(model, maturity, least_scale, np.ascontiguousarray(greeks.swapaxes(2, 3)))
 
     def at(self, tau: float) -> tuple[Floats, Scales]:
-        position = np.sqrt(tau / self.maturity) * (_TIMES - 1)
-        k = min(int(position), _TIMES - 2)
+        position = np.sqrt(tau / self.maturity) * (len(self.greeks) - 1)
+        k = min(int(position), len(self.greeks) - 2)
         greeks = (k + 1 - position) * self.greeks[k] + (position - k) * self.greeks[k + 1]
-        return greeks, Scales.at(self.model, tau)
+        return greeks, Scales.at(self.model, tau, self.least_scale)
 
 
-def _spectra(u: Floats, tau: float, v: float, model: Parameters, scales: Scales) -> list[Complexes]:
-    """The Fourier transforms of the Greeks. The normal distribution's is subtracted from Q's."""
-    w = scales.b * v + scales.drift
+def _spectra(
+    u: Floats, tau: float, v: Floats, model: Parameters, scales: Scales
+) -> list[Complexes]:
+    """The Greeks' Fourier transforms, [v, u]. The normal distribution's is subtracted from Q's."""
+    w = scales.b * v[:, None] + scales.drift
     scale = np.sqrt(w + scales.floor)
-    density, d, jump = characteristic(u / scale, tau, v, model)
+    rows = [
+        characteristic(scaled, tau, level, model)
+        for scaled, level in zip(u / scale, v, strict=True)
+    ]
+    density, d, jump = np.stack(rows, axis=1)
     density *= np.exp(1j * u * (w / 2 + scales.offset) / scale - (_BLUR * u) ** 2 / 2)
     d /= scales.b
     vega = d * density

@@ -1,4 +1,4 @@
-"""Both bounds of a payoff, with standard errors, from one set of forward paths."""
+"""Both bounds of any one payoff, with standard errors, from a control that is fitted for it."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -90,12 +90,9 @@ class Simulation:
             bounds.append(bound)
         return bounds
 
-    def _first_batch(self, side: float, legs: Legs) -> PolicyValue:
-        """Guess a policy, fit it again on paths that follow it, and start to value it."""
-        state = self.state
-        # Single precision, so that a strike gives the same stream however its file rounded it.
-        terms = np.array([*legs.strikes[:4], legs.cash], np.float32)
-        option = (int(side > 0), *terms.view(np.uint32))
+    def policy(self, side: float, legs: Legs) -> AnchoredPolicy:
+        """Guess a policy, and fit it again on paths that follow it."""
+        state, random = self.state, self._random(_ITERATION, *_option_key(side, legs))
         legs = legs.per(state.forward).merged(log_price_sd(self.model, state))
 
         basis = Basis.for_payoff([self._table(side * legs.convexity)], legs)
@@ -108,13 +105,14 @@ class Simulation:
         else:
             policy = fit(Paths.replay(self.model, state, self.record))
 
-        random = self._random(_ITERATION, *option)
         if legs.convexity:
-            policy = fit(simulate(self.model, state, self.paths, self.steps, random, policy.steer))
-        else:
-            basis = Basis.for_payoff([self._table(push) for push in (0.0, *SIDES)], legs)
-            policy = improve(policy, basis, state, self.paths, self.steps, random)
-        value = PolicyValue(policy, state, self.steps, self._random(_VALUE, *option))
+            return fit(simulate(self.model, state, self.paths, self.steps, random, policy.steer))
+        basis = Basis.for_payoff([self._table(push) for push in (0.0, *SIDES)], legs)
+        return improve(policy, basis, state, self.paths, self.steps, random)
+
+    def _first_batch(self, side: float, legs: Legs) -> PolicyValue:
+        random = self._random(_VALUE, *_option_key(side, legs))
+        value = PolicyValue(self.policy(side, legs), self.state, self.steps, random)
         value.add(self.paths)
         return value
 
@@ -126,6 +124,28 @@ class Simulation:
 
     def _random(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+
+
+@dataclass(frozen=True)
+class LazyExposure:
+    """The slopes of a bound that was valued without them. They are fitted at the first call."""
+
+    simulation: Simulation
+    side: float
+    legs: Legs
+
+    @cached_property
+    def _policy(self) -> AnchoredPolicy:
+        return self.simulation.policy(self.side, self.legs)
+
+    def __call__(self, tau: float, forward: Floats, v: Floats) -> Slopes:
+        return _exposure(self._policy, self.simulation.state, tau, forward, v)
+
+
+def _option_key(side: float, legs: Legs) -> tuple[int, ...]:
+    """Single precision, so that a strike gives the same stream however its file rounded it."""
+    terms = np.array([*legs.strikes[:4], legs.cash], np.float32)
+    return (int(side > 0), *terms.view(np.uint32))
 
 
 def _exposure(
