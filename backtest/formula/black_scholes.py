@@ -1,67 +1,51 @@
 """Black-Scholes prices and implied volatilities of a chain. Its `variance` is not used."""
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.special import ndtr
 
 from backtest.arrays import Floats
+from backtest.formula.black_scholes_kernels import implied_sds, time_values
 from backtest.models.state import Chain
 
 # Below this share of the spot a time value is rounding error, and its volatility would be noise.
 _LEAST_TIME_VALUE = 1e-12
-_LOG_SD_RANGE = (-30.0, 3.0)
-_BISECTIONS = 12
-_NEWTON_STEPS = 4
 
 
 def prices(chain: Chain, volatility: Floats) -> Floats:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        share = _time_value(np.abs(chain.moneyness), volatility * np.sqrt(chain.maturity))
-    return _intrinsic(chain) + _ceiling(chain) * np.where(volatility == 0, 0, share)
+    intrinsic, ceiling = _limits(chain)
+    sd = volatility * np.sqrt(chain.maturity)
+    return intrinsic + ceiling * _for_each(time_values, chain, sd)
 
 
 def vegas(chain: Chain, volatility: Floats) -> Floats:
-    root = np.sqrt(chain.maturity)
-    return _ceiling(chain) * root * _density(np.abs(chain.moneyness), volatility * root)
+    _, ceiling = _limits(chain)
+    sd = volatility * np.sqrt(chain.maturity)
+    d = sd / 2 - np.abs(chain.moneyness) / sd
+    return ceiling * np.sqrt(chain.maturity / (2 * np.pi)) * np.exp(-d * d / 2)
 
 
 def implied_volatilities(chain: Chain, price: Floats) -> Floats:
     """NaN where the price is not strictly between its no-arbitrage limits.
 
-    `price` may have leading axes. Bisection in the log of the standard deviation brings Newton's
-    method, on the log of the time value, close enough to converge from anywhere.
+    `price` may have leading axes.
     """
-    time_value = price - _intrinsic(chain)
-    exists = np.minimum(time_value, _ceiling(chain) - time_value) > _LEAST_TIME_VALUE * chain.spot
-    target = np.where(exists, time_value / _ceiling(chain), np.nan)
-    x = np.abs(chain.moneyness)
-
-    low, step = np.full(target.shape, _LOG_SD_RANGE[0]), float(np.ptp(_LOG_SD_RANGE))
-    for _ in range(_BISECTIONS):
-        step /= 2
-        low += step * (_time_value(x, np.exp(low + step)) < target)
-    sd = np.exp(low + step / 2)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        for _ in range(_NEWTON_STEPS):
-            value = _time_value(x, sd)
-            sd -= np.log(value / target) * value / _density(x, sd)
-    return sd / np.sqrt(chain.maturity)
+    intrinsic, ceiling = _limits(chain)
+    time_value = price - intrinsic
+    exists = np.minimum(time_value, ceiling - time_value) > _LEAST_TIME_VALUE * chain.spot
+    share = np.where(exists, time_value / ceiling, np.nan)
+    return _for_each(implied_sds, chain, share) / np.sqrt(chain.maturity)
 
 
-def _time_value(distance: Floats, sd: Floats) -> Floats:
-    """The time value as a share of its upper limit, at `distance` = |log(F / K)|."""
-    d1 = sd / 2 - distance / sd
-    return np.asarray(ndtr(d1) - np.exp(distance) * ndtr(d1 - sd))
+def _limits(chain: Chain) -> tuple[Floats, Floats]:
+    """The intrinsic value, and the upper limit of the time value."""
+    forward, discount = chain.forward, chain.discount
+    gain = np.where(chain.put, chain.strike - forward, forward - chain.strike)
+    return discount * np.maximum(gain, 0), discount * np.minimum(forward, chain.strike)
 
 
-def _density(distance: Floats, sd: Floats) -> Floats:
-    """The derivative of `_time_value` in `sd`."""
-    return np.exp(-((sd / 2 - distance / sd) ** 2) / 2) / np.sqrt(2 * np.pi)
-
-
-def _intrinsic(chain: Chain) -> Floats:
-    gain = np.where(chain.put, -1, 1) * (chain.forward - chain.strike)
-    return chain.discount * np.maximum(gain, 0)
-
-
-def _ceiling(chain: Chain) -> Floats:
-    return chain.discount * np.minimum(chain.forward, chain.strike)
+def _for_each(function: Callable[[Floats, Floats], Floats], chain: Chain, values: Floats) -> Floats:
+    """Apply a kernel of |log(F / K)| and one more number to `values[..., quote]`."""
+    distance = np.empty(values.shape)
+    distance[:] = np.abs(chain.moneyness)
+    return function(distance.ravel(), values.flatten()).reshape(values.shape)
