@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Ints
 from backtest.formula.fourier import value_legs
 from backtest.formula.optimal_interval_kernels import extremes
 from backtest.models.legs import Legs
@@ -16,6 +16,7 @@ from backtest.models.uncertainty import FURTHER, SIDES, Ellipsoid
 
 _ALWAYS = ("rate", "kappa", "beta")
 _BUMP = 1e-5
+_FURTHER_STARTS = 32
 
 
 def chain_intervals(
@@ -24,10 +25,37 @@ def chain_intervals(
     """The interval's ends for each call and put. They enclose `price`, that at the estimates."""
     if ellipsoid == ellipsoid.centre:
         return price, price
-    options = (chain.moneyness, chain.maturity, chain.variance, chain.put)
-    unit = chain.strike * chain.discount
-    lower, upper = (unit * extremes(side, *options, model, ellipsoid) for side in SIDES)
+    x, ends = chain.moneyness, np.empty((len(SIDES), len(chain)))
+    expiries = _expiries(chain)
+    for end, side in zip(ends, SIDES, strict=True):
+        directions = _directions(side, model, ellipsoid)
+        for rows in expiries:
+            options = x[rows], chain.put[rows], chain.maturity[rows[0]], chain.variance[rows[0]]
+            end[rows] = extremes(side, *options, model, ellipsoid, directions)
+    lower, upper = chain.strike * chain.discount * ends
     return np.clip(lower, 0, price), np.maximum(upper, price)
+
+
+def _expiries(chain: Chain) -> list[Ints]:
+    """The rows of each maturity and variance, in an order that does not depend on the chain's."""
+    order = np.lexsort((chain.strike, chain.put, chain.maturity, chain.variance))
+    changes = (np.diff(chain.maturity[order]) != 0) | (np.diff(chain.variance[order]) != 0)
+    return np.split(order, np.flatnonzero(changes) + 1) if len(chain) else []
+
+
+def _directions(side: float, model: Parameters, e: Ellipsoid) -> Floats:
+    """Where the searches start: rows of weights on the rate, kappa, beta, intensity and variance.
+
+    Far from the money the rate and the variance each give a local optimum, and so may a small
+    kappa. An ellipsoid that reaches far beyond its floors has more, along its edges.
+    """
+    helpful = np.array([1, -side, side, side, side])
+    directions = np.eye(2, helpful.size)
+    if e.beta > model.beta or e.kappa > 2 * model.kappa:
+        semi_axes = np.array([e.rate, e.kappa, e.beta, e.intensity, e.variance])
+        weights = np.random.default_rng(0).random((_FURTHER_STARTS, helpful.size)) ** 3
+        directions = np.r_[directions, weights / np.where(semi_axes > 0, semi_axes, np.inf)]
+    return helpful * directions
 
 
 class Optimum(NamedTuple):

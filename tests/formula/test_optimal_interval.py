@@ -1,15 +1,17 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from backtest import Heston, Put
+from backtest import Call, Heston, Put, Uncertainty
 from backtest.formula.fourier import chain_prices
 from backtest.formula.optimal_interval import chain_intervals, legs_optima
 from backtest.models.legs import Legs
+from backtest.models.payoffs import as_legs
 from backtest.models.state import State
-from tests.cases import APPENDIX, ONE_YEAR, chain_of, for_kernels, random_case
+from tests.cases import APPENDIX, ONE_YEAR, chain_of, for_kernels, random_bates, random_case
 from tests.oracles import covariance, quantlib_price, rim
 
 
@@ -66,3 +68,78 @@ def test_the_upper_end_is_the_maximum_of_quantlibs_price():
     chain = chain_of(strike=100, **ONE_YEAR)
     _, upper = chain_intervals(*for_kernels(model, errors), chain, np.array([10.9]))
     assert upper[0] == pytest.approx(-minimize(loss, [1, -1, 1]).fun, abs=1e-6)
+
+
+def random_expiry(seed):
+    """Calls and puts up to six standard deviations away, from one day to ten years."""
+    model, errors, _, state = (random_case if seed % 3 else random_bates)(seed)
+    uniform = np.random.default_rng([seed, 2]).uniform
+    state["maturity"] = np.exp(uniform(np.log(1 / 365), np.log(10)))
+    errors = replace(
+        errors,
+        sd_rate=np.exp(uniform(np.log(5e-5), np.log(0.02))),
+        sd_variance=state["variance"] * uniform(0, 0.6) * (seed % 2),
+    )
+    sd = np.sqrt((state["variance"] + model.theta) / 2 * state["maturity"])
+    strikes = 100 * np.exp(np.linspace(-1, 1, 40) * min(6 * sd, 2))
+    chain = chain_of(put=np.arange(80) < 40, strike=np.r_[strikes, strikes], **state)
+    return *for_kernels(model, errors), chain
+
+
+def intervals(model, ellipsoid, chain):
+    return np.array(chain_intervals(model, ellipsoid, chain, chain_prices(model, chain)))
+
+
+def by_slsqp(model, ellipsoid, chain, i):
+    payoff = (Put if chain.put[i] else Call)(strike=chain.strike[i])
+    legs = as_legs(payoff, chain.forward[i], 1.0)
+    return [end.price for end in legs_optima(model, ellipsoid, legs, chain.state(i))]
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 100))]
+)
+def test_an_expirys_intervals_are_what_slsqp_finds(seed):
+    model, ellipsoid, chain = random_expiry(seed)
+    rows = np.random.default_rng(seed).choice(len(chain), 4)
+    expected = np.transpose([by_slsqp(model, ellipsoid, chain, i) for i in rows])
+    found = intervals(model, ellipsoid, chain)[:, rows]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6 * 100)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_interval_hardly_depends_on_the_other_quotes(seed):
+    model, ellipsoid, chain = random_expiry(seed)
+    alone = np.hstack([intervals(model, ellipsoid, chain.take([i])) for i in range(len(chain))])
+    np.testing.assert_allclose(intervals(model, ellipsoid, chain), alone, rtol=0, atol=2e-7 * 100)
+
+
+def test_each_maturity_and_variance_is_searched_by_itself_in_any_order():
+    random = np.random.default_rng(0)
+    state = {"maturity": random.choice([0.1, 2], 40), "variance": random.choice([0.01, 0.2], 40)}
+    strikes = random.uniform(70, 140, 40)
+    chain = chain_of(put=random.random(40) < 0.5, strike=strikes, **ONE_YEAR | state)
+    found = intervals(*for_kernels(*APPENDIX), chain)
+    for maturity, variance in itertools.product([0.1, 2], [0.01, 0.2]):
+        rows = np.flatnonzero((chain.maturity == maturity) & (chain.variance == variance))[::-1]
+        part = intervals(*for_kernels(*APPENDIX), chain.take(rows))
+        np.testing.assert_array_equal(found[:, rows], part)
+
+
+def test_far_strikes_get_the_better_of_two_local_optima():
+    """Deep in the money, one optimum spends the whole radius on the rate and one on kappa."""
+    model = Heston(kappa=3, theta=0.04, sigma=0.8, rho=-0.1)
+    errors = Uncertainty(sd_rate=0.0005, sd_kappa=1.2, sd_beta=0.04, corr=0.4)
+    centre, ellipsoid = for_kernels(model, errors)
+    chain = chain_of(put=True, strike=np.geomspace(150, 3000, 60), **ONE_YEAR | {"maturity": 2})
+    sampled = prices_at(rim(model, errors, 600), centre, chain, np.eye(len(chain)))
+    lower, upper = intervals(centre, ellipsoid, chain)
+    assert (lower < sampled.min(axis=0) + 1e-5).all()
+    assert (upper > sampled.max(axis=0) - 1e-5).all()
+
+
+def test_a_failed_quadrature_gives_no_interval():
+    model, ellipsoid = for_kernels(*APPENDIX)
+    chain = chain_of(strike=[90, 100], **ONE_YEAR)
+    found = chain_intervals(model._replace(rho=np.nan), ellipsoid, chain, np.array([18.0, 11]))
+    assert np.isnan(found).all()
