@@ -110,7 +110,7 @@ def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: Stat
 
     def end(side: float) -> Optimum:
         def loss(point: Floats) -> tuple[float, Floats]:
-            value, gradient = price(point)
+            value, gradient = price(point.clip(-5, 5))  # SLSQP may try points far outside
             return -side * value / spread, -side * gradient / spread
 
         best = np.argsort(-side * prices)[:4]
