@@ -12,12 +12,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from backtest.arrays import Floats
 from backtest.estimation.smiles import Smiles, Unusable
 from backtest.formula.black_scholes import implied_volatilities, vegas
-from backtest.formula.fourier import chain_prices
+from backtest.formula.fourier import chain_prices, prices_and_gradient
 from backtest.models.parameters import Parameters
 from backtest.models.state import Chain
 
@@ -44,7 +43,7 @@ _LOW, _HIGH, _STEP = np.transpose(list(_AXES.values()))
 _IN_LOGS = _LOW > 0
 _GROSS = 0.05  # in volatility
 _WORST_FIT = 0.2  # the root mean square error, over the mean volatility
-_QUADRATURE, _BUMP = 1e-11, 1e-4
+_QUADRATURE = 1e-11
 
 
 class Fit(NamedTuple):
@@ -92,11 +91,12 @@ def calibrate(smiles: Smiles, jumps: bool, last: Fit | None = None, age: int = 1
 
 def volatilities(fit: Fit, chain: Chain) -> Floats:
     """The fit's implied volatilities for the chain; 0 where a price has no time value."""
-    return np.nan_to_num(implied_volatilities(chain, _prices(fit.model, fit.variance, chain)))
+    price = chain_prices(fit.model, _with_variance(chain, fit.variance), _QUADRATURE)
+    return np.nan_to_num(implied_volatilities(chain, price))
 
 
-def _prices(model: Parameters, variance: float, chain: Chain) -> Floats:
-    return chain_prices(model, replace(chain, variance=np.full(len(chain), variance)), _QUADRATURE)
+def _with_variance(chain: Chain, variance: float) -> Chain:
+    return replace(chain, variance=np.full(len(chain), variance))
 
 
 def _best_descent(smiles: Smiles, jumps: bool, last: Fit | None, age: int) -> Fit:
@@ -120,6 +120,8 @@ def _descend(smiles: Smiles, start: Fit, regularisation: float) -> Fit:
     `regularisation` is a volatility error. Moving a parameter from `start` by the `step` of its
     axis is penalised like missing one quote by that much.
     """
+    from scipy.optimize import least_squares
+
     chain, count = smiles.chain, len(_AXES) if start.model.has_jumps else 5
     in_logs, penalty = _IN_LOGS[:count], regularisation / _STEP[:count]
     least_vega = 0.05 * vegas(chain, smiles.volatility)
@@ -132,18 +134,19 @@ def _descend(smiles: Smiles, start: Fit, regularisation: float) -> Fit:
         return Parameters(*model), variance
 
     origin = packed(np.clip([start.variance, *start.model], _LOW, _HIGH))
-    price = volatility = np.empty(0)
+    gradient = volatility = np.empty(0)
 
     def residuals(point: Floats) -> Floats:
-        nonlocal price, volatility
-        price = _prices(*unpacked(point), chain)
+        nonlocal gradient, volatility
+        model, variance = unpacked(point)
+        price, gradient = prices_and_gradient(model, _with_variance(chain, variance), _QUADRATURE)
         volatility = np.nan_to_num(implied_volatilities(chain, price))
-        return np.r_[volatility - smiles.volatility, penalty * (point - origin)]
+        return np.concatenate([volatility - smiles.volatility, penalty * (point - origin)])
 
     def jacobian(point: Floats) -> Floats:  # SciPy calls it at the last point of `residuals`
-        bumped = [_prices(*unpacked(point + h), chain) for h in _BUMP * np.eye(count)]
+        slopes = gradient.T * np.where(in_logs, np.exp(point), 1)
         vega = np.maximum(vegas(chain, volatility + 1e-9), least_vega)
-        return np.vstack([np.nan_to_num((bumped - price) / (_BUMP * vega)).T, np.diag(penalty)])
+        return np.vstack([np.nan_to_num(slopes / vega[:, None]), np.diag(penalty)])
 
     found = least_squares(
         residuals,

@@ -8,7 +8,13 @@ import numpy as np
 from backtest.arrays import Floats
 from backtest.formula.fourier_kernels import (
     ALL_ROWS,
+    D_BETA,
     D_INTENSITY,
+    D_JUMP_MEAN,
+    D_JUMP_SD,
+    D_KAPPA,
+    D_LOG_SIGMA,
+    D_RHO,
     D_VARIANCE,
     LESS_DX,
     VALUE,
@@ -46,6 +52,20 @@ def value_chain(model: Parameters, chain: Chain) -> Valuation:
     return Valuation(
         price, (price + bond) / chain.spot, chain.maturity * bond, *(-unit * s for s in slopes)
     )
+
+
+def prices_and_gradient(model: Parameters, chain: Chain, tolerance: float) -> tuple[Floats, Floats]:
+    """The prices, and their derivatives [parameter, quote] for a calibration.
+
+    The parameters are today's variance and then the model's, in order, with the jumps' if it has
+    any. sigma must be positive.
+    """
+    rows = [D_VARIANCE, D_KAPPA, D_BETA, D_LOG_SIGMA, D_RHO]
+    if model.has_jumps:
+        rows += [D_INTENSITY, D_JUMP_MEAN, D_JUMP_SD]
+    capped = _capped_means(model, chain, tolerance, max(rows) + 1)
+    capped[D_LOG_SIGMA] /= model.sigma
+    return _chain_price(chain, capped[VALUE]), -chain.strike * chain.discount * capped[rows]
 
 
 def value_legs(model: Parameters, legs: Legs, state: State) -> Valuation:

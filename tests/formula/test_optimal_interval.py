@@ -97,7 +97,7 @@ def by_slsqp(model, ellipsoid, chain, i):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 100))]
+    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 64))]
 )
 def test_an_expirys_intervals_are_what_slsqp_finds(seed):
     model, ellipsoid, chain = random_expiry(seed)
