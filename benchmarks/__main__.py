@@ -8,6 +8,8 @@ from benchmarks.measure import Missing
 BENCHMARKS = {
     "date": pricing.one_date,
     "formula": pricing.formula,
+    "volatilities": pricing.volatilities,
+    "intervals": pricing.intervals,
     "grid": pricing.grid,
     "jumps": models.jumps,
     "assets": models.assets,

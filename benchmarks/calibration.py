@@ -1,7 +1,7 @@
 """One core: Heston's model fitted to six whole S&P 500 chains, here and by QuantLib.
 
 Both get the same quotes and forwards, and minimise the error in implied volatility. QuantLib starts
-each date from its last fit, and its own pricer judges both.
+each date from its last fit, and its own pricer, ExponentialFittingHestonEngine, judges both.
 """
 
 import time
@@ -18,7 +18,8 @@ from backtest.models.heston import DIFFUSION
 from backtest.models.state import Chain
 from backtest.study.inputs.carry import parity_yields
 from benchmarks.measure import Figure, market_data, seconds
-from tests.oracles import quantlib_model
+from benchmarks.quantlib_engine import engine, fastest_control
+from tests.oracles import quantlib_model, quantlib_option, quantlib_price
 from tests.plans import planned
 
 START = Heston(kappa=2, theta=0.04, sigma=0.5, rho=-0.6), 0.02
@@ -37,16 +38,28 @@ def chains() -> Iterator[Smiles]:
         yield Smiles.of(Chain.of(day), day["bid"].to_numpy(), day["ask"].to_numpy())
 
 
-def in_quantlib(smiles: Smiles, model: Heston, variance: float) -> tuple[ql.HestonModel, list]:
+def best_control(smiles: Smiles) -> str:
+    """QuantLib's fastest accurate setting, on a sample of the chain and at its fit."""
+    ((model, variance),) = our_fits([smiles], warm=False)
+    market = {"spot": 1, "variance": variance, "rate": 0, "dividend": 0}
+    terms = list(zip(np.exp(-smiles.chain.moneyness), smiles.chain.maturity, strict=True))[::10]
+    options = [quantlib_option(strike, round(365 * maturity)) for strike, maturity in terms]
+    exact = np.array([quantlib_price(model, k, maturity=tau, **market) for k, tau in terms])
+    return fastest_control(quantlib_model(model, **market), options, exact, 1e-8)[0]
+
+
+def in_quantlib(
+    smiles: Smiles, model: Heston, variance: float, control: str = "OptimalCV"
+) -> tuple[ql.HestonModel, list]:
     """Implied volatilities depend on the strike over the forward alone."""
     theirs = quantlib_model(model, spot=1, variance=variance, rate=0, dividend=0)
     flat = ql.YieldTermStructureHandle(ql.FlatForward(0, ql.NullCalendar(), 0, ql.Actual365Fixed()))
-    engine, chain, helpers = ql.AnalyticHestonEngine(theirs), smiles.chain, []
+    pricer, chain, helpers = engine(theirs, control), smiles.chain, []
     for maturity, x, iv in zip(chain.maturity, chain.moneyness, smiles.volatility, strict=True):
         terms = ql.Period(round(365 * maturity), ql.Days), ql.NullCalendar(), 1, np.exp(-x)
         error = ql.BlackCalibrationHelper.ImpliedVolError
         helpers.append(ql.HestonModelHelper(*terms, ql.makeQuoteHandle(iv), flat, flat, error))
-        helpers[-1].setPricingEngine(engine)
+        helpers[-1].setPricingEngine(pricer)
     return theirs, helpers
 
 
@@ -64,11 +77,11 @@ def our_fits(days: list[Smiles], warm: bool) -> list[tuple[Heston, float]]:
     return fits
 
 
-def their_fits(days: list[Smiles]) -> tuple[list[tuple[Heston, float]], float]:
+def their_fits(days: list[Smiles], control: str) -> tuple[list[tuple[Heston, float]], float]:
     """And the seconds of the optimiser alone."""
     fits, spent = [START], 0.0
     for smiles in days:
-        model, helpers = in_quantlib(smiles, *fits[-1])
+        model, helpers = in_quantlib(smiles, *fits[-1], control)
         spent -= time.perf_counter()
         model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(400, 40, *[1e-8] * 3))
         spent += time.perf_counter()
@@ -83,10 +96,12 @@ def against_quantlib() -> Iterator[Figure]:
     def errors(fits: list[tuple[Heston, float]]) -> np.ndarray:
         return 100 * np.array([rmse(day, *fit) for day, fit in zip(days, fits, strict=True)])
 
-    fits, theirs = their_fits(days)
+    control = best_control(days[0])
+    fits, theirs = their_fits(days, control)
+    quotes = sum(len(day.chain) for day in days)
     for warm, what in ((False, "Each chain alone"), (True, "Regularised toward the week before")):
         ours = seconds(partial(our_fits, days, warm), 3)
-        source = f"{ours:.2f} s against {theirs:.0f} s; {sum(len(d.chain) for d in days):,} quotes"
+        source = f"{ours:.2f} s against {theirs:.0f} s with {control}; {quotes:,} quotes"
         yield Figure(f"{what}, against QuantLib", theirs / ours, "times", source, at_least=5)
         found, expected = errors(our_fits(days, warm)), errors(fits)
         source = f"volatility points: {found.round(6)} against {expected.round(6)}"

@@ -1,23 +1,28 @@
-"""One core: a date's task, Heston's formula, and one solve on the grid."""
+"""One core: a date's task, Heston's formula and its uses, and one solve on the grid."""
 
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import QuantLib as ql
 
 from backtest import Call, bounds
+from backtest.formula.black_scholes import implied_volatilities
 from backtest.formula.fourier import chain_prices
+from backtest.formula.optimal_interval import chain_intervals
 from backtest.models.heston import DIFFUSION, parameters
+from backtest.models.state import Chain
 from backtest.store.location import Location
 from backtest.store.paths import PATHS, slots
 from backtest.study.planning.path_plan import planned_layout
 from backtest.study.settings.loading import load_study
 from backtest.study.stages.price import Pricing
-from benchmarks.measure import Figure, baseline_seconds, seconds, usage
-from tests.cases import EMPIRICAL, chain_of
+from benchmarks.measure import Figure, Missing, baseline_seconds, seconds, usage
+from benchmarks.quantlib_engine import fastest_control
+from tests.cases import EMPIRICAL, chain_of, for_kernels
 from tests.oracles import quantlib_model, quantlib_option, quantlib_price
 from tests.plans import planned_store
 
@@ -73,27 +78,59 @@ def preset() -> Iterator[Figure]:
     yield Figure("Its peak memory", peak, "MB", "a process of its own", at_most=1000)
 
 
-def formula() -> Iterator[Figure]:
-    """A day's chain of the usual size: 12 expiries of 100 strikes."""
+def usual_chain(strikes: int, put: bool | list[bool] = False) -> Chain:
+    """12 expiries, each with this many strikes from 70 to 130."""
     expiries = [7, 14, 30, 60, 91, 122, 182, 273, 365, 547, 730, 1095]
-    strikes, days = (a.ravel() for a in np.meshgrid(np.linspace(70, 130, 100), expiries))
-    chain = chain_of(strike=strikes, maturity=days / 365, **MARKET)
-    engine = ql.AnalyticHestonEngine(quantlib_model(MODEL, **MARKET))
-    options = [quantlib_option(*terms) for terms in zip(strikes, days, strict=True)]
-    for option in options:
-        option.setPricingEngine(engine)
+    columns = np.meshgrid(np.linspace(70, 130, strikes), expiries, put)
+    strike, days, is_put = (column.ravel() for column in columns)
+    return chain_of(put=is_put, strike=strike, maturity=days / 365, **MARKET)
 
-    theirs = seconds(lambda: [(option.recalculate(), option.NPV()) for option in options])
-    ours = seconds(lambda: chain_prices(parameters(MODEL), chain))
-    exact = [
-        quantlib_price(MODEL, strike, maturity=maturity, **MARKET)
-        for strike, maturity in zip(strikes, chain.maturity, strict=True)
-    ]
-    error = abs(chain_prices(parameters(MODEL), chain) - exact).max() / MARKET["spot"]
+
+def formula() -> Iterator[Figure]:
+    chain, model = usual_chain(100), parameters(MODEL)
+    terms = list(zip(chain.strike, chain.maturity, strict=True))
+    options = [quantlib_option(strike, round(365 * maturity)) for strike, maturity in terms]
+    exact = np.array([quantlib_price(MODEL, k, maturity=tau, **MARKET) for k, tau in terms])
+    tolerance = 1e-8 * MARKET["spot"]
+    control, theirs = fastest_control(quantlib_model(MODEL, **MARKET), options, exact, tolerance)
+    ours = seconds(lambda: chain_prices(model, chain))
+    error = abs(chain_prices(model, chain) - exact).max() / MARKET["spot"]
     each = 1e6 / len(chain)
-    source = f"{ours * each:.1f} µs a price against {theirs * each:.0f} µs"
+    source = f"{ours * each:.2f} µs a price against {theirs * each:.0f} µs with {control}"
     yield Figure("Heston prices, against QuantLib", theirs / ours, "times", source, at_least=10)
     yield Figure("Their error", error, "of the spot", "QuantLib, adaptive, at 1e-12", at_most=1e-8)
+
+
+def volatilities() -> Iterator[Figure]:
+    """Jäckel's method gets all quotes in one call, undiscounted and in units of their forwards."""
+    try:
+        from lbriv import vectorized_implied_vol_strikes
+    except ImportError:
+        raise Missing("needs lbriv") from None
+
+    chain = usual_chain(1000)
+    chain = chain.take(abs(chain.moneyness) < 0.4 * np.sqrt(chain.maturity))
+    price = chain_prices(parameters(MODEL), chain)
+    normalised = price / (chain.discount * chain.forward), 1.0, chain.strike / chain.forward, 1
+    theirs = seconds(lambda: vectorized_implied_vol_strikes(*normalised))
+    ours = seconds(lambda: implied_volatilities(chain, price))
+    each = 1e9 / len(chain)
+    source = f"{ours * each:.0f} ns a quote against {theirs * each:.0f} ns by lbriv"
+    yield Figure("Implied volatilities, against Jäckel", theirs / ours, "times", source, at_least=1)
+    expected = vectorized_implied_vol_strikes(*normalised) / np.sqrt(chain.maturity)
+    error = abs(implied_volatilities(chain, price) - expected).max()
+    yield Figure("Their error", error, "in volatility", "Jäckel's method", at_most=1e-10)
+
+
+def intervals() -> Iterator[Figure]:
+    model, ellipsoid = for_kernels(MODEL, ERRORS)
+    for strikes, budget in ((10, 11), (200, 6)):
+        chain = usual_chain(strikes, put=[False, True])
+        time = seconds(
+            partial(chain_intervals, model, ellipsoid, chain, chain_prices(model, chain))
+        )
+        what, each = f"Formula-optimal intervals of {len(chain):,} quotes", 1e6 * time / len(chain)
+        yield Figure(what, each, "µs a quote", f"{1e3 * time:.1f} ms", at_most=budget)
 
 
 def grid() -> Iterator[Figure]:

@@ -52,7 +52,9 @@ def test_the_calibrations_gradient_agrees_with_differences(seed):
     centre = np.array([state["variance"], *parameters(model)])
 
     def price(values):
-        return chain_prices(Parameters(*values[1:]), replace(chain, variance=np.full(20, values[0])))
+        return chain_prices(
+            Parameters(*values[1:]), replace(chain, variance=np.full(20, values[0]))
+        )
 
     bumps = 1e-6 * np.eye(8)[: 8 if seed % 2 else 5]
     expected = [(price(centre + h) - price(centre - h)) / 2e-6 for h in bumps]
