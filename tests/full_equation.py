@@ -41,7 +41,7 @@ def _on(nodes, model, ellipsoid, chain):
     kinds, out = np.unique(chain.put), np.empty((2, 2, len(chain)))
     payoffs, controls = [Legs.vanilla(1.0, put) for put in kinds], ellipsoid.controls
     for put, sides in zip(
-        kinds, solve(model, controls, controls.centre, payoffs, nodes), strict=True
+        kinds, solve(model, controls, payoffs, nodes), strict=True
     ):
         part = chain.take(chain.put == put)
         for n, v in enumerate(variance_ends(part.variance, ellipsoid.variance)):

@@ -23,10 +23,11 @@ Arrays are indexed [v, x], and stencils [offset, node].
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Singles
 from backtest.compiled import inlined, kernel
 from backtest.engines.pde.differences import Differences
 from backtest.models.control_kernels import control, drift_control
@@ -36,6 +37,16 @@ from backtest.models.uncertainty import Ellipsoid
 Stencil = tuple[float, float, float, float]
 
 _THETA = 1 / 3
+
+
+class Known(NamedTuple):
+    """A part of the bound that solves the equation with its own drift of v, and no other shift.
+
+    `march` then solves for the rest. Both arrays are empty if no part is known.
+    """
+
+    exposure: Singles  # [step, v, entry of n, x], in the middle of each step
+    drift: Floats
 
 
 @inlined
@@ -72,12 +83,27 @@ def _add_product(scale: float, a: Floats, b: Floats, out: Floats) -> None:
 
 
 @kernel
+def _expose(
+    u: Floats, u_x: Floats, jumped: Floats, d: Differences, model: Parameters, n: Floats
+) -> None:
+    """Fill `n[v, entry, x]` with u_x - u, u_v and, if there are jumps, the jump term."""
+    rows, k = d.v.size, math.expm1(model.jump_mean + model.jump_sd**2 / 2)
+    for j in range(rows):
+        below, above = d.first_v[0, j], d.first_v[2, j]
+        under, line, over = u[_clamp(j - 1, rows)], u[j], u[_clamp(j + 1, rows)]
+        slope, n_rate, u_v = u_x[j], n[j, 0], n[j, 1]
+        for i in range(line.size):
+            n_rate[i] = slope[i] - line[i]
+            u_v[i] = below * (under[i] - line[i]) + above * (over[i] - line[i])
+        for i in range(line.size if jumped.size else 0):
+            n[j, 2, i] = jumped[j, i] - k * n_rate[i]
+
+
+@kernel
 def _choose(
     side: float,
     convexity: int,
-    u: Floats,
-    u_x: Floats,
-    jumped: Floats,
+    n: Floats,
     d: Differences,
     model: Parameters,
     ellipsoid: Ellipsoid,
@@ -89,30 +115,48 @@ def _choose(
     rows, k = d.v.size, math.expm1(model.jump_mean + model.jump_sd**2 / 2)
     for j in range(rows):
         v, below, above = d.v[j], d.first_v[0, j], d.first_v[2, j]
-        under, line, over = u[_clamp(j - 1, rows)], u[j], u[_clamp(j + 1, rows)]
-        slope, rates, central, upwind = u_x[j], rate[j], drift[0, j], drift[1, j]
-        u_v = upwind  # borrowed until the last loop
-        for i in range(line.size):
-            u_v[i] = _signed(below * (under[i] - line[i]) + above * (over[i] - line[i]), convexity)
-        if jumped.size:
-            for i in range(line.size):
-                n_rate = slope[i] - line[i]
-                n_jump = _signed(jumped[j, i] - k * n_rate, convexity)
-                dr, dkappa, dbeta, dl = control(side, n_rate, u_v[i], n_jump, v, ellipsoid)
+        n_rate, u_v, rates, central, upwind = n[j, 0], n[j, 1], rate[j], drift[0, j], drift[1, j]
+        if intensity.size:
+            for i in range(rates.size):
+                vega, n_jump = _signed(u_v[i], convexity), _signed(n[j, 2, i], convexity)
+                dr, dkappa, dbeta, dl = control(side, n_rate[i], vega, n_jump, v, ellipsoid)
                 intensity[j, i] = model.intensity + dl
                 rates[i] = dr - (model.intensity + dl) * k
                 central[i] = model.beta + dbeta - (model.kappa + dkappa) * v
         else:
-            for i in range(line.size):
-                dr, dkappa, dbeta = drift_control(side, slope[i] - line[i], u_v[i], v, ellipsoid)
+            for i in range(rates.size):
+                vega = _signed(u_v[i], convexity)
+                dr, dkappa, dbeta = drift_control(side, n_rate[i], vega, v, ellipsoid)
                 rates[i], central[i] = dr, model.beta + dbeta - (model.kappa + dkappa) * v
         # The drift at which the cell's Peclet number is 4.
         balance = model.sigma**2 * v * (above - below) * 2 * (j < rows - 1)
         most = 1 / 3 if convexity and 0 < j < rows - 1 else 1.0  # a third is the most accurate
-        for i in range(line.size):
+        for i in range(rates.size):
             whole = central[i] if j < rows - 1 else min(central[i], 0.0)  # nothing flows in there
             upwind[i] = most * whole**3 / (whole**2 + balance**2 + 1e-300)
             central[i] = whole - upwind[i]
+
+
+@kernel
+def _add_gain(
+    h: float,
+    known: Singles,
+    known_drift: Floats,
+    model: Parameters,
+    rate: Floats,
+    drift: Floats,
+    intensity: Floats,
+    out: Floats,
+) -> None:
+    """Add h (d - d_known).n(known): what the worst case gains on the known part over its own."""
+    k = math.expm1(model.jump_mean + model.jump_sd**2 / 2)
+    for j in range(len(out) - 1):  # the last row's drift is not the worst case's
+        for i in range(out.shape[1]):
+            shift = drift[0, j, i] + drift[1, j, i] - known_drift[j]
+            out[j, i] += h * (rate[j, i] * known[j, 0, i] + shift * known[j, 1, i])
+        for i in range(intensity.shape[1]):
+            level = intensity[j, i]
+            out[j, i] += h * (level * k * known[j, 0, i] + (level - model.intensity) * known[j, 2, i])
 
 
 @inlined
@@ -245,6 +289,7 @@ def march(
     jump: Floats,
     model: Parameters,
     ellipsoid: Ellipsoid,
+    known: Known,
     stride: int,
 ) -> Floats:
     """Step `u` in place from the payoff. Returns [tau, v, x] at every `stride`-th node of each.
@@ -254,7 +299,7 @@ def march(
     rows, n = u.shape
     u_x, rate, drift = np.empty((rows, n)), np.empty((rows, n)), np.empty((2, rows, n))
     explicit, change, turned = np.empty((rows, n)), np.zeros((rows, n)), np.empty((n, rows))
-    guess = np.empty((rows, n))
+    guess, exposure = np.empty((rows, n)), np.empty((rows, 3 if jump.size else 2, n))
     jumped, intensity = u @ jump if jump.size else jump, np.empty((rows, len(jump)))
     lu_x, lu_v = np.zeros((3, n, rows)), np.zeros((5, rows, n))
     out = np.empty(((tau.size - 1) // stride + 1, (rows - 1) // stride + 1, (n - 1) // stride + 1))
@@ -272,13 +317,18 @@ def march(
             for i in range(n):
                 guess[j, i] = u[j, i] + ahead * change[j, i]
         _slopes(guess, d.first_x, u_x)
-        _choose(side, convexity, guess, u_x, jumped, d, model, ellipsoid, rate, drift, intensity)
+        _expose(guess, u_x, jumped, d, model, exposure)
+        if known.drift.size:
+            exposure += known.exposure[k]
+        _choose(side, convexity, exposure, d, model, ellipsoid, rate, drift, intensity)
         _slopes(u, d.first_x, u_x)
         _transpose(rate, turned)
         _factor_x(_THETA * h, d, turned, lu_x)
         _factor_v(_THETA * h, d, model.sigma, drift, lu_v)
         explicit[:] = 0
         _add_operator(h, h, u, u_x, d, model, rate, drift, explicit)
+        if known.drift.size:
+            _add_gain(h, known.exposure[k], known.drift, model, rate, drift, intensity, explicit)
         if jump.size:
             _add_product(h, intensity, jumped, explicit)
         for corrector in range(2):

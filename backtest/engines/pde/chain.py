@@ -2,8 +2,7 @@
 
 In x = log(F / K), per discounted strike, the equation contains no rate, dividend or strike. A bound
 is the model's price plus two premiums. That of the variance's drift comes from the reduced problem.
-What an uncertain rate or intensity adds to it, the *remainder*, needs a grid in x and v. It is the
-difference of two solves there, with and without them, and is small enough for a coarse grid.
+What an uncertain rate or intensity adds to it, the remainder, needs a coarse grid in x and v.
 """
 
 from collections.abc import Sequence
@@ -14,7 +13,7 @@ import numpy as np
 
 from backtest.arrays import Bools, Floats, Ints
 from backtest.engines.pde.one_payoff import acceptable_error, add_premium
-from backtest.engines.pde.parts import FromGrids, FromReduced, Part, Resolution
+from backtest.engines.pde.parts import Part, Reduced, Remainder, Resolution, Unreduced
 from backtest.formula.fourier import Valuation, value_chain
 from backtest.models.parameters import Parameters
 from backtest.models.state import Chain
@@ -48,12 +47,12 @@ class ChainSolution:
         self, model: Parameters, ellipsoid: Ellipsoid, resolutions: Sequence[Resolution]
     ) -> None:
         drift_alone = ellipsoid._replace(rate=0.0, intensity=0.0)
+        reduced = Reduced(model, drift_alone)
+        remainder = Remainder(model, ellipsoid, resolutions, reduced)
         self._model = model
-        self._parts: list[Part] = [FromReduced(model, drift_alone)]
-        if ellipsoid != drift_alone:
-            self._parts.append(FromGrids(model, ellipsoid, drift_alone, resolutions))
-        finest = [resolution for resolution in resolutions if resolution.grids > 2]
-        self._unreduced = FromGrids(model, ellipsoid, ellipsoid.centre, finest)
+        # The remainder comes first, as it needs the reduced problem up to a longer maturity.
+        self._parts: list[Part] = [reduced] if ellipsoid == drift_alone else [remainder, reduced]
+        self._unreduced = Unreduced(model, ellipsoid, [r for r in resolutions if r.grids == 3])
 
     def solve_ahead(self, longest: float, puts: list[bool]) -> None:
         points = np.zeros((len(SIDES), 3, len(puts)))
@@ -83,19 +82,16 @@ class ChainSolution:
 
     def _premiums(self, options: _Options) -> Floats:
         """The reduced problem can fail where sigma is near 0, or rho near -1 or 1."""
-        premium, is_rough = _refined(self._parts, options)
-        if (rows := np.flatnonzero(is_rough[0])).size:
-            other, _ = _refined([self._unreduced], options.take(rows))
+        premium = _refined(self._parts, options)
+        if (rows := np.flatnonzero(~(_error(premium) <= options.allowed(premium)))).size:
+            other = _refined([self._unreduced], options.take(rows))
             is_kept = _error(premium[..., rows]) <= _error(other)
             premium[..., rows] = np.where(is_kept, premium[..., rows], other)
         return premium
 
 
-def _refined(parts: Sequence[Part], options: _Options) -> tuple[Floats, Bools]:
-    """The sum of the parts, and `[part, option]` whether a part is still too rough.
-
-    Where an option's error is too large, the parts that cause it are read from finer solves.
-    """
+def _refined(parts: Sequence[Part], options: _Options) -> Floats:
+    """The sum of the parts. Where its error is too large, those that cause it are refined."""
     found = np.zeros((len(parts), len(SIDES), 4, options.put.size))
     is_rough = np.full((len(parts), options.put.size), True)
     for refinement in range(max(part.refinements for part in parts)):
@@ -108,7 +104,7 @@ def _refined(parts: Sequence[Part], options: _Options) -> tuple[Floats, Bools]:
         is_rough = ~(_error(total) <= allowed) & ~(_error(found) <= allowed / 3)
         if not is_rough.any():
             break
-    return total, is_rough
+    return np.asarray(total)
 
 
 def _without_noise(premium: Floats, allowed: Floats) -> Floats:

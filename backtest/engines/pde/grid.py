@@ -13,6 +13,8 @@ import numpy as np
 
 from backtest.arrays import Floats
 
+Density = tuple[float, float, float]  # of the nodes, along x, v and tau
+
 # Steps of the coarsest grid, in the stretched coordinates.
 _X_STEP, _V_STEP, _TAU_STEP = 0.25, 0.35, 0.25
 _SPARE_STEPS = 2  # past the longest maturity, so that interpolation is central everywhere
@@ -42,7 +44,7 @@ class Grid:
     tau_max: float
     tau_scale: float
     intensity: float  # the highest; explicit jumps need steps shorter than the wait for one
-    density: tuple[float, float, float] = (1, 1, 1)  # of the nodes, along x, v and tau
+    density: Density = (1, 1, 1)
     thinning: float = 0.0  # the share of nodes to omit where |x| or v is far above 2
 
     def moved(self, x: float) -> "Grid":

@@ -11,7 +11,16 @@ from backtest.arrays import Floats
 from backtest.models.parameters import Parameters
 
 
-def after_jump(model: Parameters, x: Floats, second_x: Floats) -> Floats:
+def jump_operator(model: Parameters, x: Floats, second_x: Floats) -> Floats:
+    """M with u @ M = E u(x + xi) - (E e^xi) u. It is empty if there are no jumps."""
+    if not model.has_jumps:
+        return np.empty((0, 0))
+    matrix = _after_jump(model, x, second_x) - (1 + model.jump_return) * np.eye(x.size)
+    matrix[np.abs(matrix) < 1e-30] = 0  # subnormal numbers would slow the product
+    return matrix
+
+
+def _after_jump(model: Parameters, x: Floats, second_x: Floats) -> Floats:
     """M with (u @ M)[i] = E u(x_i + xi). `second_x` is that of `Differences`."""
     price, sd = np.exp(x), max(model.jump_sd, 1e-9)
     ratio = price[:, None] / price  # [node, start]

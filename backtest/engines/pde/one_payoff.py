@@ -34,7 +34,7 @@ def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) ->
     grid = grid_for(model, ellipsoid, per_forward, state)
     today = np.array([[0.0], [state.variance], [state.maturity]])
     for level in (2, 3):
-        (surfaces,) = solve(model, ellipsoid, ellipsoid.centre, [per_forward], grid.nodes(level))
+        (surfaces,) = solve(model, ellipsoid, [per_forward], grid.nodes(level))
         premiums = unit * np.array([surface.at(*today)[:, 0] for surface in surfaces])
         if premiums[:, 3].max() <= acceptable_error(np.ptp(premiums[:, 0]), state.spot):
             break

@@ -4,30 +4,25 @@ A part is solved for an option's kind, up to its maturity, and as finely as is a
 for one option does not depend on what was solved before.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Bools, Floats
-from backtest.engines.pde.grid import Grid
+from backtest.engines.pde.grid import Grid, Nodes
 from backtest.engines.pde.premium import PremiumSurface, solve
 from backtest.engines.pde.reduced import ReducedBound
+from backtest.engines.pde.remainder import solve_remainder
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import SIDES, Ellipsoid
 
+Sides = list[PremiumSurface]
+
 _OVERSHOOT = 2  # of the maturity, when a solve is repeated, so that it seldom is
-
-
-class Part(Protocol):
-    @property
-    def refinements(self) -> int: ...
-
-    def at(self, refinement: int, points: Floats, put: Bools) -> Floats:
-        """[side, (premium, d_x, d_v, error), option] at `points[side, (x, v, tau), option]`."""
-        ...
 
 
 class Resolution(NamedTuple):
@@ -37,60 +32,85 @@ class Resolution(NamedTuple):
     grids: int
 
 
-@dataclass(frozen=True)
-class FromReduced:
+class Part(ABC):
+    refinements: int
+
+    @abstractmethod
+    def at(self, refinement: int, points: Floats, put: Bools) -> Floats:
+        """[side, (premium, d_x, d_v, error), option] at `points[side, (x, v, tau), option]`."""
+
+
+class Reduced(Part):
     """The premium over the model's price, for an ellipsoid in kappa and beta alone."""
 
-    model: Parameters
-    ellipsoid: Ellipsoid
-    refinements: int = 3
-    _solved: dict[int, tuple[float, list[ReducedBound]]] = field(default_factory=dict)
+    refinements = 3
+
+    def __init__(self, model: Parameters, ellipsoid: Ellipsoid) -> None:
+        self._terms = model, ellipsoid
+        self._solved: dict[int, tuple[float, list[ReducedBound]]] = {}
 
     def at(self, refinement: int, points: Floats, put: Bools) -> Floats:
-        reached, sides = self._solved.get(refinement, (0.0, []))
-        if reached < (longest := points[0, 2].max()):
-            longest *= _OVERSHOOT if reached else 1
-            sides = [
-                ReducedBound(s, self.model, self.ellipsoid, longest, refinement) for s in SIDES
-            ]
-            self._solved[refinement] = longest, sides
+        sides = self.sides(refinement, points[0, 2].max())
         return np.array([side.at(*at) for side, at in zip(sides, points, strict=True)])
 
+    def sides(self, refinement: int, longest: float) -> list[ReducedBound]:
+        reached, sides = self._solved.get(refinement, (0.0, []))
+        if reached < longest:
+            longest *= _OVERSHOOT if reached else 1
+            sides = [ReducedBound(side, *self._terms, longest, refinement) for side in SIDES]
+            self._solved[refinement] = longest, sides
+        return sides
 
-@dataclass(frozen=True)
-class FromGrids:
-    """The premium over the bounds within `base`, from grids in x and v."""
 
-    model: Parameters
-    ellipsoid: Ellipsoid
-    base: Ellipsoid
-    resolutions: Sequence[Resolution]
-    _solved: dict[tuple[int, bool], tuple[float, list[PremiumSurface]]] = field(
-        default_factory=dict
-    )
+class _OnGrids(Part):
+    def __init__(
+        self, model: Parameters, ellipsoid: Ellipsoid, resolutions: Sequence[Resolution]
+    ) -> None:
+        self._terms, self._resolutions = (model, ellipsoid), resolutions
+        self.refinements = len(resolutions)
+        self._solved: dict[tuple[int, bool], tuple[float, Sides]] = {}
 
-    @property
-    def refinements(self) -> int:
-        return len(self.resolutions)
+    @abstractmethod
+    def _solve(self, puts: list[bool], fine: Nodes, grids: int) -> list[Sides]: ...
 
     def at(self, refinement: int, points: Floats, put: Bools) -> Floats:
-        out = np.empty((len(SIDES), 4, put.size))
-        kinds = np.unique(put).tolist()
+        out, kinds = np.empty((len(SIDES), 4, put.size)), np.unique(put).tolist()
         for kind, sides in self._surfaces(refinement, points[0, 2].max(), kinds).items():
             for surface, at, found in zip(sides, points, out, strict=True):
                 found[:, put == kind] = surface.at(*at.compress(put == kind, axis=1))
         return out
 
-    def _surfaces(
-        self, refinement: int, longest: float, puts: list[bool]
-    ) -> dict[bool, list[PremiumSurface]]:
+    def _surfaces(self, refinement: int, longest: float, puts: list[bool]) -> dict[bool, Sides]:
         known = {put: self._solved.get((refinement, put), (0.0, [])) for put in puts}
         if missing := [put for put in puts if known[put][0] < longest]:
             longest *= _OVERSHOOT if any(known[put][0] for put in missing) else 1
-            grid, grids = self.resolutions[refinement]
-            nodes = replace(grid, tau_max=longest).nodes(grids - 1)
-            payoffs = [Legs.vanilla(1.0, put) for put in missing]
-            found = solve(self.model, self.ellipsoid, self.base, payoffs, nodes, grids)
+            grid, grids = self._resolutions[refinement]
+            found = self._solve(missing, replace(grid, tau_max=longest).nodes(grids - 1), grids)
             for put, sides in zip(missing, found, strict=True):
                 known[put] = self._solved[refinement, put] = longest, sides
         return {put: sides for put, (_, sides) in known.items()}
+
+
+class Remainder(_OnGrids):
+    """What the whole ellipsoid adds to the `reduced` part."""
+
+    def __init__(
+        self,
+        model: Parameters,
+        ellipsoid: Ellipsoid,
+        resolutions: Sequence[Resolution],
+        reduced: Reduced,
+    ) -> None:
+        super().__init__(model, ellipsoid, resolutions)
+        self._reduced = reduced
+
+    def _solve(self, puts: list[bool], fine: Nodes, grids: int) -> list[Sides]:
+        known = self._reduced.sides(0, fine.tau[-1])
+        return solve_remainder(*self._terms, known, puts, fine, grids)
+
+
+class Unreduced(_OnGrids):
+    """The whole premium, from the full equation on three grids."""
+
+    def _solve(self, puts: list[bool], fine: Nodes, grids: int) -> list[Sides]:
+        return solve(*self._terms, [Legs.vanilla(1.0, put) for put in puts], fine)

@@ -1,25 +1,27 @@
-"""The premium of a bound over a simpler one, as a function of time and state.
+"""The premium of a bound over the model's price, as a function of time and state.
 
-The simpler bound, or the model's price, is solved on the same grid and subtracted, and its exact
-value is added later. So the discretisation error is in proportion to the premium.
+The price is solved on the same grid as the bound and subtracted, and the exact price is added
+later. So the discretisation error is in proportion to the band's width rather than to the price.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Floats, Singles
-from backtest.engines.pde.adi_kernels import march
+from backtest.engines.pde.adi_kernels import Known, march
 from backtest.engines.pde.differences import Differences
 from backtest.engines.pde.grid import Nodes
-from backtest.engines.pde.jump_matrix import after_jump
+from backtest.engines.pde.jump_matrix import jump_operator
 from backtest.engines.pde.lagrange_kernels import interpolate
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import SIDES, Ellipsoid
+
+_NOTHING_KNOWN = Known(np.empty((0, 0, 0, 0), np.float32), np.empty(0))
 
 
 class Tabulated(NamedTuple):
@@ -54,63 +56,52 @@ class PremiumSurface:
 
 
 def solve(
-    model: Parameters,
-    ellipsoid: Ellipsoid,
-    base: Ellipsoid,
-    payoffs: Sequence[Legs],
-    fine: Nodes,
-    grids: int = 3,
+    model: Parameters, ellipsoid: Ellipsoid, payoffs: Sequence[Legs], fine: Nodes
 ) -> list[list[PremiumSurface]]:
-    """Each payoff's lower and upper premium over its bounds within `base`.
+    """Each payoff's lower and upper premium. The payoffs may differ only by cash and shares."""
+    return extrapolate(partial(solve_on, model, ellipsoid, payoffs), fine, grids=3)
 
-    The payoffs may differ only by cash and shares. Richardson's extrapolation from two or three
-    nested grids gives the premium. With three, the two coarsest give the rough one.
+
+def extrapolate(
+    on: Callable[[Nodes, int], list[Floats]], fine: Nodes, grids: int
+) -> list[list[PremiumSurface]]:
+    """Richardson's extrapolation of `on(nodes, stride)`, in pairs, from two or three nested grids.
+
+    With three, the two coarsest give the rough solution.
     """
-    on, middle = partial(solve_on, model, ellipsoid, base, payoffs), fine.coarser()
+    middle = fine.coarser()
     if grids == 2:
         surfaces = [
             PremiumSurface(_tabulated(fine, c), _tabulated(middle, b), lead=1 / 3)
-            for b, c in zip(on(middle), on(fine), strict=True)
+            for b, c in zip(on(middle, 1), on(fine, 1), strict=True)
         ]
     else:
         coarse = middle.coarser()
         surfaces = [
             PremiumSurface(_extrapolated(middle, b, c), _extrapolated(coarse, a, b[::2, ::2, ::2]))
-            for a, b, c in zip(on(coarse), on(middle), on(fine, stride=2), strict=True)
+            for a, b, c in zip(on(coarse, 1), on(middle, 1), on(fine, 2), strict=True)
         ]
     return [surfaces[i : i + len(SIDES)] for i in range(0, len(surfaces), len(SIDES))]
 
 
 def solve_on(
-    model: Parameters,
-    ellipsoid: Ellipsoid,
-    base: Ellipsoid,
-    payoffs: Sequence[Legs],
-    nodes: Nodes,
-    stride: int = 1,
+    model: Parameters, ellipsoid: Ellipsoid, payoffs: Sequence[Legs], nodes: Nodes, stride: int = 1
 ) -> list[Floats]:
-    """The premium [tau, v, x] on one grid, for each payoff and side. `base` has a certain rate."""
+    """The premium [tau, v, x] on one grid, for each payoff and side."""
     start, differences = _smoothed(payoffs[0], np.exp(nodes.x)), Differences.on(nodes)
-    convexity, jump = payoffs[0].convexity, np.empty((0, 0))
-    if model.has_jumps:
-        jump = after_jump(model, nodes.x, differences.second_x)
-        jump -= (1 + model.jump_return) * np.eye(nodes.x.size)
-        jump[np.abs(jump) < 1e-30] = 0  # subnormal numbers would slow the product
+    convexity, jump = payoffs[0].convexity, jump_operator(model, nodes.x, differences.second_x)
 
     def value(side: float, cash: float, within: Ellipsoid) -> Floats:
-        u = np.tile(start + cash, (nodes.v.size, 1))
-        return march(side, convexity, u, nodes.tau, differences, jump, model, within, stride)
-
-    @cache
-    def simpler(side: float) -> Floats:
-        return value(side, 0.0, base)
+        u, equation = np.tile(start + cash, (nodes.v.size, 1)), (differences, jump, model, within)
+        return march(side, convexity, u, nodes.tau, *equation, _NOTHING_KNOWN, stride)
 
     def premium(side: float, cash: float) -> Floats:
         bound = value(side, cash, ellipsoid)
         bound -= cash
-        bound -= simpler(0.0 if base == base.centre else side)
+        bound -= price
         return bound
 
+    price = value(0.0, 0.0, ellipsoid.centre)
     return [premium(side, legs.cash) for legs in payoffs for side in SIDES]
 
 

@@ -7,11 +7,13 @@ frequency and in v. psi solves one equation in v for each frequency.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from backtest.arrays import Floats, Singles
 from backtest.engines.pde.differences import central
+from backtest.engines.pde.exposure_kernels import exposures
 from backtest.engines.pde.reduced_kernels import Table, march_correction, premiums
 from backtest.models.control_kernels import controls
 from backtest.models.moment_kernels import loadings
@@ -23,6 +25,8 @@ _V_SCALE, _V_STEP, _V_MAX = 0.02, 0.2, 100.0
 _TAU_SCALE, _TAU_STEP = 2 / 365, 0.25
 _SPARE_STEPS = 2  # past the longest maturity, so that interpolation is central everywhere
 _FEWEST_STEPS = 5
+_BLUR = 0.1  # of the finest step in x
+_MAX_X = 10.0  # further in the money, Lewis's factor e^(x/2) magnifies the quadrature's error
 _PARTS = 32  # of a coarse step, for sampling the worst case
 
 
@@ -36,9 +40,10 @@ class ReducedBound:
         self, side: float, model: Parameters, ellipsoid: Ellipsoid, longest: float, refinement: int
     ) -> None:
         self._model, self._affine = model, _affine_below(side, model, ellipsoid)
+        self._worst_drift = partial(_worst_drift, side, model, ellipsoid)
         v = _axis(_V_SCALE, _V_MAX, _V_STEP / 2**refinement)
         tau = _axis(_TAU_SCALE, longest, _TAU_STEP / 2**refinement)
-        worst = _worst_drift(side, model, ellipsoid, v)
+        worst = self._worst_drift(v)
 
         def solve(every: int, stride: int = 1) -> Singles:
             times, nodes = tau[::every].copy(), v[::every].copy()
@@ -57,6 +62,16 @@ class ReducedBound:
     def at(self, x: Floats, v: Floats, tau: Floats) -> Floats:
         """Rows of the premium over the model's price, its derivatives in x and v, and its error."""
         return premiums(x, tau, v, self._model, self._affine, self._fine, self._rough)
+
+    def drift(self, v: Floats) -> Floats:
+        kappa, beta = self._worst_drift(v)
+        return np.asarray(beta - kappa * v)
+
+    def exposure(self, x: Floats, v: Floats, tau: Floats) -> Singles:
+        """[tau, v, entry, x] of a call's u_x - u, u_v and any jump term, on a grid."""
+        blur = _BLUR * np.diff(x).min()
+        x, v = x.clip(max=_MAX_X), v.clip(max=_V_MAX)
+        return exposures(x, v, tau, self._affine, self._fine, blur)
 
 
 def _worst_drift(side: float, model: Parameters, ellipsoid: Ellipsoid, v: Floats) -> Floats:

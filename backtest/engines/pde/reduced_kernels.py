@@ -25,7 +25,7 @@ from backtest.models.parameters import Parameters
 
 COUNT, _SPACING = 48, 0.23  # of the frequencies, which are even in asinh(w)
 _FREQUENCIES = np.sinh(_SPACING * (np.arange(COUNT) + 0.5))
-_FINE_POINTS, _ROUGH_POINTS = 8, 6  # in interpolation between frequencies
+_FINE_POINTS, ROUGH_POINTS = 8, 6  # in interpolation between frequencies
 _QUADRATURE = 3e-9
 _MAX_PANELS = 200
 
@@ -110,27 +110,40 @@ def march_correction(
 
 
 @kernel
-def _read(table: Table, tau: float, v: float) -> Floats:
-    """Rows of psi - 1 and its derivative in v, at each frequency."""
-    line, wv, wt = np.empty((2, 2 * COUNT)), np.empty((2, POINTS)), np.empty((2, POINTS))
+def read(table: Table, tau: float, v: float, line: Floats) -> Floats:
+    """Fill the rows of `line` with psi - 1 and its derivative in v, at each frequency."""
+    wv, wt = np.empty((2, POINTS)), np.empty((2, POINTS))
     j, k = lagrange(table.v, v, wv), lagrange(table.root_tau, math.sqrt(tau), wt)
     section(table.values[k:, j:], wt, wv, line)
     return line
 
 
 @inlined
-def _between(line: Floats, position: float, points: int) -> complex:
-    """The barycentric interpolant at a fractional index. It is constant past the last frequency."""
-    position = min(position, COUNT - points / 2 - 0.5)
-    first = math.floor(position) + 1 - points // 2
-    total, weights, binomial = 0j, 0.0, 1.0
+def weigh(w: float, weights: Floats) -> int:
+    """Fill in the barycentric weights that interpolate at w; return the first frequency used.
+
+    Past the last frequency psi is taken to be constant.
+    """
+    points = weights.size
+    position = min(math.asinh(w) / _SPACING - 0.5, COUNT - points / 2 - 0.5)
+    first, binomial, total = math.floor(position) + 1 - points // 2, 1.0, 0.0
     for n in range(points):
-        i = first + n
-        weight = binomial / (position - i + 1e-100)
-        value = _get(line, i) if i >= 0 else _get(line, -1 - i).conjugate()
-        total, weights = total + _line(0.0, weight, value), weights + weight
+        weights[n] = binomial / (position - (first + n) + 1e-100)
+        total += weights[n]
         binomial *= (n + 1 - points) / (n + 1)
-    return _line(0.0, 1 / weights, total)
+    for n in range(points):
+        weights[n] /= total
+    return first
+
+
+@inlined
+def between(line: Floats, first: int, weights: Floats) -> complex:
+    """At a negative frequency psi is the conjugate of that at the positive one."""
+    total = 0j
+    for n in range(weights.size):
+        i = first + n
+        total += _line(0.0, weights[n], _get(line, i) if i >= 0 else _get(line, -1 - i).conjugate())
+    return total
 
 
 @kernel
@@ -147,6 +160,7 @@ def _expand(
 ) -> float:
     """Fill `series` with the integrands of `_invert` on one panel; bound the integral beyond it."""
     series[:] = 0
+    many, few = np.empty(_FINE_POINTS), np.empty(ROUGH_POINTS)
     rest, count, gain = 0.0, model.intensity * tau, jump_gain(complex(1, 0), model).real
     for node in range(ORDER):
         w = frequency(low, width, node)
@@ -157,13 +171,12 @@ def _expand(
         c, affine_d, _ = exponent(s, tau, v, affine)
         leading = cmath.exp(jumps - a * (affine.beta * c + v * affine_d))
 
-        position = math.asinh(w) / _SPACING - 0.5
-        excess = _between(fine[0], position, _FINE_POINTS)
+        excess, first = between(fine[0], weigh(w, many), many), weigh(w, few)
         bound = leading * (1 + excess)
         premium = (plain - bound) * (1 / a)
         d_v = bound * affine_d - plain * d
-        d_v -= leading * _between(fine[1], position, _ROUGH_POINTS) * (1 / a)
-        error = leading * (excess - _between(rough[0], position, _ROUGH_POINTS)) * (1 / a)
+        d_v -= leading * between(fine[1], first, few) * (1 / a)
+        error = leading * (excess - between(rough[0], first, few)) * (1 / a)
         for row, value in enumerate((premium, premium * s, d_v, error, error * 1j)):
             add_node(series, row, node, value)
         rest = (abs(plain.real) + abs(plain.imag) + abs(leading.real) + abs(leading.imag)) / w
@@ -181,7 +194,8 @@ def _invert(
     rough: Table,
 ) -> Floats:
     """`premiums` for one maturity and variance."""
-    fine_line, rough_line = _read(fine, tau, v), _read(rough, tau, v)
+    lines = np.empty((2, 2, 2 * COUNT))
+    fine_line, rough_line = read(fine, tau, v, lines[0]), read(rough, tau, v, lines[1])
     b, big_b = loadings(model.kappa, tau)
     square = model.jump_mean**2 + model.jump_sd**2
     variance = b * v + big_b * max(model.beta, affine.beta) + (model.intensity * tau + 1) * square

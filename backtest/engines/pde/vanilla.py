@@ -1,5 +1,6 @@
 """The grids for calls and puts: those that all chains share, and those made for one option."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -8,7 +9,7 @@ import numpy as np
 from backtest.arrays import Bools, Floats
 from backtest.engines.pde import one_payoff
 from backtest.engines.pde.chain import ChainSolution
-from backtest.engines.pde.grid import Grid
+from backtest.engines.pde.grid import Density, Grid
 from backtest.engines.pde.one_payoff import V_MARGIN, X_MARGIN, highest_intensity
 from backtest.engines.pde.parts import Resolution
 from backtest.formula.fourier import value_chain
@@ -21,11 +22,11 @@ from backtest.models.uncertainty import Ellipsoid
 # The range that the shared grids cover. Their nodes do not depend on the quotes, so that no quote's
 # bounds depend on another's.
 _MAX_X, _MAX_V = 3.0, 5.0
-# Ever finer densities. The coarse grids serve where the remainder is as small as a study's rate
-# makes it; the time step causes most of their error.
-_COARSE = ((1.1, 0.6, 1.0), (1.4, 0.8, 1.5))
-_FINE = ((0.8, 0.7, 1.0), (1.0, 1.0, 2.0), (1.5, 1.3, 3.0))
-_OWN = ((0.6, 0.5, 0.6), (1.0, 0.9, 1.2), (1.6, 1.3, 2.4))
+# Ever finer densities, each with its number of nested grids. The coarse ones serve where the
+# remainder is as small as a study's rate makes it.
+_COARSE = (((0.7, 0.5, 0.6), 2), ((1.1, 0.7, 1.0), 2))
+_FINE = (((0.6, 0.5, 0.7), 3), ((1.0, 0.9, 1.4), 3), ((1.4, 1.2, 2.4), 3))
+_OWN = (((0.6, 0.5, 0.6), 2), ((0.5, 0.4, 0.5), 3), ((1.0, 0.8, 1.0), 3), ((1.5, 1.2, 2.0), 3))
 
 
 def shared_solution(model: Parameters, ellipsoid: Ellipsoid) -> ChainSolution:
@@ -44,9 +45,7 @@ def shared_solution(model: Parameters, ellipsoid: Ellipsoid) -> ChainSolution:
     # The remainder changes fastest where the price's thin tail ends, so the nodes crowd that side.
     centre = np.array([0.1 * model.rho])
     coarse = replace(fine, centres=centre, x_scale=0.05, v_scale=0.01, tau_scale=0.03, thinning=0.8)
-    resolutions = [Resolution(replace(coarse, density=density), 2) for density in _COARSE]
-    resolutions += [Resolution(replace(fine, density=density), 3) for density in _FINE]
-    return ChainSolution(model, ellipsoid, resolutions)
+    return ChainSolution(model, ellipsoid, _ladder(coarse, _COARSE) + _ladder(fine, _FINE))
 
 
 def is_shared(chain: Chain, variance_semi_axis: float) -> Bools:
@@ -68,10 +67,14 @@ def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) ->
     strike = legs.strikes[0]
     grid = one_payoff.grid_for(model, ellipsoid, legs.per(state.forward), state)
     grid = grid.moved(np.log(state.forward / strike))
-    resolutions = [Resolution(replace(grid, density=d, thinning=0.6), 3) for d in _OWN]
+    resolutions = _ladder(replace(grid, thinning=0.6), _OWN)
     chain = Chain.single(strike, legs.cash > 0, state)
     found = ChainSolution(model, ellipsoid, resolutions).bounds(chain, value_chain(model, chain))
     return [
         SideBound(value, error, d_spot, d_variance, partial(exposure, side))
         for side, (value, error, d_spot, d_variance) in enumerate(found[..., 0].tolist())
     ]
+
+
+def _ladder(grid: Grid, rungs: Sequence[tuple[Density, int]]) -> list[Resolution]:
+    return [Resolution(replace(grid, density=density), grids) for density, grids in rungs]

@@ -36,7 +36,7 @@ def test_the_scheme_is_of_second_order(terms, state, reference):
     exact = (np.array(reference[::2]) - reference[1]) / (100 * np.exp(-rate * tau))
     (model, ellipsoid), errors = for_kernels(*terms), []
     for nodes in map(grid.nodes, (1, 2, 3)):
-        surfaces = solve_on(model, ellipsoid, ellipsoid.centre, [Legs.vanilla(1.0, False)], nodes)
+        surfaces = solve_on(model, ellipsoid, [Legs.vanilla(1.0, False)], nodes)
         point = np.array([[rate * tau], [v], [tau]])
         errors.append([interpolate(s, *nodes, *point)[0, 0] for s in surfaces] - exact)
     orders = -np.diff(np.log2(np.abs(errors).max(axis=1)))
