@@ -13,14 +13,12 @@ import numpy as np
 
 from backtest.arrays import Bools, Floats, Ints
 from backtest.engines.pde.one_payoff import acceptable_error, add_premium
-from backtest.engines.pde.parts import Part, Reduced, Remainder, Resolution, Unreduced
+from backtest.engines.pde.parts import ERROR, VALUE, Part, Reduced, Remainder, Resolution, Unreduced
 from backtest.formula.fourier import Valuation, value_chain
 from backtest.models.parameters import Parameters
 from backtest.models.state import Chain
 from backtest.models.todays_variance import variance_ends
 from backtest.models.uncertainty import SIDES, Ellipsoid
-
-_VALUE, _ERROR = 0, 3  # rows of a premium
 
 
 class _Options(NamedTuple):
@@ -36,7 +34,7 @@ class _Options(NamedTuple):
         return _Options._make(values.take(rows, axis=-1) for values in self)
 
     def allowed(self, premium: Floats) -> Floats:
-        lower, upper = premium[:, _VALUE]
+        lower, upper = premium[:, VALUE]
         return acceptable_error(self.price_width + upper - lower, self.spot)
 
 
@@ -77,7 +75,7 @@ class ChainSolution:
         )
         order = np.lexsort((chain.variance, chain.maturity))  # neighbours share work
         premiums = self._premiums(options.take(order))[..., np.argsort(order)]
-        premiums[:, _VALUE] = _without_noise(premiums, options.allowed(premiums))
+        premiums[:, VALUE] = _without_noise(premiums, options.allowed(premiums))
         return np.array([add_premium(*s, chain.spot) for s in zip(prices, premiums, strict=True)])
 
     def _premiums(self, options: _Options) -> Floats:
@@ -112,11 +110,11 @@ def _without_noise(premium: Floats, allowed: Floats) -> Floats:
 
     Far from the money such noise is far above the price, and would set its implied volatility.
     """
-    outward = np.reshape(SIDES, (-1, 1)) * premium[:, _VALUE]
-    return np.where(outward < np.minimum(premium[:, _ERROR], allowed / 20), 0, premium[:, _VALUE])
+    outward = np.reshape(SIDES, (-1, 1)) * premium[:, VALUE]
+    return np.where(outward < np.minimum(premium[:, ERROR], allowed / 20), 0, premium[:, VALUE])
 
 
 def _error(premium: Floats) -> Floats:
     """The larger of the two sides'. A result that is not finite has an infinite error."""
-    error = premium[..., _ERROR, :].max(axis=-2)
+    error = premium[..., ERROR, :].max(axis=-2)
     return np.where(np.isnan(error), np.inf, error)

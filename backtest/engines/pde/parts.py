@@ -22,6 +22,7 @@ from backtest.models.uncertainty import SIDES, Ellipsoid
 
 Sides = list[PremiumSurface]
 
+VALUE, ERROR = 0, 3  # rows of a premium
 _OVERSHOOT = 2  # of the maturity, when a solve is repeated, so that it seldom is
 
 
@@ -103,6 +104,12 @@ class Remainder(_OnGrids):
     ) -> None:
         super().__init__(model, ellipsoid, resolutions)
         self._reduced = reduced
+
+    def at(self, refinement: int, points: Floats, put: Bools) -> Floats:
+        """The source changes abruptly in places, which slows convergence: the error is doubled."""
+        found = super().at(refinement, points, put)
+        found[:, ERROR] *= 2
+        return found
 
     def _solve(self, puts: list[bool], fine: Nodes, grids: int) -> list[Sides]:
         known = self._reduced.sides(0, fine.tau[-1])

@@ -25,7 +25,7 @@ _V_SCALE, _V_STEP, _V_MAX = 0.02, 0.2, 100.0
 _TAU_SCALE, _TAU_STEP = 2 / 365, 0.25
 _SPARE_STEPS = 2  # past the longest maturity, so that interpolation is central everywhere
 _FEWEST_STEPS = 5
-_BLUR = 0.1  # of the finest step in x
+_BLUR = 6**-0.5  # steps in x at the strike: the standard deviation of a triangular mean
 _MAX_X = 10.0  # further in the money, Lewis's factor e^(x/2) magnifies the quadrature's error
 _PARTS = 32  # of a coarse step, for sampling the worst case
 
@@ -69,7 +69,7 @@ class ReducedBound:
 
     def exposure(self, x: Floats, v: Floats, tau: Floats) -> Singles:
         """[tau, v, entry, x] of a call's u_x - u, u_v and any jump term, on a grid."""
-        blur = _BLUR * np.diff(x).min()
+        blur = _BLUR * np.interp(0, (x[1:] + x[:-1]) / 2, np.diff(x))
         x, v = x.clip(max=_MAX_X), v.clip(max=_V_MAX)
         return exposures(x, v, tau, self._affine, self._fine, blur)
 

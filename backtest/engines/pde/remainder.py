@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Singles
 from backtest.engines.pde.adi_kernels import Known, march
 from backtest.engines.pde.differences import Differences
 from backtest.engines.pde.grid import Nodes
@@ -32,20 +32,20 @@ def solve_remainder(
     grids: int,
 ) -> list[list[PremiumSurface]]:
     """The lower and upper remainder of each kind. `reduced` must reach the grid's last maturity."""
-    middles = (fine.tau[1:] + fine.tau[:-1]) / 2
-    exposures = [bound.exposure(fine.x, fine.v, middles) for bound in reduced]
 
     def on(nodes: Nodes, stride: int) -> list[Floats]:
-        every, differences = (fine.x.size - 1) // (nodes.x.size - 1), Differences.on(nodes)
-        equation = (differences, jump_operator(model, nodes.x, differences.second_x), model, ellipsoid)
-        found = []
-        for put in puts:
-            for side, bound, exposure in zip(SIDES, reduced, exposures, strict=True):
-                around = exposure[:, ::every, :, ::every]
-                known = (around[(every - 1) // 2 :: every] + around[every // 2 :: every]) / 2
-                known[:, :, 0] -= put  # a put is a call and cash, less a share
-                start, part = np.zeros((nodes.v.size, nodes.x.size)), Known(known, bound.drift(nodes.v))
-                found.append(march(side, 1, start, nodes.tau, *equation, part, stride))
-        return found
+        differences = Differences.on(nodes)
+        equation = differences, jump_operator(model, nodes.x, differences.second_x), model, ellipsoid
+        middles = (nodes.tau[1:] + nodes.tau[:-1]) / 2
+        calls = [bound.exposure(nodes.x, nodes.v, middles) for bound in reduced]
+
+        def remainder(put: bool, side: float, bound: ReducedBound, call: Singles) -> Floats:
+            known = Known(call.copy(), bound.drift(nodes.v))
+            known.exposure[:, :, 0] -= put  # a put is a call and cash, less a share
+            start = np.zeros((nodes.v.size, nodes.x.size))
+            return march(side, 1, start, nodes.tau, *equation, known, stride)
+
+        sides = list(zip(SIDES, reduced, calls, strict=True))
+        return [remainder(put, *side) for put in puts for side in sides]
 
     return extrapolate(on, fine, grids)
