@@ -40,9 +40,7 @@ def whole_chain(model, ellipsoid, chain, density):
 def _on(nodes, model, ellipsoid, chain):
     kinds, out = np.unique(chain.put), np.empty((2, 2, len(chain)))
     payoffs, controls = [Legs.vanilla(1.0, put) for put in kinds], ellipsoid.controls
-    for put, sides in zip(
-        kinds, solve(model, controls, payoffs, nodes), strict=True
-    ):
+    for put, sides in zip(kinds, solve(model, controls, payoffs, nodes), strict=True):
         part = chain.take(chain.put == put)
         for n, v in enumerate(variance_ends(part.variance, ellipsoid.variance)):
             found = part.strike * part.discount * sides[n].at(part.moneyness, v, part.maturity)

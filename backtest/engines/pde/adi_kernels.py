@@ -156,7 +156,9 @@ def _add_gain(
             out[j, i] += h * (rate[j, i] * known[j, 0, i] + shift * known[j, 1, i])
         for i in range(intensity.shape[1]):
             level = intensity[j, i]
-            out[j, i] += h * (level * k * known[j, 0, i] + (level - model.intensity) * known[j, 2, i])
+            out[j, i] += h * (
+                level * k * known[j, 0, i] + (level - model.intensity) * known[j, 2, i]
+            )
 
 
 @inlined

@@ -42,15 +42,19 @@ class ChainSolution:
     """The solutions that all calls and puts under one model share."""
 
     def __init__(
-        self, model: Parameters, ellipsoid: Ellipsoid, resolutions: Sequence[Resolution]
+        self,
+        model: Parameters,
+        ellipsoid: Ellipsoid,
+        for_remainder: Sequence[Resolution],
+        for_unreduced: Sequence[Resolution],
     ) -> None:
         drift_alone = ellipsoid._replace(rate=0.0, intensity=0.0)
         reduced = Reduced(model, drift_alone)
-        remainder = Remainder(model, ellipsoid, resolutions, reduced)
+        remainder = Remainder(model, ellipsoid, for_remainder, reduced)
         self._model = model
         # The remainder comes first, as it needs the reduced problem up to a longer maturity.
         self._parts: list[Part] = [reduced] if ellipsoid == drift_alone else [remainder, reduced]
-        self._unreduced = Unreduced(model, ellipsoid, [r for r in resolutions if r.grids == 3])
+        self._unreduced = Unreduced(model, ellipsoid, for_unreduced)
 
     def solve_ahead(self, longest: float, puts: list[bool]) -> None:
         points = np.zeros((len(SIDES), 3, len(puts)))
@@ -79,7 +83,10 @@ class ChainSolution:
         return np.array([add_premium(*s, chain.spot) for s in zip(prices, premiums, strict=True)])
 
     def _premiums(self, options: _Options) -> Floats:
-        """The reduced problem can fail where sigma is near 0, or rho near -1 or 1."""
+        """Where the parts miss the tolerance, the full equation is tried.
+
+        That can happen where sigma is near 0, rho near -1 or 1, or the remainder large.
+        """
         premium = _refined(self._parts, options)
         if (rows := np.flatnonzero(~(_error(premium) <= options.allowed(premium)))).size:
             other = _refined([self._unreduced], options.take(rows))

@@ -1,6 +1,5 @@
 """The reduced bound's exposure n to the parameters, on a whole grid, by Lewis's integral."""
 
-import cmath
 import math
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from backtest.arrays import Floats, Singles
 from backtest.compiled import kernel
 from backtest.engines.pde.reduced_kernels import COUNT, ROUGH_POINTS, Table, between, read, weigh
-from backtest.formula.filon_kernels import ORDER, add_node, add_panel, frequency, last_terms
+from backtest.formula.complex_kernels import complex_exp, scaled
+from backtest.formula.filon_kernels import ORDER, add_panel, fill_series, frequency, last_terms
 from backtest.formula.fourier_kernels import exponent, jump_gain
 from backtest.models.parameters import Parameters
 
@@ -28,25 +28,33 @@ def _expand(
     series: Floats,
 ) -> int:
     """Fill `series[variance, entry of n]` on one panel. Count the variances that need another."""
-    series[:] = 0
     count, gain = affine.intensity * tau, jump_gain(complex(1, 0), affine).real
-    weights, unfinished = np.empty(ROUGH_POINTS), 0
+    weights, first = np.empty((ORDER, ROUGH_POINTS)), np.empty(ORDER, np.int64)
+    level, loading, per_rate, per_jump = np.empty((4, ORDER), np.complex128)
     for node in range(ORDER):
         w = frequency(low, width, node)
-        s, a, first = complex(0.5, w), w * w + 0.25, weigh(w, weights)
-        jump = jump_gain(s, affine) if series.shape[1] > 2 else 0j
+        s, a = complex(0.5, w), w * w + 0.25
+        jump = jump_gain(s, affine)
         c, d, _ = exponent(s, tau, 0.0, affine)
-        level = count * (jump - gain / 2) - a * affine.beta * c - (blur * w) ** 2 / 2
-        for j in range(v.size):
-            leading = cmath.exp(level - a * v[j] * d) * (1 / a)
-            transform = leading * (1 + between(lines[j, 0], first, weights))
-            vega = transform * a * d - leading * between(lines[j, 1], first, weights)
-            add_node(series[j], 0, node, transform * (1 - s))
-            add_node(series[j], 1, node, vega)
-            if series.shape[1] > 2:
-                add_node(series[j], 2, node, transform * (s * gain - jump))
-            if node == ORDER - 1 and not abs(leading) * a < _QUADRATURE:
-                unfinished = j + 1
+        level[node] = count * (jump - gain / 2) - a * affine.beta * c - (blur * w) ** 2 / 2
+        loading[node], per_rate[node], per_jump[node] = a * d, (1 - s) / a, (s * gain - jump) / a
+        first[node] = weigh(w, weights[node])
+
+    leading, values, unfinished = np.empty(ORDER, np.complex128), np.empty((3, 2, ORDER)), 0
+    for j in range(v.size):
+        for node in range(ORDER):
+            leading[node] = complex_exp(level[node] - scaled(loading[node], v[j]))
+        excess, slope = lines[j, 0], lines[j, 1]
+        for node in range(ORDER):
+            psi = 1 + between(excess, first[node], weights[node])
+            vega = psi * loading[node] - between(slope, first[node], weights[node])
+            vega = scaled(vega, 1 / (frequency(low, width, node) ** 2 + 0.25))
+            for row, factor in enumerate((psi * per_rate[node], vega, psi * per_jump[node])):
+                value = leading[node] * factor
+                values[row, 0, node], values[row, 1, node] = value.real, value.imag
+        fill_series(series[j], values)
+        if not abs(leading[-1]) < _QUADRATURE:
+            unfinished = j + 1
     return unfinished
 
 

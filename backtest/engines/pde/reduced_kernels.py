@@ -9,7 +9,6 @@ arrays hold their real parts and then their imaginary parts in the last axis, so
 are vectorised.
 """
 
-import cmath
 import math
 from typing import NamedTuple
 
@@ -18,7 +17,8 @@ import numpy as np
 from backtest.arrays import Floats, Singles
 from backtest.compiled import inlined, kernel
 from backtest.engines.pde.lagrange_kernels import POINTS, lagrange, section
-from backtest.formula.filon_kernels import ORDER, add_node, add_panel, frequency, last_terms
+from backtest.formula.complex_kernels import complex_exp, reciprocal, scaled
+from backtest.formula.filon_kernels import ORDER, add_panel, fill_series, frequency, last_terms
 from backtest.formula.fourier_kernels import exponent, jump_gain
 from backtest.models.moment_kernels import loadings
 from backtest.models.parameters import Parameters
@@ -46,12 +46,6 @@ def _get(array: Floats, i: int) -> complex:
 @inlined
 def _put(array: Floats, i: int, z: complex) -> None:
     array[i], array[COUNT + i] = z.real, z.imag
-
-
-@inlined
-def _line(constant: float, slope: float, z: complex) -> complex:
-    """constant + slope z, in half the operations of complex arithmetic."""
-    return complex(constant + slope * z.real, slope * z.imag)
 
 
 @kernel
@@ -89,10 +83,10 @@ def march_correction(
             now, last_ratio, last = excess[j], ratios[j], middle[j]
             ratio, solved = ratios[j + 1], middle[j + 1]
             for i in range(COUNT):
-                below, above = _line(under, down, _get(tilt, i)), _line(over, up, _get(tilt, i))
-                source = _line(0.0, gap, _get(loading, i))
+                below, above = scaled(_get(tilt, i), down) + under, scaled(_get(tilt, i), up) + over
+                source = scaled(_get(loading, i), gap)
                 pivot = 1 + below + above - source - below * _get(last_ratio, i)
-                inverse = _line(0.0, 1 / (pivot.real**2 + pivot.imag**2), pivot.conjugate())
+                inverse = reciprocal(pivot)
                 _put(solved, i, (_get(now, i) + source + below * _get(last, i)) * inverse)
                 _put(ratio, i, above * inverse)
         for j in range(v.size - 1, -1, -1):
@@ -142,7 +136,7 @@ def between(line: Floats, first: int, weights: Floats) -> complex:
     total = 0j
     for n in range(weights.size):
         i = first + n
-        total += _line(0.0, weights[n], _get(line, i) if i >= 0 else _get(line, -1 - i).conjugate())
+        total += scaled(_get(line, i) if i >= 0 else _get(line, -1 - i).conjugate(), weights[n])
     return total
 
 
@@ -159,17 +153,16 @@ def _expand(
     series: Floats,
 ) -> float:
     """Fill `series` with the integrands of `_invert` on one panel; bound the integral beyond it."""
-    series[:] = 0
-    many, few = np.empty(_FINE_POINTS), np.empty(ROUGH_POINTS)
+    values, many, few = np.empty_like(series), np.empty(_FINE_POINTS), np.empty(ROUGH_POINTS)
     rest, count, gain = 0.0, model.intensity * tau, jump_gain(complex(1, 0), model).real
     for node in range(ORDER):
         w = frequency(low, width, node)
         s, a = complex(0.5, w), w * w + 0.25
         jumps = count * (jump_gain(s, model) - gain / 2) if count else 0j
         c, d, _ = exponent(s, tau, v, model)
-        plain = cmath.exp(jumps - a * (model.beta * c + v * d))
+        plain = complex_exp(jumps - a * (model.beta * c + v * d))
         c, affine_d, _ = exponent(s, tau, v, affine)
-        leading = cmath.exp(jumps - a * (affine.beta * c + v * affine_d))
+        leading = complex_exp(jumps - a * (affine.beta * c + v * affine_d))
 
         excess, first = between(fine[0], weigh(w, many), many), weigh(w, few)
         bound = leading * (1 + excess)
@@ -178,8 +171,9 @@ def _expand(
         d_v -= leading * between(fine[1], first, few) * (1 / a)
         error = leading * (excess - between(rough[0], first, few)) * (1 / a)
         for row, value in enumerate((premium, premium * s, d_v, error, error * 1j)):
-            add_node(series, row, node, value)
+            values[row, 0, node], values[row, 1, node] = value.real, value.imag
         rest = (abs(plain.real) + abs(plain.imag) + abs(leading.real) + abs(leading.imag)) / w
+    fill_series(series, values)
     return rest
 
 

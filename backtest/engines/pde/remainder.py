@@ -35,7 +35,12 @@ def solve_remainder(
 
     def on(nodes: Nodes, stride: int) -> list[Floats]:
         differences = Differences.on(nodes)
-        equation = differences, jump_operator(model, nodes.x, differences.second_x), model, ellipsoid
+        equation = (
+            differences,
+            jump_operator(model, nodes.x, differences.second_x),
+            model,
+            ellipsoid,
+        )
         middles = (nodes.tau[1:] + nodes.tau[:-1]) / 2
         calls = [bound.exposure(nodes.x, nodes.v, middles) for bound in reduced]
 

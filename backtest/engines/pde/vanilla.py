@@ -22,11 +22,12 @@ from backtest.models.uncertainty import Ellipsoid
 # The range that the shared grids cover. Their nodes do not depend on the quotes, so that no quote's
 # bounds depend on another's.
 _MAX_X, _MAX_V = 3.0, 5.0
-# Ever finer densities, each with its number of nested grids. The coarse ones serve where the
-# remainder is as small as a study's rate makes it.
-_COARSE = (((0.7, 0.5, 0.6), 2), ((1.1, 0.7, 1.0), 2))
-_FINE = (((0.6, 0.5, 0.7), 3), ((1.0, 0.9, 1.4), 3), ((1.4, 1.2, 2.4), 3))
-_OWN = (((0.6, 0.5, 0.6), 2), ((0.5, 0.4, 0.5), 3), ((1.0, 0.8, 1.0), 3), ((1.5, 1.2, 2.0), 3))
+# Ever finer densities. Two coarse grids serve where the remainder is as small as a study's rate
+# makes it, and three fine ones where it is larger.
+_SHARED_COARSE, _SHARED_FINE = ((0.7, 0.5, 0.6), (1.1, 0.7, 1.0)), ((0.6, 0.5, 0.7),)
+_SHARED_UNREDUCED = ((0.8, 0.8, 1.15), (1.0, 1.0, 2.0), (1.3, 1.3, 3.0), (1.75, 1.75, 3.0))
+_OWN_COARSE, _OWN_FINE = ((0.7, 0.55, 0.7),), ((0.55, 0.45, 0.55),)
+_OWN_UNREDUCED = ((1.0, 1.0, 1.0), (2.0, 2.0, 2.0))
 
 
 def shared_solution(model: Parameters, ellipsoid: Ellipsoid) -> ChainSolution:
@@ -45,7 +46,8 @@ def shared_solution(model: Parameters, ellipsoid: Ellipsoid) -> ChainSolution:
     # The remainder changes fastest where the price's thin tail ends, so the nodes crowd that side.
     centre = np.array([0.1 * model.rho])
     coarse = replace(fine, centres=centre, x_scale=0.05, v_scale=0.01, tau_scale=0.03, thinning=0.8)
-    return ChainSolution(model, ellipsoid, _ladder(coarse, _COARSE) + _ladder(fine, _FINE))
+    remainder = _ladder(coarse, _SHARED_COARSE, grids=2) + _ladder(fine, _SHARED_FINE)
+    return ChainSolution(model, ellipsoid, remainder, _ladder(fine, _SHARED_UNREDUCED))
 
 
 def is_shared(chain: Chain, variance_semi_axis: float) -> Bools:
@@ -67,14 +69,16 @@ def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) ->
     strike = legs.strikes[0]
     grid = one_payoff.grid_for(model, ellipsoid, legs.per(state.forward), state)
     grid = grid.moved(np.log(state.forward / strike))
-    resolutions = _ladder(replace(grid, thinning=0.6), _OWN)
+    thin = replace(grid, thinning=0.6)
+    remainder = _ladder(thin, _OWN_COARSE, grids=2) + _ladder(thin, _OWN_FINE)
+    solution = ChainSolution(model, ellipsoid, remainder, _ladder(grid, _OWN_UNREDUCED))
     chain = Chain.single(strike, legs.cash > 0, state)
-    found = ChainSolution(model, ellipsoid, resolutions).bounds(chain, value_chain(model, chain))
+    found = solution.bounds(chain, value_chain(model, chain))
     return [
         SideBound(value, error, d_spot, d_variance, partial(exposure, side))
         for side, (value, error, d_spot, d_variance) in enumerate(found[..., 0].tolist())
     ]
 
 
-def _ladder(grid: Grid, rungs: Sequence[tuple[Density, int]]) -> list[Resolution]:
-    return [Resolution(replace(grid, density=density), grids) for density, grids in rungs]
+def _ladder(grid: Grid, densities: Sequence[Density], grids: int = 3) -> list[Resolution]:
+    return [Resolution(replace(grid, density=density), grids) for density in densities]
