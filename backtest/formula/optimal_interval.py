@@ -47,11 +47,12 @@ def _directions(side: float, model: Parameters, e: Ellipsoid) -> Floats:
     """Where the searches start: rows of weights on the rate, kappa, beta, intensity and variance.
 
     Far from the money the rate and the variance each give a local optimum, and so may kappa near
-    its floor. An ellipsoid that reaches far beyond its floors has more, along its edges.
+    its floor. There are more where jumps compete with the diffusion, and along the edges of an
+    ellipsoid that reaches far beyond its floors.
     """
     helpful = np.array([1, -side, side, side, side])
     directions = np.eye(2 if e.is_cut else 1, helpful.size)
-    if e.beta > model.beta or e.kappa > 2 * model.kappa:
+    if e.intensity or e.beta > model.beta or e.kappa > 2 * model.kappa:
         semi_axes = np.array([e.rate, e.kappa, e.beta, e.intensity, e.variance])
         weights = np.random.default_rng(0).random((_FURTHER_STARTS, helpful.size)) ** 3
         directions = np.r_[directions, weights / np.where(semi_axes > 0, semi_axes, np.inf)]
