@@ -1,4 +1,4 @@
-"""A run's cluster starts only when there is work for it, so bad files are refused without one."""
+"""A run's cluster starts only when there is work for it, so a bad file is refused without one."""
 
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -26,7 +26,7 @@ class WorkersOnDemand(ExitStack):
 
     def start_early(self) -> None:
         """If the workers are our own processes, let them start while the client does other work."""
-        if self._client is None and self._cluster.is_embedded:
+        if self._cluster.is_embedded and not (self._client or self._starting):
             starting = connect.embedded_in_background(self._cluster.workers, preload=_STAGES)
             self._starting = self.enter_context(starting)
 

@@ -51,9 +51,10 @@ class Preparation:
             if not (old and old["last_date"]):
                 old = resume.unplanned(self.study, None)
                 write_manifest(out, old)  # the study's claim on the folder
-            manifest, ingested = resume.unplanned(self.study, old), ingest(self.study, self.cache)
-            if not old["last_date"]:  # every date is still to be priced
-                self.workers.start_early()
+            # Before a first plan every date is still to be priced, so workers will be needed.
+            on_quotes = None if old["last_date"] else self.workers.start_early
+            ingested = ingest(self.study, self.cache, on_quotes)
+            manifest = resume.unplanned(self.study, old)
             fitting = None
             if self.study.calibrates:
                 fitting = Fitting(self.study, self.lock, self.cache, manifest["attributes"])

@@ -5,6 +5,7 @@ It runs in the client, the only process that needs the user's files.
 
 import datetime as dt
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -61,8 +62,11 @@ class Ingested:
     report: str
 
 
-def ingest(study: Study, cache: Cache) -> Ingested:
-    """The quotes come last, so that a mistake in a small file does not wait for a large one."""
+def ingest(study: Study, cache: Cache, on_quotes: Callable[[], None] | None = None) -> Ingested:
+    """The quotes come last, so that a mistake in a small file does not wait for a large one.
+
+    `on_quotes` is called whenever usable quotes have been read. Most mistakes show before that.
+    """
     hashes, readings = InputHashes(), {}
     for role in FORMS:
         if role != "quotes" and is_files(source := getattr(study.data, role)):
@@ -75,8 +79,14 @@ def ingest(study: Study, cache: Cache) -> Ingested:
         sources = _inputs(study, "quotes")
         quotes = QuoteFiles(study.quotes, _wanted(study), cache, hashes)
         bar = progress.bar("Ingest", len(sources), "files read")
+
+        def on_rows(rows: int) -> None:
+            bar.note(f"{rows:,} rows of the next")
+            if rows and on_quotes:
+                on_quotes()
+
         for source in sources:
-            quotes.add(source, lambda rows: bar.note(f"{rows:,} rows of the next"))
+            quotes.add(source, on_rows)
             bar.advance(1)
         quotes.reader.underlying.confirm()
 
