@@ -76,7 +76,8 @@ def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
             )
             stack.enter_context(cluster)
             stack.callback(cluster.sync, _stop_workers, cluster)
-        yield stack.enter_context(Client(cluster, set_as_default=False))
+        # Results would otherwise pass through the scheduler, which is in this same process.
+        yield stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
 
 
 @contextmanager
