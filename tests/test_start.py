@@ -48,11 +48,11 @@ def test_help_imports_no_numerical_library():
 def test_pricing_one_option_imports_no_heavy_library(engine):
     imported = imported_by_command(*PRICE, f"--engine={engine}")
     assert "backtest.pricing.bounds" in imported
-    assert not imported & HEAVY
+    assert imported & HEAVY == set()
 
 
 def test_the_task_of_a_date_imports_no_heavy_library():
-    assert not imported_by("import backtest.study.task") & HEAVY
+    assert imported_by("import backtest.study.task") & HEAVY == set()
 
 
 def test_a_run_leaves_matplotlib_until_its_report():

@@ -11,7 +11,6 @@ that is fine enough for Filon's rule.
 from functools import cache
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from backtest.arrays import Complexes, Floats, Ints
 from backtest.engines.bsde.transform_kernels import affine_terms, filon_weights
@@ -63,6 +62,8 @@ def _log_characteristic(anchor: Parameters, tau: Floats, v: float, w: Floats) ->
 @cache
 def _interpolation(count: int) -> tuple[Floats, Floats, Floats]:
     """The fine grid, and the matrices that carry an even and an odd function to it."""
+    from scipy.interpolate import make_interp_spline
+
     nodes, fine = (
         np.arange(1 - count, count),
         np.arange((count - 1) * _REFINEMENT + 1) / _REFINEMENT,
