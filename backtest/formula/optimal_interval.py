@@ -33,6 +33,11 @@ def chain_intervals(
             options = x[rows], chain.put[rows], chain.maturity[rows[0]], chain.variance[rows[0]]
             end[rows] = extremes(side, *options, model, ellipsoid, directions)
     lower, upper = chain.strike * chain.discount * ends
+    for i in _with_kinks(model, ellipsoid, chain):
+        strike, put = chain.strike[i], float(chain.put[i])
+        legs = Legs.single(strike, cash=put * strike, slope=-put, call=1)
+        least, _ = legs_optima(model, ellipsoid, legs, chain.state(i))
+        lower[i] = np.minimum(lower[i], least.price)
     return np.clip(lower, 0, price), np.maximum(upper, price)
 
 
@@ -57,6 +62,20 @@ def _directions(side: float, model: Parameters, e: Ellipsoid) -> Floats:
         weights = np.random.default_rng(0).random((_FURTHER_STARTS, helpful.size)) ** 3
         directions = np.r_[directions, weights / np.where(semi_axes > 0, semi_axes, np.inf)]
     return helpful * directions
+
+
+def _with_kinks(model: Parameters, e: Ellipsoid, chain: Chain) -> Ints:
+    """The options whose price may have a kink in the set, where Frank and Wolfe's method stalls.
+
+    Where beta and today's variance are both 0, the final price is certain unless it jumps. The
+    kink is where the rate and the intensity bring that price to the strike.
+    """
+    if e.beta < model.beta:
+        return np.empty(0, int)
+    left = np.sqrt(1 - (model.beta / e.beta) ** 2) if model.beta else 1.0
+    distance = np.abs(chain.moneyness / chain.maturity - model.intensity * model.jump_return)
+    within = distance < e.rate + e.intensity * abs(model.jump_return)
+    return np.flatnonzero(within & (chain.variance <= left * e.variance))
 
 
 class Optimum(NamedTuple):

@@ -138,6 +138,17 @@ def test_far_strikes_get_the_better_of_two_local_optima():
     assert (upper > sampled.max(axis=0) - 1e-5).all()
 
 
+def test_a_lower_end_on_a_kink_is_found():
+    """This set reaches beta = variance = 0, where only jumps move the price."""
+    model, ellipsoid, chain = random_expiry(75)
+    chain = chain.take([60])
+    low = model._replace(
+        kappa=model.kappa - 1.29476, beta=0.0, intensity=model.intensity - 0.051934
+    )
+    attained = chain_prices(low, replace(chain, variance=np.zeros(1), rate=chain.rate - 0.0263316))
+    assert intervals(model, ellipsoid, chain)[0] == pytest.approx(attained, abs=1e-4)
+
+
 def test_a_failed_quadrature_gives_no_interval():
     model, ellipsoid = for_kernels(*APPENDIX)
     chain = chain_of(strike=[90, 100], **ONE_YEAR)
