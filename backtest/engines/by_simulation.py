@@ -142,7 +142,7 @@ class Converged(ForwardBackward):
             return alone.bounds(legs)
         shared = ChainSimulation(model=model, ellipsoid=ellipsoid, seed=seed, **vars(self))
         chain = Chain.single(legs.strikes[0], bool(legs.cash), state)
-        found = shared.bounds(chain, [(state.maturity, alone.record)])[..., 0]
+        found = shared.bounds(chain, [alone.record])[..., 0]
         if np.isnan(found).any():
             return alone.bounds(legs)
         return [
@@ -159,7 +159,7 @@ class Converged(ForwardBackward):
         shared = ChainSimulation(
             model=problem.model, ellipsoid=problem.ellipsoid, seed=problem.seed, **vars(self)
         )
-        out = shared.bounds(problem.chain, ((one.state.maturity, one.record) for one in firsts))
+        out = shared.bounds(problem.chain, (first.record for first in firsts))
         for life, rows in expiries.items():
             if (left := rows[np.isnan(out[..., rows]).any(axis=(0, 1))]).size:
                 first = self._stored_simulation(replace(problem, write_to={}), life, rows[0])

@@ -3,7 +3,7 @@
 At each frequency, the correction c(tau, v) of `shared_control` solves a linear backward SDE in the
 variance alone. It does not depend on the expiry, so one pass in the time left serves all. At each
 step, what a path earns over the step plus the next fit, less its martingale part, is regressed on
-the anchor's vega times functions of v (Gobet, Lemor and Warin, 2005).
+the anchor's vega times functions of v.
 """
 
 from typing import NamedTuple
@@ -14,12 +14,9 @@ from backtest.arrays import Complexes, Floats
 from backtest.engines.bsde.inversion import FREQUENCIES, frequency_counts
 from backtest.engines.bsde.shared_control import SharedControl
 from backtest.engines.bsde.transform_kernels import FUNCTIONS, Weights, add_increments, affine_terms
-from backtest.models.heston import mean_variance
 
 _RIDGE = 1e-5
 _SPREAD = 0.3  # of the log variance, so that the slope in v is determined even if sigma is 0
-
-StoredVariances = list[tuple[float, Floats]]  # each expiry's maturity, and its v[step, path]
 
 
 class FittedTransform(NamedTuple):
@@ -35,21 +32,17 @@ class FittedTransform(NamedTuple):
 
 
 def regression_states(
-    control: SharedControl,
-    stored: StoredVariances,
-    random: np.random.Generator,
+    control: SharedControl, stored: list[Floats], size: int, random: np.random.Generator
 ) -> Floats:
-    """As many variances as there are `stored` paths of one expiry, spread as those of all are.
+    """`size` variances, spread like those of the `stored` paths and of a year under the control.
 
-    The worst case leads away from the model's own paths, so half are moved to the anchor's level.
+    The worst case leads away from the model's own paths, so most are of the second kind. These
+    also keep the fit much the same whichever expiries are stored.
     """
-    pool, size = [], stored[0][1].shape[1]
-    for maturity, v in stored:
-        state, own = control.state(maturity), v.ravel() + 1e-12
-        pool += [own, own * (mean_variance(control.anchor, state) / own.mean())]
-    ranked = np.sort(np.concatenate(pool))
-    quantiles = ranked[(ranked.size * (np.arange(size) + 0.5) / size).astype(int)]
-    return np.asarray(quantiles * np.exp(_SPREAD * random.standard_normal(size)))
+    followed = control.paths(np.full(size, control.variance), np.linspace(0, 1, 41), random).v
+    own = _quantiles(np.concatenate(stored, axis=None), size // 4)
+    states = np.r_[own, _quantiles(followed, size - own.size)] + 1e-12
+    return np.asarray(states * np.exp(_SPREAD * random.standard_normal(size)))
 
 
 def fit_backward(
@@ -75,6 +68,10 @@ def fit_backward(
         add_increments(paths, 1, end, w, terms[k - 1], prior, pivot, model, residual)
         fits[k, : w.size] = prior[: w.size] + _regress(vega, residual, functions, products)
     return FittedTransform(tau, fits)
+
+
+def _quantiles(values: Floats, count: int) -> Floats:
+    return np.asarray(np.quantile(values, (np.arange(count) + 0.5) / count))
 
 
 def _functions(v: Floats, pivot: float) -> Floats:

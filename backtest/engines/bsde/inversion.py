@@ -4,8 +4,8 @@ By Lewis's formula, the correction of a call or a put with x = log(F / K) is
 
     K e^(-rT) e^(x/2) / pi  int_0^inf Re[e^(iwx) c(w)] dw.
 
-Over the anchor's characteristic function, c is smooth in asinh(w), so a spline carries it to a grid
-that is fine enough for Filon's rule.
+Divided by the anchor's characteristic function, c is smooth in asinh(w). So a spline carries it to
+a grid that is fine enough for Filon's rule.
 """
 
 from functools import cache
@@ -16,7 +16,8 @@ from backtest.arrays import Complexes, Floats, Ints
 from backtest.engines.bsde.transform_kernels import affine_terms, filon_weights
 from backtest.models.parameters import Parameters
 
-_UNIT, _SPACING, _REFINEMENT = 1.5, 0.2, 8  # the fine grid has 8 points in one spacing
+_UNIT, _SPACING = 1.5, 0.2
+_REFINEMENT = 8  # the fine grid's points in one spacing
 FREQUENCIES = _UNIT * np.sinh(_SPACING * np.arange(57))
 _FEWEST = 12
 _NEGLIGIBLE = 1e-6  # of the characteristic function over w

@@ -55,8 +55,8 @@ class SharedControl:
         longest = 1 / max(pace(self.model, self.anchor, self.ellipsoid, self.state(), self.side), 8)
         times = [0.0]
         while (t := times[-1]) < until:
-            step = min(max(_GROWTH * t, _SHORTEST_STEP), max(_LEAST_GROWTH * t, longest))
-            times.append(t + coarseness * step)
+            step = coarseness * min(max(_GROWTH * t, _SHORTEST_STEP), longest)
+            times.append(t + max(step, _LEAST_GROWTH * t))
         return np.array(times)
 
     def paths(self, start: Floats, time: Floats, random: np.random.Generator) -> VariancePaths:
@@ -65,7 +65,7 @@ class SharedControl:
 
     def paired_paths(self, pairs: int, time: Floats, random: np.random.Generator) -> VariancePaths:
         """Paths from below today's variance, then paths from above it with the same normals."""
-        bump = 0.3 * self.variance + self.pivot / 80
+        bump = 0.2 * self.variance + self.pivot / 80
         start = np.repeat([max(self.variance - bump, 0), self.variance + bump], pairs)
         z = np.tile(random.standard_normal((time.size - 1, pairs)), 2)
         return follow_control(self.side, self.model, self.ellipsoid, self.anchor, start, time, z)

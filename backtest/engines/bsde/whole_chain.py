@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from backtest.arrays import Bools, Floats, Record
-from backtest.engines.bsde.backward_pass import StoredVariances, fit_backward, regression_states
+from backtest.engines.bsde.backward_pass import fit_backward, regression_states
 from backtest.engines.bsde.expiry_value import ExpiryValue
 from backtest.engines.bsde.rate_part import RatePart
 from backtest.engines.bsde.shared_control import SharedControl
@@ -46,20 +46,19 @@ class ChainSimulation:
         rate_is_minor = self.ellipsoid.rate * maturity <= _LARGEST_SHIFT * sd
         return np.asarray(rate_is_minor & (self.ellipsoid.intensity == 0))
 
-    def bounds(self, chain: Chain, records: Iterable[tuple[float, Record]]) -> Floats:
-        """[side, (value, error, d_spot, d_variance), option], given each maturity's stored paths.
+    def bounds(self, chain: Chain, records: Iterable[Record]) -> Floats:
+        """[side, (value, error, d_spot, d_variance), option], given each expiry's stored paths.
 
         It is NaN for an option whose tolerance the shared control cannot meet.
         """
-        size = self.paths // 16
-        stored = [(tau, record["variance"][:, :size].astype(float)) for tau, record in records]
+        stored = [record["variance"][:, :_BATCH].astype(float) for record in records]
         out, suited = np.full((2, 4, len(chain)), np.nan), self._suits(chain)
         for variance in np.unique(chain.variance[suited]):
             rows = suited & (chain.variance == variance)
             out[..., rows] = self._from_one_variance(chain.take(rows), stored)
         return out
 
-    def _from_one_variance(self, chain: Chain, stored: StoredVariances) -> Floats:
+    def _from_one_variance(self, chain: Chain, stored: list[Floats]) -> Floats:
         """Each option gets more paths until its standard error is well inside the tolerance."""
         ends = variance_ends(chain.variance[0], self.ellipsoid.variance).tolist()
         sides = [
@@ -90,7 +89,7 @@ class _Side:
         simulation: ChainSimulation,
         control: SharedControl,
         chain: Chain,
-        stored: StoredVariances,
+        stored: list[Floats],
     ) -> None:
         self._control, self._seed, self._batches = control, simulation.seed, 0
         chain = replace(chain, variance=np.full(len(chain), control.variance))
@@ -98,7 +97,8 @@ class _Side:
 
         random = self._random(_BACKWARD)
         tau = control.times(longest, _BACKWARD_COARSENESS * coarseness)
-        fit = fit_backward(control, regression_states(control, stored, random), tau, random)
+        states = regression_states(control, stored, max(simulation.paths // 16, 64), random)
+        fit = fit_backward(control, states, tau, random)
 
         time, rate_part = control.times(longest, coarseness), RatePart(control)
         self._rows = [np.flatnonzero(chain.maturity == m) for m in np.unique(chain.maturity)]
