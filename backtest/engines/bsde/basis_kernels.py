@@ -99,8 +99,10 @@ def add_rate_gains(
             n_rate, vega = found[0, i] - put[n], max(found[2, i], 0.0)
             rate, kappa, beta = drift_control(side, n_rate, vega, v[i], e)
             forgone = shared[i] - (beta - kappa * v[i])
+            steepest = 10 * vega * found[7, i]  # where vega is lost in noise, so is its slope
+            vega_x = min(max(found[3, i], -steepest), steepest)
             out[0, n, i] += weight * (rate * n_rate - forgone * vega)
-            out[1, n, i] += weight * (rate * found[1, i] - forgone * found[3, i])
+            out[1, n, i] += weight * (rate * found[1, i] - forgone * vega_x)
             out[2, n, i] += weight * forgone * vega
 
 

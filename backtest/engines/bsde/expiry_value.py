@@ -88,21 +88,10 @@ class ExpiryValue:
         The integrand is 0 at the maturity, so the paths need no point there. Holding the control
         over a step loses in first order, so what following it would have added is put back.
         """
-        control, w, steps = self._control, self._frequencies, self._steps
+        model, pivot, w = self._control.model, self._control.pivot, self._frequencies
         out = np.zeros((2, w.size, paths.v.shape[1]))
-        for k, (before, after) in enumerate(pairwise([0.0, *steps.tolist()])):
-            weights = Weights(
-                gap=(before + after) / 2, lag=before / 2, hedge=float(k + 1 < steps.size)
-            )
-            add_increments(
-                paths,
-                k,
-                weights,
-                w,
-                self._terms[k],
-                self._fits[k],
-                control.pivot,
-                control.model,
-                out,
-            )
+        for k, (before, after) in enumerate(pairwise([0.0, *self._steps.tolist()])):
+            has_next = k + 1 < self.time.size
+            weights = Weights(gap=(before + after) / 2, lag=before / 2, hedge=float(has_next))
+            add_increments(paths, k, weights, w, self._terms[k], self._fits[k], pivot, model, out)
         return out

@@ -83,6 +83,13 @@ def test_the_rates_part_is_added_deep_in_the_money(priced_alone):
     assert not priced_alone
 
 
+def test_the_rates_part_leaves_delta_alone_where_only_jumps_are_left():
+    """The lower bound holds beta at 0, so vega is smaller than its table's noise."""
+    model = Bates(**vars(APPENDIX[0]), intensity=8, jump_mean=-0.015, jump_sd=0.015)
+    errors = Uncertainty(sd_rate=5e-5, sd_kappa=0.3, sd_beta=0.1, corr=0.6)
+    assert_matches_the_pde((model, errors), quotes([1.4], [-0.8]))
+
+
 def test_quotes_may_have_variances_of_their_own():
     chain = quotes([0.25], [0, 1])
     assert_matches_the_pde(EMPIRICAL, replace(chain, variance=np.array([0.01, 0.09, 0.09, 0.01])))
