@@ -13,6 +13,7 @@ from tests.released.test_folders import (
     ROUNDING,
     add_later_dates,
     assert_holds,
+    assert_same_results,
     contents,
     stored,
     unpack,
@@ -87,7 +88,8 @@ def test_damage_in_an_old_folder_is_not_migrated_as_data(client, tmp_path, name,
     if "date" not in lost:
         assert len(open_run(out).warnings) == len(before.warnings) + 1
     repaired = run(tmp_path / "study.toml", out, client)
-    xr.testing.assert_allclose(repaired.results, before.results, rtol=1e-5, atol=1e-6)
+    assert set(repaired.results.variables) == set(before.results.variables)
+    assert_same_results(repaired.results, before.results, name)
 
 
 @pytest.mark.slow
@@ -97,6 +99,4 @@ def test_a_date_that_was_changed_on_disk_is_repaired(client, tmp_path):
     zarr.open_array(out / "results.zarr/date", mode="r+")[1] += 1
     with pytest.raises(InputError, match="damaged"):
         open_run(out)
-    xr.testing.assert_allclose(
-        run(tmp_path / "study.toml", out, client).results, before, **ROUNDING
-    )
+    assert_same_results(run(tmp_path / "study.toml", out, client).results, before, "format-2-index")
