@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import calibration, large, models, pricing, reading, scale, studies
+from benchmarks import accuracy, calibration, large, models, pricing, reading, scale, start, studies
 from benchmarks.measure import Missing
 
 BENCHMARKS = {
@@ -17,6 +17,10 @@ BENCHMARKS = {
     "worker": studies.worker_memory,
     "chain": studies.chain,
     "calibrated": studies.calibrated,
+    "month": studies.simulated_month,
+    "real-chains": accuracy.real_chains,
+    "random-options": accuracy.random_options,
+    "start": start.warm_price,
     "preset": pricing.preset,
     "reproduce": studies.reproduce,
     "reading": reading.large_file,

@@ -1,22 +1,20 @@
 """The PDE engine's calls and puts, against much finer solves of the full equation in x and v."""
 
-import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from backtest import Put, open_run
+from backtest import Put
 from backtest.engines.by_pde import FiniteDifferences
 from backtest.engines.pde.one_payoff import acceptable_error
 from backtest.models.legs import Legs
 from backtest.models.rows import model_in, uncertainty_in
 from backtest.models.state import Chain, State
-from benchmarks.measure import Figure, market_data
-from benchmarks.studies import CALIBRATED, CHAIN, run_study
+from benchmarks.measure import Figure
+from benchmarks.studies import calibrated_run
 from tests import full_equation
 from tests.cases import chain_problem, for_kernels, random_bates, random_case
 
@@ -80,13 +78,7 @@ def random_options() -> Iterator[Figure]:
 
 
 def real_chains() -> Iterator[Figure]:
-    with tempfile.TemporaryDirectory() as folder:
-        run_study(CHAIN.format(market_data()) + CALIBRATED, within=folder)
-        yield from _stored_chains(Path(folder))
-
-
-def _stored_chains(folder: Path) -> Iterator[Figure]:
-    results = open_run(folder).results
+    results = calibrated_run()[1].results
     days = [day for _, day in results.to_dataframe().groupby("date")]
     days = [days[n] for n in np.linspace(0, len(days) - 1, CHAINS).astype(int)]
     with _pool() as pool:

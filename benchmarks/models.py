@@ -6,8 +6,11 @@ from dataclasses import replace
 from functools import partial
 
 from backtest import Assets, Basket, BestOf, Call, bounds
+from backtest.engines.pde import one_payoff
+from backtest.models.legs import Legs
+from backtest.models.state import State
 from benchmarks.measure import Figure, seconds, usage
-from tests.cases import APPENDIX, BATES, ONE_YEAR
+from tests.cases import APPENDIX, BATES, ONE_YEAR, for_kernels
 
 FREQUENT = (  # of the sizes that the S&P 500's returns give
     replace(BATES[0], intensity=18, jump_mean=-0.006, jump_sd=0.012),
@@ -26,12 +29,18 @@ def five(case: tuple = APPENDIX, payoff: Basket | BestOf = BASKET) -> None:
 
 
 def jumps() -> Iterator[Figure]:
+    """With `pde`, Heston's time is also given for the full equation in x and v."""
+    legs, state = Legs.vanilla(100, put=False), State(**ONE_YEAR)
+    full = seconds(lambda: one_payoff.bounds(*for_kernels(*APPENDIX), legs, state))
     for engine in ("bsde", "pde"):
         heston = seconds(partial(call, APPENDIX, engine), 15)
         for what, case in (("Rare", BATES), ("Frequent", FREQUENT)):
             bates = seconds(partial(call, case, engine), 15)
             name, source = f"{what} jumps against none, {engine}", f"{bates:.3f} s, {heston:.3f} s"
             yield Figure(name, bates / heston, "times", source, at_most=3)
+    yield Figure(
+        "The last, against the full equation", bates / full, "times", f"{full:.3f} s", at_most=3
+    )
 
 
 def assets() -> Iterator[Figure]:

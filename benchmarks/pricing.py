@@ -65,7 +65,7 @@ def one_date() -> Iterator[Figure]:
     time, found = price_one_date(repeats=7)
     error = abs(found - BOUNDS).max() / np.ptp(BOUNDS)
     source = f"{time:.3f} s against {baseline_seconds():.0f} s; off by {error:.2%} of the width"
-    yield Figure("One date, against R", baseline_seconds() / time, "times", source, at_least=100)
+    yield Figure("One date, against R", baseline_seconds() / time, "times", source, at_least=400)
 
 
 def preset() -> Iterator[Figure]:

@@ -4,12 +4,14 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from backtest import open_run
+from backtest import Run, open_run
+from backtest.engines.choice import cross_check_tolerance as tolerance
 from backtest.report.writing import write_report
 from backtest.store.folder import open_lazily
 from benchmarks.measure import Figure, Usage, baseline_seconds, market_data, seconds, usage
@@ -39,6 +41,7 @@ corr = 0.621
 """
 REFERENCE_COVERAGE = [0.074, 0.257, 0.475, 0.724, 0.853, 0.876]  # by maturity, with those
 REFERENCE_SCORE = 736
+MARCH = "[select]\nstart = 2012-03-01\nend = 2012-03-31"
 CALIBRATED = """
 [model]
 source = "quotes"
@@ -62,7 +65,10 @@ def worker_memory() -> Iterator[Figure]:
 
 
 def chain() -> Iterator[Figure]:
-    for what, more, most in (("given parameters", PAPERS_PARAMETERS, 3), ("walk-forward", "", 12)):
+    for what, more, most in (
+        ("given parameters", PAPERS_PARAMETERS, 0.7),
+        ("walk-forward", "", 1.3),
+    ):
         with tempfile.TemporaryDirectory() as folder:
             used, unit = (
                 run_study(CHAIN.format(market_data()) + more, within=folder),
@@ -84,13 +90,42 @@ def chain() -> Iterator[Figure]:
             yield Figure("Their score, off by", 100 * gap, "%", "the reference's", at_most=1)
 
 
-def calibrated() -> Iterator[Figure]:
+def simulated_month() -> Iterator[Figure]:
+    """The PDE engine's results for the same quotes judge the simulation's."""
+    study = CHAIN.format(market_data()).replace("[select]", MARCH) + PAPERS_PARAMETERS
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as other:
+        used = run_study(study.replace('"pde"', '"bsde"'), within=folder)
+        run_study(study, within=other)
+        run, exact = open_run(folder), open_run(other).results
+        found, stored = run.results, run.paths["expiry"].count().item()
+    source = f"{used.seconds:.0f} s against {baseline_seconds():.0f} s; {stored} sets of paths"
+    what, ratio = (
+        f"{found.sizes['quote']:,} quotes by simulation",
+        used.seconds / baseline_seconds(),
+    )
+    yield Figure(what, ratio, "R dates", source, at_most=1)
+    allowed = tolerance(exact["upper"].values - exact["lower"].values, exact["spot"].values)
+    worst = max(
+        (abs(found[side] - exact[side]) / allowed).max().item() for side in ("lower", "upper")
+    )
+    yield Figure("Their worst error", worst, "tolerances", "the PDE engine", at_most=1)
+
+
+@cache
+def calibrated_run() -> tuple[Usage, Run]:
+    """Its results are in memory, and its folder is gone."""
     with tempfile.TemporaryDirectory() as folder:
         used = run_study(CHAIN.format(market_data()) + CALIBRATED, within=folder)
         run = open_run(folder)
+        run.results.load()
+    return used, run
+
+
+def calibrated() -> Iterator[Figure]:
+    used, run = calibrated_run()
     source = f"{used.seconds:.0f} s against {baseline_seconds():.0f} s, in {used.total_mb:,.0f} MB"
     ratio = used.seconds / baseline_seconds()
-    yield Figure("Every quote, calibrated and adapted", ratio, "R dates", source, at_most=30)
+    yield Figure("Every quote, calibrated and adapted", ratio, "R dates", source, at_most=4)
 
     found = replace(
         run, results=run.results.isel(quote=run.results["date"].dt.year >= 2004)
@@ -119,5 +154,7 @@ def _report(folder: str) -> Figure:
 def reproduce() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         used = usage(*BACKTEST, "reproduce", "--quick", "--out", folder, "--workers", 2)
-    source = f"{used.seconds / baseline_seconds():.1f} R dates"
-    yield Figure("reproduce --quick", used.seconds, "s", source, at_most=300)
+    source = f"{used.seconds:.0f} s against {baseline_seconds():.0f} s"
+    yield Figure(
+        "reproduce --quick", used.seconds / baseline_seconds(), "R dates", source, at_most=2
+    )

@@ -10,7 +10,7 @@ from backtest.arrays import Columns, Floats
 from backtest.engines.choice import second_opinion
 from backtest.engines.interface import ChainProblem, Engine, PathFile
 from backtest.formula.black_scholes import implied_volatilities
-from backtest.formula.fourier import Valuation, value_chain
+from backtest.formula.fourier import value_chain
 from backtest.formula.optimal_interval import chain_intervals
 from backtest.models.heston import Parameters
 from backtest.models.state import Chain
@@ -106,8 +106,7 @@ def _cross_check(task: DateTask, problem: ChainProblem) -> Floats:
     """[side, quote]"""
     ends, rows = np.full((2, len(problem.chain)), np.nan), np.sort(task.checked)
     if rows.size:
-        price = Valuation(*(values[rows] for values in problem.price))
-        sample = replace(problem, chain=problem.chain.take(rows), price=price)
+        sample = problem.take(rows)
         ends[:, rows] = second_opinion(task.engine).chain_bounds(sample)[:, 0].clip(min=0)
     return ends
 
