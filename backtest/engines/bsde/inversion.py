@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 
 from backtest.arrays import Complexes, Floats, Ints
+from backtest.engines.bsde.quintic_spline import spline_weights
 from backtest.engines.bsde.transform_kernels import affine_terms, filon_weights
 from backtest.models.parameters import Parameters
 
@@ -63,13 +64,11 @@ def _log_characteristic(anchor: Parameters, tau: Floats, v: float, w: Floats) ->
 @cache
 def _interpolation(count: int) -> tuple[Floats, Floats, Floats]:
     """The fine grid, and the matrices that carry an even and an odd function to it."""
-    from scipy.interpolate import make_interp_spline
-
     nodes, fine = (
         np.arange(1 - count, count),
         np.arange((count - 1) * _REFINEMENT + 1) / _REFINEMENT,
     )
-    splines = make_interp_spline(nodes, np.eye(nodes.size), k=5)(fine)
+    splines = spline_weights(nodes, fine)
     right, left = splines[:, count - 1 :], splines[:, count - 1 :: -1]
     even = right + left
     even[:, 0] /= 2
