@@ -84,6 +84,9 @@ class ForwardBackward(Engine):
             out[..., rows] = self._one_by_one(problem, first, rows)
         return out
 
+    def prices_alone(self, ellipsoid: Ellipsoid) -> bool:
+        return not self.converged or ellipsoid.intensity > 0
+
     def quickest(self) -> Self:
         return replace(self, paths=bsde.MIN_PATHS)
 
@@ -138,7 +141,7 @@ class Converged(ForwardBackward):
     ) -> list[SideBound]:
         """A call or a put is a chain of one. Its worst case is fitted only if it is asked for."""
         alone = self.simulation(model, ellipsoid, state, seed)
-        if not _is_call_or_put(legs):
+        if not legs.is_vanilla:
             return alone.bounds(legs)
         shared = ChainSimulation(model=model, ellipsoid=ellipsoid, seed=seed, **vars(self))
         chain = Chain.single(legs.strikes[0], bool(legs.cash), state)
@@ -213,9 +216,3 @@ def _expiries(chain: Chain) -> dict[int, Ints]:
     """The rows of each expiry, by its minutes to settlement."""
     lives = minutes(chain.maturity)
     return {life: np.flatnonzero(lives == life) for life in np.unique(lives).tolist()}
-
-
-def _is_call_or_put(legs: Legs) -> bool:
-    if legs.calls.tolist() != [1] or legs.digitals.any():
-        return False
-    return (legs.cash, legs.slope) in ((0, 0), (legs.strikes[0], -1))

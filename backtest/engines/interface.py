@@ -140,6 +140,10 @@ class Engine(ABC):
         """A warning if the band may be less accurate than its reported error says."""
         return None
 
+    def prices_alone(self, ellipsoid: Ellipsoid) -> bool:
+        """Whether every quote of a chain costs as much as the first."""
+        return False
+
     def quickest(self) -> Self:
         """The cheapest settings that run the same code, to compile it ahead of a run."""
         return self

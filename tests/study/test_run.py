@@ -11,6 +11,10 @@ from backtest.study.stages import price
 from tests.cases import STATE
 from tests.markets import GIVEN, TRUE, simulated_quotes, study_of
 
+UNCERTAIN_JUMPS = {
+    "model": GIVEN["model"] | {"name": "bates", "intensity": 1, "jump_mean": -0.1, "jump_sd": 0.1},
+    "uncertainty": GIVEN["uncertainty"] | {"sd_intensity": 0.1},
+}
 ALL = {"contracts": "all"}
 
 
@@ -137,11 +141,13 @@ def test_the_cross_check_prices_a_sample_with_the_other_engine(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sections", [{}, {"scheme": {}}], ids=["converged", "scheme"])
-def test_whole_chains_are_announced_with_their_time_only_for_the_papers_scheme(
+@pytest.mark.parametrize(
+    "sections", [{}, {"scheme": {}}, UNCERTAIN_JUMPS], ids=["converged", "scheme", "jumps"]
+)
+def test_whole_chains_are_announced_with_their_time_if_each_quote_is_priced_alone(
     index, quotes, client, tmp_path, capsys, sections
 ):
     run(study_of(index, quotes[:8], select=ALL, **sections), tmp_path, client)
     said = capsys.readouterr().err
-    assert ("this will take about 0:00:" in said) == ("scheme" in sections)
+    assert ("this will take about 0:00:" in said) == bool(sections)
     assert "MiB of disk" in said

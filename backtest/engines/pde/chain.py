@@ -13,12 +13,23 @@ import numpy as np
 
 from backtest.arrays import Bools, Floats, Ints
 from backtest.engines.pde.one_payoff import acceptable_error, add_premium
-from backtest.engines.pde.parts import ERROR, VALUE, Part, Reduced, Remainder, Resolution, Unreduced
+from backtest.engines.pde.premium_parts import (
+    ERROR,
+    VALUE,
+    Part,
+    Reduced,
+    Remainder,
+    Resolution,
+    Unreduced,
+)
 from backtest.formula.fourier import Valuation, value_chain
 from backtest.models.parameters import Parameters
 from backtest.models.state import Chain
 from backtest.models.todays_variance import variance_ends
 from backtest.models.uncertainty import SIDES, Ellipsoid
+
+_SMALL_RATE = 5e-4  # as a semi-axis; a study's default is under a third of it
+_LINGERING = 0.02  # of beta / sigma^2, which Feller's condition wants at 0.5
 
 
 class _Options(NamedTuple):
@@ -55,6 +66,8 @@ class ChainSolution:
         # The remainder comes first, as it needs the reduced problem up to a longer maturity.
         self._parts: list[Part] = [reduced] if ellipsoid == drift_alone else [remainder, reduced]
         self._unreduced = Unreduced(model, ellipsoid, for_unreduced)
+        if _has_rough_remainder(model, ellipsoid):
+            self._parts = [self._unreduced]
 
     def solve_ahead(self, longest: float, puts: list[bool]) -> None:
         points = np.zeros((len(SIDES), 3, len(puts)))
@@ -93,6 +106,15 @@ class ChainSolution:
             is_kept = _error(premium[..., rows]) <= _error(other)
             premium[..., rows] = np.where(is_kept, premium[..., rows], other)
         return premium
+
+
+def _has_rough_remainder(model: Parameters, ellipsoid: Ellipsoid) -> bool:
+    """Whether the remainder is large, and the lower bound's variance can all but stay at 0.
+
+    The payoff's kink then lasts. The remainder converges slowly, and its error estimate fails.
+    """
+    is_large = ellipsoid.rate > _SMALL_RATE or ellipsoid.intensity > 0
+    return is_large and model.beta - ellipsoid.beta <= _LINGERING * model.sigma**2
 
 
 def _refined(parts: Sequence[Part], options: _Options) -> Floats:

@@ -1,4 +1,4 @@
-"""The correction psi of `reduced`, and the Fourier integral that turns it into prices.
+"""The correction psi of the reduced problem, and the Fourier integral that turns it into prices.
 
 With s = 1/2 + iw, and exp(C + D v) the transform E e^(sX) under the affine drift a(v),
 
@@ -153,6 +153,7 @@ def _expand(
     series: Floats,
 ) -> float:
     """Fill `series` with the integrands of `_invert` on one panel; bound the integral beyond it."""
+    is_random = v > 0 or model.beta > 0 or count > 0  # otherwise the formula has no vega
     values, many, few = np.empty_like(series), np.empty(_FINE_POINTS), np.empty(ROUGH_POINTS)
     rest, count, gain = 0.0, model.intensity * tau, jump_gain(complex(1, 0), model).real
     for node in range(ORDER):
@@ -167,7 +168,7 @@ def _expand(
         excess, first = between(fine[0], weigh(w, many), many), weigh(w, few)
         bound = leading * (1 + excess)
         premium = (plain - bound) * (1 / a)
-        d_v = bound * affine_d - plain * d
+        d_v = bound * affine_d - (plain * d if is_random else 0j)
         d_v -= leading * between(fine[1], first, few) * (1 / a)
         error = leading * (excess - between(rough[0], first, few)) * (1 / a)
         for row, value in enumerate((premium, premium * s, d_v, error, error * 1j)):

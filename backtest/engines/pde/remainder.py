@@ -18,7 +18,7 @@ from backtest.engines.pde.differences import Differences
 from backtest.engines.pde.grid import Nodes
 from backtest.engines.pde.jump_matrix import jump_operator
 from backtest.engines.pde.premium import PremiumSurface, extrapolate
-from backtest.engines.pde.reduced import ReducedBound
+from backtest.engines.pde.reduced_problem import ReducedBound
 from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import SIDES, Ellipsoid
 

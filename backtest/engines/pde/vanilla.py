@@ -11,7 +11,7 @@ from backtest.engines.pde import one_payoff
 from backtest.engines.pde.chain import ChainSolution
 from backtest.engines.pde.grid import Density, Grid
 from backtest.engines.pde.one_payoff import V_MARGIN, X_MARGIN, highest_intensity
-from backtest.engines.pde.parts import Resolution
+from backtest.engines.pde.premium_parts import Resolution
 from backtest.formula.fourier import value_chain
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters

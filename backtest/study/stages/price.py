@@ -71,7 +71,8 @@ class Pricing:
         """`jobs`, once one worker has compiled the kernels for all."""
         jobs, pending = self.jobs(), self.store.with_status(Status.PENDING)
         first, quotes = next(jobs), sum(map(self.store.count, pending))
-        is_slow = not self.study.engine.converged and quotes > _WHOLE_CHAIN * len(pending)
+        alone = self.study.engine.prices_alone(first.argument.ellipsoid)
+        is_slow = alone and quotes > _WHOLE_CHAIN * len(pending)
         if len(pending) == 1 and not is_slow:  # no other worker needs them
             return iter([first])
         trial = Job("compile", first.name, warm_up, (first.argument.fetched(), is_slow))
@@ -79,8 +80,9 @@ class Pricing:
         if outcome.result:  # an error here will come again, under its date
             wait = timedelta(seconds=round(quotes * outcome.result / max(workers.slots(), 1)))
             say(
-                f"The paper's scheme prices each of the {quotes:,} quotes alone: this will take "
-                f"about {wait}. For whole chains, the converged engines are faster."
+                f"With a scheme or an uncertain intensity, the simulation prices each of the "
+                f"{quotes:,} quotes alone: this will take about {wait}. For whole chains, "
+                'solver.engine = "pde" is faster.'
             )
         return itertools.chain([first], jobs)
 

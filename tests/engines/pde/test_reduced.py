@@ -10,8 +10,8 @@ from scipy.special import ndtr
 from backtest import Heston, Put, Uncertainty, bounds
 from backtest.engines.by_pde import FiniteDifferences
 from backtest.engines.pde import one_payoff
-from backtest.engines.pde.reduced import ReducedBound
-from backtest.formula.fourier import chain_prices
+from backtest.engines.pde.reduced_problem import ReducedBound
+from backtest.formula.fourier import chain_prices, value_chain
 from backtest.models.legs import Legs
 from backtest.models.state import Chain, State
 from backtest.models.uncertainty import SIDES
@@ -27,6 +27,7 @@ from tests.cases import (
     random_case,
 )
 
+ABSORBED = (136, 373)  # seeds with a very uncertain rate, where beta reaches 0
 ENGINE = FiniteDifferences()
 CALIBRATED = (  # of the sizes that the S&P 500's smiles give: Feller's condition is far from met
     Heston(kappa=4, theta=0.055, sigma=1.15, rho=-0.79),
@@ -53,7 +54,8 @@ def assert_agrees(found, reference):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 30))]
+    "seed",
+    [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in [*range(4, 24), *ABSORBED])],
 )
 def test_a_random_option_has_the_full_equations_bounds_alone_and_in_a_chain(seed):
     model, errors, payoff, state = (random_bates if seed % 3 == 2 else random_case)(seed)
@@ -125,6 +127,14 @@ def test_a_quotes_bounds_depend_neither_on_other_quotes_nor_on_what_was_prepared
         np.testing.assert_allclose(
             ENGINE.chain_bounds(problem.take(rows), prepared), whole, rtol=1e-12, atol=1e-12
         )
+
+
+def test_a_variance_that_only_the_upper_bound_moves_from_zero_has_that_bounds_vega():
+    terms = for_kernels(Heston(kappa=3, theta=0, sigma=0.4, rho=-0.5), Uncertainty(sd_beta=0.02))
+    chain = chain_of(strike=[90, 100, 110], spot=100, variance=0, maturity=1, rate=0, dividend=0)
+    upper = ENGINE.chain_bounds(chain_problem(*terms, chain))[1]
+    exact = value_chain(terms[0]._replace(beta=terms[1].beta), chain)
+    np.testing.assert_allclose(upper[[0, 3]], [exact.price, exact.d_variance], rtol=1e-3)
 
 
 def test_noise_gives_a_worthless_option_no_volatility():

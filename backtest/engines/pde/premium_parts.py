@@ -14,7 +14,7 @@ import numpy as np
 from backtest.arrays import Bools, Floats
 from backtest.engines.pde.grid import Grid, Nodes
 from backtest.engines.pde.premium import PremiumSurface, solve
-from backtest.engines.pde.reduced import ReducedBound
+from backtest.engines.pde.reduced_problem import ReducedBound
 from backtest.engines.pde.remainder import solve_remainder
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
