@@ -63,7 +63,7 @@ def assert_holds(found, expected, **tolerance):
 def assert_same_results(found, expected, name):
     """The numerical methods differ from the release's, so each agrees within its tolerance."""
     if "calibrated" in name:
-        return assert_holds(found, expected, **CALIBRATION)
+        return assert_same_calibrated_results(found, expected)
     simulated, solved = named(expected, ("lower", "upper")), named(expected, ("formula_", "check_"))
     assert_holds(found, expected.drop_vars(simulated + solved), **ROUNDING)
     assert_holds(found, expected[solved], rtol=5e-5)
@@ -74,6 +74,19 @@ def assert_same_results(found, expected, name):
             np.testing.assert_allclose(found[variable], expected[variable], rtol=rtol)
         else:
             assert (abs(found[variable] - expected[variable]) <= allowed).all(), variable
+
+
+def assert_same_calibrated_results(found, expected):
+    """The PDE solver's bounds, and the conformal band that is made from them."""
+    solved = named(expected, ("lower", "upper", "adapted_lower", "adapted_upper"))
+    assert_holds(found, expected.drop_vars(solved), **CALIBRATION)
+    allowed = np.maximum(5e-4 * (expected["upper"] - expected["lower"]), 2e-6 * expected["spot"])
+    for variable in solved:
+        if variable.endswith(("_iv", "_delta")):
+            assert_holds(found, expected[[variable]], rtol=1e-3)
+        else:
+            assert not (abs(found[variable] - expected[variable]) > allowed).any(), variable
+            assert (found[variable].isnull() == expected[variable].isnull()).all(), variable
 
 
 def named(dataset, prefix):

@@ -153,9 +153,9 @@ def _expand(
     series: Floats,
 ) -> float:
     """Fill `series` with the integrands of `_invert` on one panel; bound the integral beyond it."""
-    is_random = v > 0 or model.beta > 0 or count > 0  # otherwise the formula has no vega
     values, many, few = np.empty_like(series), np.empty(_FINE_POINTS), np.empty(ROUGH_POINTS)
     rest, count, gain = 0.0, model.intensity * tau, jump_gain(complex(1, 0), model).real
+    is_random = v > 0 or model.beta > 0 or count > 0  # otherwise the formula has no vega
     for node in range(ORDER):
         w = frequency(low, width, node)
         s, a = complex(0.5, w), w * w + 0.25
