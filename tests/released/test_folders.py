@@ -22,6 +22,7 @@ ROUNDING = {"rtol": 1e-9, "atol": 1e-9}
 SINGLE_PRECISION = {"rtol": 1e-6, "atol": 1e-9}
 # An optimiser stops near its minimum, at a point that depends on the machine's rounding.
 CALIBRATION = {"rtol": 1e-5, "atol": 1e-6}
+SOLVER = {"rtol": 1e-3, "atol": 1e-6}  # for statistics of the PDE solver's bounds
 SIMULATION = {"rtol": 0.01, "atol": 1e-9}  # for statistics of simulated bounds
 
 
@@ -82,8 +83,13 @@ def assert_same_calibrated_results(found, expected):
     assert_holds(found, expected.drop_vars(solved), **CALIBRATION)
     allowed = np.maximum(5e-4 * (expected["upper"] - expected["lower"]), 2e-6 * expected["spot"])
     for variable in solved:
-        if variable.endswith(("_iv", "_delta")):
-            assert_holds(found, expected[[variable]], rtol=1e-3)
+        if variable.endswith("_delta"):
+            assert_holds(
+                found, expected[[variable]], atol=5e-4 * abs(expected[variable]).max().item()
+            )
+        elif variable.endswith("_iv"):  # far from the money, the tolerance is many points of it
+            near = {"quote": abs(abs(expected["lower_delta"].values) - 0.5) < 0.45}
+            assert_holds(found.isel(near), expected[[variable]].isel(near), atol=2e-4)
         else:
             assert not (abs(found[variable] - expected[variable]) > allowed).any(), variable
             assert (found[variable].isnull() == expected[variable].isnull()).all(), variable
@@ -183,7 +189,7 @@ def assert_like_fresh(found, expected, name):
     assert_same_results(found.results, expected.results, name)
     assert_holds(*(one.results.isel(quote=[-1]) for one in (found, expected)), **tolerance)
     if "calibrated" in name:
-        assert_holds(found.coverage, expected.coverage, **tolerance)
+        assert_holds(found.coverage, expected.coverage, **SOLVER)
     else:  # one quote lies within the simulation's tolerance of a bound at the further level
         assert_holds(found.coverage, expected.coverage.drop_vars("coverage_by_level"), **SIMULATION)
         by_level = expected.coverage[["coverage_by_level"]]

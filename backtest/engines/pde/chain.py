@@ -16,10 +16,10 @@ from backtest.engines.pde.one_payoff import acceptable_error, add_premium
 from backtest.engines.pde.premium_parts import (
     ERROR,
     VALUE,
-    Part,
-    Reduced,
+    DriftPart,
+    Nesting,
+    PremiumPart,
     Remainder,
-    Resolution,
     Unreduced,
 )
 from backtest.formula.fourier import Valuation, value_chain
@@ -56,15 +56,17 @@ class ChainSolution:
         self,
         model: Parameters,
         ellipsoid: Ellipsoid,
-        for_remainder: Sequence[Resolution],
-        for_unreduced: Sequence[Resolution],
+        for_remainder: Sequence[Nesting],
+        for_unreduced: Sequence[Nesting],
     ) -> None:
         drift_alone = ellipsoid._replace(rate=0.0, intensity=0.0)
-        reduced = Reduced(model, drift_alone)
+        reduced = DriftPart(model, drift_alone)
         remainder = Remainder(model, ellipsoid, for_remainder, reduced)
         self._model = model
         # The remainder comes first, as it needs the reduced problem up to a longer maturity.
-        self._parts: list[Part] = [reduced] if ellipsoid == drift_alone else [remainder, reduced]
+        self._parts: list[PremiumPart] = (
+            [reduced] if ellipsoid == drift_alone else [remainder, reduced]
+        )
         self._unreduced = Unreduced(model, ellipsoid, for_unreduced)
         if _has_rough_remainder(model, ellipsoid):
             self._parts = [self._unreduced]
@@ -117,7 +119,7 @@ def _has_rough_remainder(model: Parameters, ellipsoid: Ellipsoid) -> bool:
     return is_large and model.beta - ellipsoid.beta <= _LINGERING * model.sigma**2
 
 
-def _refined(parts: Sequence[Part], options: _Options) -> Floats:
+def _refined(parts: Sequence[PremiumPart], options: _Options) -> Floats:
     """The sum of the parts. Where its error is too large, those that cause it are refined."""
     found = np.zeros((len(parts), len(SIDES), 4, options.put.size))
     is_rough = np.full((len(parts), options.put.size), True)

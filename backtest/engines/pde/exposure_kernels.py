@@ -6,7 +6,14 @@ import numpy as np
 
 from backtest.arrays import Floats, Singles
 from backtest.compiled import kernel
-from backtest.engines.pde.reduced_kernels import COUNT, ROUGH_POINTS, Table, between, read, weigh
+from backtest.engines.pde.reduced_kernels import (
+    COUNT,
+    ROUGH_POINTS,
+    Correction,
+    between,
+    read,
+    weigh,
+)
 from backtest.formula.complex_kernels import complex_exp, scaled
 from backtest.formula.filon_kernels import ORDER, add_panel, fill_series, frequency, last_terms
 from backtest.formula.fourier_kernels import exponent, jump_gain
@@ -60,7 +67,7 @@ def _expand(
 
 @kernel
 def exposures(
-    x: Floats, v: Floats, tau: Floats, affine: Parameters, table: Table, blur: float
+    x: Floats, v: Floats, tau: Floats, affine: Parameters, table: Correction, blur: float
 ) -> Singles:
     """[tau, v, entry, x] of a call's u_x - u, its u_v and, with jumps, its jump term.
 

@@ -26,14 +26,14 @@ VALUE, ERROR = 0, 3  # rows of a premium
 _OVERSHOOT = 2  # of the maturity, when a solve is repeated, so that it seldom is
 
 
-class Resolution(NamedTuple):
+class Nesting(NamedTuple):
     """The coarsest of two or three nested grids."""
 
     grid: Grid
     grids: int
 
 
-class Part(ABC):
+class PremiumPart(ABC):
     refinements: int
 
     @abstractmethod
@@ -41,7 +41,7 @@ class Part(ABC):
         """[side, (premium, d_x, d_v, error), option] at `points[side, (x, v, tau), option]`."""
 
 
-class Reduced(Part):
+class DriftPart(PremiumPart):
     """The premium over the model's price, for an ellipsoid in kappa and beta alone."""
 
     refinements = 3
@@ -63,12 +63,12 @@ class Reduced(Part):
         return sides
 
 
-class _OnGrids(Part):
+class _OnGrids(PremiumPart):
     def __init__(
-        self, model: Parameters, ellipsoid: Ellipsoid, resolutions: Sequence[Resolution]
+        self, model: Parameters, ellipsoid: Ellipsoid, nestings: Sequence[Nesting]
     ) -> None:
-        self._terms, self._resolutions = (model, ellipsoid), resolutions
-        self.refinements = len(resolutions)
+        self._terms, self._nestings = (model, ellipsoid), nestings
+        self.refinements = len(nestings)
         self._solved: dict[tuple[int, bool], tuple[float, Sides]] = {}
 
     @abstractmethod
@@ -85,7 +85,7 @@ class _OnGrids(Part):
         known = {put: self._solved.get((refinement, put), (0.0, [])) for put in puts}
         if missing := [put for put in puts if known[put][0] < longest]:
             longest *= _OVERSHOOT if any(known[put][0] for put in missing) else 1
-            grid, grids = self._resolutions[refinement]
+            grid, grids = self._nestings[refinement]
             found = self._solve(missing, replace(grid, tau_max=longest).nodes(grids - 1), grids)
             for put, sides in zip(missing, found, strict=True):
                 known[put] = self._solved[refinement, put] = longest, sides
@@ -99,10 +99,10 @@ class Remainder(_OnGrids):
         self,
         model: Parameters,
         ellipsoid: Ellipsoid,
-        resolutions: Sequence[Resolution],
-        reduced: Reduced,
+        nestings: Sequence[Nesting],
+        reduced: DriftPart,
     ) -> None:
-        super().__init__(model, ellipsoid, resolutions)
+        super().__init__(model, ellipsoid, nestings)
         self._reduced = reduced
 
     def at(self, refinement: int, points: Floats, put: Bools) -> Floats:

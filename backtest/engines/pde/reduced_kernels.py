@@ -30,7 +30,7 @@ _QUADRATURE = 3e-9
 _MAX_PANELS = 200
 
 
-class Table(NamedTuple):
+class Correction(NamedTuple):
     """psi - 1, indexed [tau, v, frequency]."""
 
     root_tau: Floats
@@ -104,7 +104,7 @@ def march_correction(
 
 
 @kernel
-def read(table: Table, tau: float, v: float, line: Floats) -> Floats:
+def read(table: Correction, tau: float, v: float, line: Floats) -> Floats:
     """Fill the rows of `line` with psi - 1 and its derivative in v, at each frequency."""
     wv, wt = np.empty((2, POINTS)), np.empty((2, POINTS))
     j, k = lagrange(table.v, v, wv), lagrange(table.root_tau, math.sqrt(tau), wt)
@@ -185,8 +185,8 @@ def _invert(
     v: float,
     model: Parameters,
     affine: Parameters,
-    fine: Table,
-    rough: Table,
+    fine: Correction,
+    rough: Correction,
 ) -> Floats:
     """`premiums` for one maturity and variance."""
     lines = np.empty((2, 2, 2 * COUNT))
@@ -224,8 +224,8 @@ def premiums(
     v: Floats,
     model: Parameters,
     affine: Parameters,
-    fine: Table,
-    rough: Table,
+    fine: Correction,
+    rough: Correction,
 ) -> Floats:
     """Rows of the bound less the model's price, its derivatives in x and v, and its error.
 

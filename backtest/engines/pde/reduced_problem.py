@@ -14,7 +14,7 @@ import numpy as np
 from backtest.arrays import Floats, Singles
 from backtest.engines.pde.differences import central
 from backtest.engines.pde.exposure_kernels import exposures
-from backtest.engines.pde.reduced_kernels import Table, march_correction, premiums
+from backtest.engines.pde.reduced_kernels import Correction, march_correction, premiums
 from backtest.models.control_kernels import controls
 from backtest.models.moment_kernels import loadings
 from backtest.models.parameters import Parameters
@@ -55,7 +55,7 @@ class ReducedBound:
         coarse, middle, fine = solve(_PARTS), solve(_PARTS // 2), solve(_PARTS // 4, stride=2)
         with np.errstate(over="ignore", invalid="ignore"):  # the error estimate shows a blow-up
             self._fine, self._rough = (
-                Table(np.sqrt(tau[::every]), v[::every].copy(), b + (b - a) / 3)
+                Correction(np.sqrt(tau[::every]), v[::every].copy(), b + (b - a) / 3)
                 for every, a, b in ((_PARTS // 2, middle, fine), (_PARTS, coarse, middle[::2, ::2]))
             )
 

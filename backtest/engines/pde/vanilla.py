@@ -11,7 +11,7 @@ from backtest.engines.pde import one_payoff
 from backtest.engines.pde.chain import ChainSolution
 from backtest.engines.pde.grid import Density, Grid
 from backtest.engines.pde.one_payoff import V_MARGIN, X_MARGIN, highest_intensity
-from backtest.engines.pde.premium_parts import Resolution
+from backtest.engines.pde.premium_parts import Nesting
 from backtest.formula.fourier import value_chain
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
@@ -80,5 +80,5 @@ def bounds(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) ->
     ]
 
 
-def _ladder(grid: Grid, densities: Sequence[Density], grids: int = 3) -> list[Resolution]:
-    return [Resolution(replace(grid, density=density), grids) for density in densities]
+def _ladder(grid: Grid, densities: Sequence[Density], grids: int = 3) -> list[Nesting]:
+    return [Nesting(replace(grid, density=density), grids) for density in densities]
