@@ -34,17 +34,9 @@ def frequency(low: float, width: float, node: int) -> float:
     return float(low + width * (1 + _NODES[node]) / 2)
 
 
-@inlined
-def add_node(series: Floats, row: int, node: int, value: complex) -> None:
-    """Add an integrand's value at one node to its series."""
-    for n in range(ORDER):
-        series[row, 0, n] += _TO_LEGENDRE[node, n] * value.real
-        series[row, 1, n] += _TO_LEGENDRE[node, n] * value.imag
-
-
 @kernel
 def fill_series(series: Floats, values: Floats) -> None:
-    """Set each series from all its nodes at once. `values` is indexed like `series`, by node."""
+    """Set each series from its values at the nodes. `values` is indexed like `series`, by node."""
     for row in range(series.shape[0]):
         for n in range(series.shape[2]):  # as a constant it would be unrolled, not vectorised
             real, imag = 0.0, 0.0
