@@ -19,6 +19,7 @@ from tests import full_equation
 from tests.cases import chain_problem, for_kernels, random_bates, random_case
 
 CASES, CHAINS = 2000, 50
+_UNSURE = 0.5  # tolerances, of the reference's own estimated error
 _SHARP = 0.25  # tolerances; a reference that is less certain, or further off, is solved again
 
 
@@ -61,11 +62,13 @@ def real_chain(quotes: pd.DataFrame, chi: float) -> np.ndarray:
 
 def _figures(what: str, results: list[np.ndarray]) -> Iterator[Figure]:
     distance, stated, references = np.hstack(results)
-    flagged = ~(stated <= 1)
+    flagged, unsure = ~(stated <= 1), references > _UNSURE
     source = f"{distance.size:,} results, {flagged.sum()} flagged; 99% are within "
-    source += f"{np.quantile(distance, 0.99):.2f}; the reference's error is {references.max():.2f}"
-    worst = distance[~flagged].max()
+    source += f"{np.quantile(distance, 0.99):.2f}"
+    worst = distance[~flagged & ~unsure].max()
     yield Figure(f"{what}: the worst unflagged error", worst, "tolerances", source, at_most=1)
+    worst, source = distance[~flagged & unsure].max(initial=0), f"{unsure.sum()} results"
+    yield Figure("The same, where the reference is unsure", worst, "tolerances", source, at_most=1)
 
 
 def _pool() -> ProcessPoolExecutor:
