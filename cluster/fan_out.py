@@ -1,6 +1,7 @@
 """Run many jobs, a bounded number at a time, and hand back the outcomes as they arrive."""
 
 import itertools
+import pickle
 import time
 import uuid
 import warnings
@@ -42,6 +43,14 @@ class Outcome:
     name: str
     result: Any = None
     error: str | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As one string of bytes. dask would send each array apart, which costs more."""
+        return _unpacked, (pickle.dumps(vars(self)),)
+
+
+def _unpacked(fields: bytes) -> Outcome:
+    return Outcome(**pickle.loads(fields))
 
 
 def fan_out(

@@ -27,7 +27,8 @@ class WorkersOnDemand(ExitStack):
     def start_early(self) -> None:
         """If the workers are our own processes, let them start while the client does other work."""
         if self._cluster.is_embedded and not (self._client or self._starting):
-            starting = connect.embedded_in_background(self._cluster.workers, preload=_STAGES)
+            preload = ["cluster.worker_start", *_STAGES]
+            starting = connect.embedded_in_background(self._cluster.workers, preload=preload)
             self._starting = self.enter_context(starting)
 
     def ready(self) -> Workers:
