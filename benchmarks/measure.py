@@ -1,6 +1,7 @@
 """Clocks, a memory gauge and the R baseline."""
 
 import contextlib
+import itertools
 import os
 import re
 import shutil
@@ -17,6 +18,7 @@ from typing import NamedTuple
 import psutil
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+_SAMPLES_PER_SEARCH = 10  # a search for children reads every process, at a cost to the command
 
 
 class Missing(Exception):
@@ -67,9 +69,13 @@ def usage(*command: object) -> Usage:
     start, total, peaks, cpu = time.perf_counter(), 0, {}, {}
     with tempfile.TemporaryFile("w+") as log:
         process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log)
-        while process.poll() is None:
+        family = [process]
+        for sample in itertools.count():
+            if process.poll() is not None:
+                break
             with contextlib.suppress(psutil.Error, OSError):  # a process may end meanwhile
-                family = [process, *process.children(recursive=True)]
+                if sample % _SAMPLES_PER_SEARCH == 0:
+                    family = [process, *process.children(recursive=True)]
                 total = max(total, sum(member.memory_info().rss for member in family))
                 for member in family:
                     peaks[member.pid] = max(peaks.get(member.pid, 0), _peak_bytes(member))
