@@ -124,13 +124,18 @@ def volatilities() -> Iterator[Figure]:
 
 def intervals() -> Iterator[Figure]:
     model, ellipsoid = for_kernels(MODEL, ERRORS)
-    for strikes, budget in ((10, 11), (200, 6)):
+
+    def search(*chains: Chain) -> None:
+        for chain in chains:
+            chain_intervals(model, ellipsoid, chain, chain_prices(model, chain))
+
+    for strikes in (10, 200):
         chain = usual_chain(strikes, put=[False, True])
-        time = seconds(
-            partial(chain_intervals, model, ellipsoid, chain, chain_prices(model, chain))
-        )
-        what, each = f"Formula-optimal intervals of {len(chain):,} quotes", 1e6 * time / len(chain)
-        yield Figure(what, each, "µs a quote", f"{1e3 * time:.1f} ms", at_most=budget)
+        together = seconds(partial(search, chain))
+        alone = seconds(partial(search, *(chain.take([i]) for i in range(len(chain)))), 1)
+        what = f"Formula-optimal intervals of {len(chain):,} quotes, against each alone"
+        source = f"{1e6 * together / len(chain):.1f} µs a quote"
+        yield Figure(what, alone / together, "times", source, at_least=5)
 
 
 def grid() -> Iterator[Figure]:
