@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.special import ndtr
 
-from backtest import Heston, Put, Uncertainty, bounds
+from backtest import Heston, Put, Uncertainty
 from backtest.engines.by_pde import FiniteDifferences
 from backtest.engines.pde import one_payoff
 from backtest.engines.pde.reduced_problem import ReducedBound
@@ -137,8 +137,8 @@ def test_a_variance_that_only_the_upper_bound_moves_from_zero_has_that_bounds_ve
     np.testing.assert_allclose(upper[[0, 3]], [exact.price, exact.d_variance], rtol=1e-3)
 
 
-def test_noise_gives_a_worthless_option_no_volatility():
+def test_noise_gives_worthless_options_no_premium():
     state = ONE_YEAR | {"maturity": 2 / 365}
-    band = bounds(*EMPIRICAL, Put(strike=50), **state, engine="pde")
-    assert band.lower <= band.price <= band.upper
-    assert np.isnan(band.upper_iv)
+    chain = chain_of(strike=np.linspace(130, 200, 30), **state)
+    problem = chain_problem(*for_kernels(*EMPIRICAL), chain)
+    assert (ENGINE.chain_bounds(problem)[:, 0] == problem.price.price).all()
