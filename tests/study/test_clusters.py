@@ -89,7 +89,7 @@ def test_a_secret_in_the_url_is_refused_and_not_repeated():
 
 @pytest.mark.slow
 def test_the_page_is_in_the_menu_and_follows_a_run(processes, browser, index, tmp_path):
-    quotes = simulated_quotes(index, range(700, 730), days=[364], moneyness=[1])
+    quotes = simulated_quotes(index, range(630, 780), days=[364], moneyness=[1])
     study, out = write_study(tmp_path, index, quotes), tmp_path / "<i>run"
     processes.scheduler("--preload", "cluster.dashboard")
     processes.worker()
@@ -102,13 +102,13 @@ def test_the_page_is_in_the_menu_and_follows_a_run(processes, browser, index, tm
     )
     points = "return window.Bokeh?.documents[0]?.get_model_by_name('board').data.upper.length"
     seen = set()
-    wait_for(lambda: seen.add(browser.execute_script(points)) or 30 in seen)
+    wait_for(lambda: seen.add(browser.execute_script(points)) or 150 in seen)
     assert process.wait(60) == 0
     assert len(seen - {None, 0}) >= 3
     page, coverage = (
         browser.find_element(By.TAG_NAME, "main").text,
         open_run(out).coverage["coverage"][0],
     )
-    for text in (str(out), "30 of 30", f"{coverage.item():.1%}"):
+    for text in (str(out), "150 of 150", f"{coverage.item():.1%}"):
         assert text in page
     assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
