@@ -8,6 +8,7 @@ import numpy as np
 
 from backtest.arrays import Complexes, Floats
 from backtest.compiled import inlined, kernel
+from backtest.formula.complex_kernels import scaled
 from backtest.formula.fourier_kernels import exponent
 from backtest.models.control_kernels import drift_control
 from backtest.models.parameters import Parameters
@@ -82,12 +83,6 @@ def affine_terms(anchor: Parameters, tau: Floats, w: Floats) -> Complexes:
 
 
 @inlined
-def _scaled(z: complex, factor: float) -> complex:
-    """A product with a real number, which would otherwise be made complex first."""
-    return complex(z.real * factor, z.imag * factor)
-
-
-@inlined
 def _square(z: complex) -> complex:
     return complex(z.real * z.real - z.imag * z.imag, 2 * z.real * z.imag)
 
@@ -98,7 +93,7 @@ def _root_of_exp(z: complex) -> complex:
     angle = z.imag - 2 * math.pi * np.rint(z.imag * (0.5 / math.pi))
     z = complex(max(z.real, -32.0) / 32, angle / 32)
     square = _square(z)
-    high = 1 / 2 + _scaled(z, 1 / 6) + square * (1 / 24 + _scaled(z, 1 / 120))
+    high = 1 / 2 + scaled(z, 1 / 6) + square * (1 / 24 + scaled(z, 1 / 120))
     return 1 + z + square * high
 
 
@@ -130,21 +125,21 @@ def add_increments(
     # Three short loops run faster than one long one, whose results wait for each other.
     for j in range(w.size):
         s, d = complex(0.5, w[j]), terms[j, 1]
-        constant, half_square = terms[j, 0] + terms[j, 2], _scaled(s * s, 0.5)
+        constant, half_square = terms[j, 0] + terms[j, 2], scaled(s * s, 0.5)
         for i in range(v.size):
-            given_path = _scaled(s, x_mean[i]) + _scaled(half_square, x_variance[i])
-            root = _root_of_exp(given_path + constant + _scaled(d, v[i]))
+            given_path = scaled(s, x_mean[i]) + scaled(half_square, x_variance[i])
+            root = _root_of_exp(given_path + constant + scaled(d, v[i]))
             real[i], imag[i] = root.real, root.imag
         for i in range(v.size):
             vega = _square(_square(_square(_square(_square(complex(real[i], imag[i]))))))
             real[i], imag[i] = vega.real, vega.imag
         p0, p1, p2, p3, p4 = fit[j, 0], fit[j, 1] / pivot, fit[j, 2], fit[j, 3], fit[j, 4]
         for i in range(v.size):
-            cubic = p2 + _scaled(p3 + _scaled(p4, y[i]), y[i])
-            p = p0 + _scaled(p1, v[i]) + _scaled(cubic, y[i])
-            p_v = p1 + _scaled(p2 + _scaled(2 * p3 + _scaled(3 * p4, y[i]), y[i]), y_v[i])
-            earned = p * (weights.value + _scaled(d, slope[i]) - _scaled(s, tilt[i]))
-            earned = complex(real[i], imag[i]) * (earned + _scaled(p_v, slope[i]) + gain[i])
+            cubic = p2 + scaled(p3 + scaled(p4, y[i]), y[i])
+            p = p0 + scaled(p1, v[i]) + scaled(cubic, y[i])
+            p_v = p1 + scaled(p2 + scaled(2 * p3 + scaled(3 * p4, y[i]), y[i]), y_v[i])
+            earned = p * (weights.value + scaled(d, slope[i]) - scaled(s, tilt[i]))
+            earned = complex(real[i], imag[i]) * (earned + scaled(p_v, slope[i]) + gain[i])
             out[0, j, i] += earned.real
             out[1, j, i] += earned.imag
 
@@ -163,7 +158,7 @@ def filon_weights(w: Floats, x: Floats) -> Complexes:
                 out[n, j - 1] += width * share * before
                 out[n, j] += width * share.conjugate() * after
             else:
-                bend, turn = _scaled(before - after, width / angle**2), complex(0, width / angle)
+                bend, turn = scaled(before - after, width / angle**2), complex(0, width / angle)
                 out[n, j - 1] += bend + turn * before
                 out[n, j] -= bend + turn * after
             before = after
