@@ -22,7 +22,6 @@ from backtest.study.settings.loading import load_study
 from backtest.study.stages.price import Pricing
 from benchmarks.measure import Figure, Missing, baseline_seconds, seconds, usage
 from benchmarks.quantlib_engine import fastest_control
-from cluster import connect
 from tests.cases import EMPIRICAL, chain_of, for_kernels
 from tests.oracles import quantlib_model, quantlib_option, quantlib_price
 from tests.plans import planned_store
@@ -63,9 +62,7 @@ def price_one_date(repeats: int, **sections: object) -> tuple[float, np.ndarray]
 
 
 def one_date() -> Iterator[Figure]:
-    """On a worker, whose allocator keeps freed memory. Elsewhere it can take half as long again."""
-    with connect.embedded(1) as client:
-        time, found = client.submit(price_one_date, repeats=7).result()
+    time, found = price_one_date(repeats=7)
     error = abs(found - BOUNDS).max() / np.ptp(BOUNDS)
     source = f"{time:.3f} s against {baseline_seconds():.0f} s; off by {error:.2%} of the width"
     yield Figure("One date, against R", baseline_seconds() / time, "times", source, at_least=400)
