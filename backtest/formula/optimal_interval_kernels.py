@@ -185,7 +185,7 @@ def _step(
                 search["stride"] *= shorter
                 search["gap"] *= shorter
                 search["enough"] = _TIGHTEST_GAP * search["forward"]
-        elif j == last_moved:  # two searches of one option have met, and the first goes on alone
+        elif j == last_moved:  # two searches of one option have met, and the first continues alone
             search["gap"] = 0.0
         else:
             _move(problem, search, point, found, j)
