@@ -34,8 +34,7 @@ def chain_intervals(
             end[rows] = extremes(side, *options, model, ellipsoid, directions)
     lower, upper = chain.strike * chain.discount * ends
     for i in _with_kinks(model, ellipsoid, chain):
-        strike, put = chain.strike[i], float(chain.put[i])
-        legs = Legs.single(strike, cash=put * strike, slope=-put, call=1)
+        legs = Legs.vanilla(chain.strike[i], chain.put[i])
         least, _ = legs_optima(model, ellipsoid, legs, chain.state(i))
         lower[i] = np.minimum(lower[i], least.price)
     return np.clip(lower, 0, price), np.maximum(upper, price)

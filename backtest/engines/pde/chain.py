@@ -61,15 +61,14 @@ class ChainSolution:
     ) -> None:
         drift_alone = ellipsoid._replace(rate=0.0, intensity=0.0)
         reduced = DriftPart(model, drift_alone)
-        remainder = Remainder(model, ellipsoid, for_remainder, reduced)
-        self._model = model
-        # The remainder comes first, as it needs the reduced problem up to a longer maturity.
-        self._parts: list[PremiumPart] = (
-            [reduced] if ellipsoid == drift_alone else [remainder, reduced]
-        )
-        self._unreduced = Unreduced(model, ellipsoid, for_unreduced)
-        if _has_rough_remainder(model, ellipsoid):
+        self._model, self._unreduced = model, Unreduced(model, ellipsoid, for_unreduced)
+        self._parts: list[PremiumPart]
+        if ellipsoid == drift_alone:
+            self._parts = [reduced]
+        elif _has_rough_remainder(model, ellipsoid):
             self._parts = [self._unreduced]
+        else:  # the remainder comes first, as it needs the reduced problem to a longer maturity
+            self._parts = [Remainder(model, ellipsoid, for_remainder, reduced), reduced]
 
     def solve_ahead(self, longest: float, puts: list[bool]) -> None:
         points = np.zeros((len(SIDES), 3, len(puts)))

@@ -76,6 +76,11 @@ class Grid:
         )
 
 
+def step_count(length: float, step: float, spare: int = _SPARE_STEPS) -> int:
+    """The coarsest grid's steps along an axis of this stretched length."""
+    return max(math.ceil(length / step) + spare, _FEWEST_STEPS)
+
+
 def _axis(
     stretch: Callable[[Floats], Floats],
     probes: Floats,
@@ -90,7 +95,7 @@ def _axis(
     The stretch is inverted by a table at the `probes`, and defect correction.
     """
     first, last = stretch(np.array([low, high], dtype=float))
-    steps = max(math.ceil((last - first) / step) + spare, _FEWEST_STEPS) * 2**level
+    steps = step_count(last - first, step, spare) * 2**level
     target = first + np.arange(steps + 1) * (step / 2**level)
     table = stretch(probes)
 

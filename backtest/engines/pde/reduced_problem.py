@@ -14,6 +14,7 @@ import numpy as np
 from backtest.arrays import Floats, Singles
 from backtest.engines.pde.differences import central
 from backtest.engines.pde.exposure_kernels import exposures
+from backtest.engines.pde.grid import step_count
 from backtest.engines.pde.reduced_kernels import Correction, march_correction, premiums
 from backtest.models.control_kernels import controls
 from backtest.models.moment_kernels import loadings
@@ -23,8 +24,6 @@ from backtest.models.uncertainty import Ellipsoid
 # v = _V_SCALE sinh(xi)^2 and tau = _TAU_SCALE sinh(eta)^2, with these steps on the coarsest grid.
 _V_SCALE, _V_STEP, _V_MAX = 0.02, 0.2, 100.0
 _TAU_SCALE, _TAU_STEP = 2 / 365, 0.25
-_SPARE_STEPS = 2  # past the longest maturity, so that interpolation is central everywhere
-_FEWEST_STEPS = 5
 _BLUR = 6**-0.5  # steps in x at the strike: the standard deviation of a triangular mean
 _MAX_X = 10.0  # further in the money, Lewis's factor e^(x/2) magnifies the quadrature's error
 _PARTS = 32  # of a coarse step, for sampling the worst case
@@ -106,5 +105,5 @@ def _averaged(rows: Floats, every: int) -> Floats:
 
 def _axis(scale: float, high: float, step: float) -> Floats:
     """Points whose spacing is quadratic near 0, where the differences are one-sided."""
-    steps = max(math.ceil(math.asinh(math.sqrt(high / scale)) / step) + _SPARE_STEPS, _FEWEST_STEPS)
+    steps = step_count(math.asinh(math.sqrt(high / scale)), step)
     return scale * np.sinh(np.arange(_PARTS * steps + 1) * (step / _PARTS)) ** 2
