@@ -9,8 +9,9 @@ import pandas as pd
 from backtest.engines.bsde.forward import simulate
 from backtest.errors import InputError
 from backtest.formula.fourier import chain_prices
+from backtest.market.calendars import WEEKDAYS
 from backtest.models.heston import Parameters
-from backtest.models.state import DAYS_PER_YEAR, TRADING_DAYS, Chain, State
+from backtest.models.state import DAYS_PER_YEAR, Chain, State
 
 _TRUE = Parameters(kappa=4.0, beta=0.16, sigma=0.45, rho=-0.6)
 _RATE, _DIVIDEND = 0.03, 0.015
@@ -93,7 +94,7 @@ def simulated_market() -> tuple[pd.DataFrame, pd.DataFrame]:
     path = simulate(_TRUE, start, 1, dates.size - 1, random)
     close, variance = path.spot(start)[:, 0].round(2), path.v[:, 0]
     bars = 78  # of five minutes
-    rv = variance / TRADING_DAYS * random.chisquare(bars, dates.size) / bars
+    rv = variance / WEEKDAYS.days_per_year * random.chisquare(bars, dates.size) / bars
 
     chains = []
     for n in np.flatnonzero((dates >= _FIRST_QUOTE) & (dates.day_of_week == 2)):

@@ -9,7 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from backtest.market.calendars import WEEKDAYS
 from backtest.market.forms import QuotesForm
+from backtest.market.quotes import QuoteReader
 from backtest.store.cache import Cache
 from backtest.store.location import Location
 from backtest.study.inputs.hashes import InputHashes
@@ -41,9 +43,10 @@ def load(file: str | Path, **select: object) -> None:
     """As a run does: into pieces by month, on disk."""
     with tempfile.TemporaryDirectory() as folder:
         cache = Cache(Location.of(folder))
-        QuoteFiles(QuotesForm(), Select(**select), cache, InputHashes()).add(
-            Path(file), lambda _: None
+        files = QuoteFiles(
+            QuoteReader(QuotesForm(), WEEKDAYS), Select(**select), cache, InputHashes()
         )
+        files.add(Path(file), lambda _: None)
 
 
 def large_file() -> Iterator[Figure]:

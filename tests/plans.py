@@ -9,6 +9,7 @@ from backtest.store.cache import Cache
 from backtest.store.location import Location
 from backtest.store.result_store import ResultStore
 from backtest.study import resume
+from backtest.study.inputs.study_calendar import study_calendar
 from backtest.study.planning.planner import Planner
 from backtest.study.settings.loading import load_study
 from backtest.study.stages.ingest import ingest
@@ -23,7 +24,7 @@ class Planned(NamedTuple):
 
 def planned_store(study, folder):
     manifest, cache = resume.unplanned(study, None), Cache(folder)
-    ingested, store = ingest(study, cache), ResultStore(folder, manifest)
+    ingested, store = ingest(study, cache, study_calendar(study)), ResultStore(folder, manifest)
     planner = Planner(study, ingested.index, None, manifest["attributes"])
     plan = Planning(planner, ingested, store, cache, []).plan()
     return plan, ResultStore(folder, resume.planned(manifest, ingested, plan))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from backtest.arrays import Columns, Floats, Ints
 from backtest.formula.black_scholes import implied_volatilities
+from backtest.market.calendars import WEEKDAYS, Calendar
 from backtest.models.state import Chain
 from backtest.variables import Variable, at_level, at_levels
 
@@ -29,6 +30,7 @@ class LearningBlock(NamedTuple):
     market: pd.DataFrame  # every quote that the study has read
     selected: Ints  # the row in `market` of each row of `results`
     levels: tuple[float, ...]  # the study's, and then its further ones
+    calendar: Calendar = WEEKDAYS
 
 
 # From a block and the memory of all earlier ones, which is empty at first, to the band's variables

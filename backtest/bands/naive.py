@@ -10,6 +10,7 @@ import pandas as pd
 from backtest.arrays import Columns, Floats
 from backtest.bands.declaration import Band, LearningBlock, end_columns
 from backtest.formula.black_scholes import implied_volatilities, prices
+from backtest.market.calendars import Calendar
 from backtest.models.state import DAYS_PER_YEAR, Chain
 from backtest.variables import PRICE, VOLATILITY, Variable
 
@@ -28,7 +29,7 @@ def learn(block: LearningBlock, memory: Columns) -> tuple[Columns, Columns]:
         memory, rows = dict(memory), in_limits.cumsum()[block.selected] - 1
         volatility, (previous, half_spread) = _volatilities(market, memory)
         tails = (1 - np.array(block.levels)) / 2
-        steps = _steps(market, np.log(volatility / previous), tails, memory)
+        steps = _steps(market, np.log(volatility / previous), tails, memory, block.calendar)
         mids = prices(Chain.of(market).take(rows), (previous * np.exp(steps))[..., rows])
         ends = (mids + np.outer([-1, 1], half_spread[rows])).clip(min=0)
     return end_columns(NAIVE.prefix, block, ends), memory
@@ -85,9 +86,11 @@ def _volatilities(market: pd.DataFrame, memory: Columns) -> tuple[Floats, Floats
     return volatility, last[["iv", "half_spread"]].to_numpy().T
 
 
-def _steps(market: pd.DataFrame, change: Floats, tails: Floats, memory: Columns) -> Floats:
+def _steps(
+    market: pd.DataFrame, change: Floats, tails: Floats, memory: Columns, calendar: Calendar
+) -> Floats:
     """[level, down or up, quote], in logs. The quantiles come from whole weeks that are known."""
-    week, unknown = (market[k].dt.to_period("W").array.asi8 for k in ("date", "known_before"))
+    week, unknown = calendar.weeks(market["date"]), calendar.weeks(market["known_before"])
     pool = np.searchsorted(_MATURITY_DAYS, market["maturity"] * DAYS_PER_YEAR - 0.5)
     steps = np.empty((tails.size, 2, len(market)))
     for number in np.unique(pool):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from backtest.cli.options import FormKeys
+from backtest.cli.options import CalendarName, FormKeys
 from backtest.cli.printing import AsJson, print_json
 
 
@@ -30,6 +30,7 @@ def estimate(
     errors: Annotated[
         Literal["information", "sandwich"], typer.Option(help="The kind of standard error.")
     ] = "information",
+    calendar: CalendarName = None,
     keys: FormKeys = None,
     as_json: AsJson = False,
 ) -> None:
@@ -47,6 +48,7 @@ def estimate(
         likelihood=likelihood,
         errors=errors,
         form=form,
+        calendar=calendar,
     )
     if not as_json:
         print(found)

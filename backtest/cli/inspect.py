@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from backtest.cli.options import FormKeys
+from backtest.cli.options import CalendarName, FormKeys
 
 if TYPE_CHECKING:
     from backtest.market.reading import Reading
@@ -18,41 +18,49 @@ def inspect(
         Literal["index", "quotes", "rates", "dividends"],
         typer.Option("--as", help="What they hold."),
     ],
+    calendar: CalendarName = None,
     keys: FormKeys = None,
     csv: Annotated[bool, typer.Option("--csv", help="Print the plain table alone.")] = False,
 ) -> None:
     """Say how a market data file is understood."""
+    from backtest.market.calendars import calendar_named
+    from backtest.market.forms import QuotesForm
+    from backtest.market.price_check import warnings_on
     from backtest.market.roles import read
     from backtest.study.settings.loading import load_form
 
-    reading = read(files, load_form(role, overrides=keys or ()))
+    form = load_form(role, overrides=keys or ())
+    reading = read(files, form, calendar_named(calendar, "--calendar") if calendar else None)
+    if isinstance(form, QuotesForm) and form.check_prices:
+        reading.warnings += warnings_on(reading, form)
     for warning in reading.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     table = reading.table
-    if role == "quotes":  # these three only where they say something
-        known = table[["rate", "dividend"]].notna().assign(morning=table["morning"])
-        extras = [name for name in ("morning", "rate", "dividend") if known[name].any()]
+    if role == "quotes":  # these only where they say something
+        known = table.reindex(columns=["morning", "rate", "dividend", "forward"]).notna()
+        extras = known.columns[known.assign(morning=table["morning"]).any()]
         table = table[["date", "expiry", "kind", "strike", "bid", "ask", "spot", *extras]]
     if csv:
         table.to_csv(sys.stdout, index=False, date_format="%Y-%m-%d", lineterminator="\n")
     else:
-        print(_account(reading), "", table.head(3).to_string(index=False), sep="\n")
+        print(_account(reading, role), "", table.head(3).to_string(index=False), sep="\n")
 
 
-def _account(reading: "Reading") -> str:
+def _account(reading: "Reading", role: str) -> str:
     from backtest.market.trading_days import span
 
     dates = reading.table["date"]
     facts = {
         "Layout": [", ".join(reading.layouts)],
         "Columns": [f"{meaning:<12} from {column}" for meaning, column in reading.columns.items()],
+        "Calendar": [reading.calendar.name] if role in ("index", "quotes") else [],
         "Units": reading.notes,
         "Rows": [f"{dates.size:,} on {dates.nunique():,} dates, {span(dates)}"],
         "Dropped": [f"{count:,}: {reason}" for reason, count in reading.dropped.items()]
         or ["none"],
     }
     return "\n".join(
-        f"{'' if n else title:<9}{line}"
+        f"{'' if n else title:<10}{line}"
         for title, lines in facts.items()
         for n, line in enumerate(lines)
     )

@@ -20,6 +20,10 @@ FormKeys = Annotated[
         "--set", metavar="KEY=VALUE", help="Settle what the file leaves open; may be repeated."
     ),
 ]
+CalendarName = Annotated[
+    str | None,
+    typer.Option(metavar="CODE", help="The market's calendar, such as XNYS, XSHG, XTAI or 24/7."),
+]
 
 
 def cluster_keys(workers: int | None, scheduler: str | None) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from backtest.arrays import Floats
 from backtest.estimation.smiles import Smiles, Unusable
 from backtest.formula.black_scholes import implied_volatilities, vegas
 from backtest.formula.fourier import chain_prices, prices_and_gradient
+from backtest.market.calendars import WEEKDAYS, Calendar
 from backtest.models.parameters import Parameters
 from backtest.models.state import Chain
 
@@ -26,20 +27,21 @@ Quoted = tuple[Chain, Floats, Floats]  # with its bids and asks
 class _Axis(NamedTuple):
     low: float
     high: float
+    highest: float  # for a fit that reaches `high`, as those of cryptocurrencies do
     step: float  # a day's change that is penalised like one quote's error; in logs if `low` > 0
 
 
 _AXES = {
-    "variance": _Axis(1e-4, 4, 2),
-    "kappa": _Axis(0.05, 25, 0.04),
-    "beta": _Axis(1e-3, 10, 0.08),
-    "sigma": _Axis(0.02, 4, 0.04),
-    "rho": _Axis(-0.95, 0.95, 0.02),
-    "intensity": _Axis(0.01, 5, 0.04),
-    "jump_mean": _Axis(-0.5, 0.2, 0.004),
-    "jump_sd": _Axis(0.02, 0.5, 0.04),
+    "variance": _Axis(1e-4, 4, 16, 2),
+    "kappa": _Axis(0.05, 25, 50, 0.04),
+    "beta": _Axis(1e-3, 10, 100, 0.08),
+    "sigma": _Axis(0.02, 4, 16, 0.04),
+    "rho": _Axis(-0.95, 0.95, 0.95, 0.02),
+    "intensity": _Axis(0.01, 5, 20, 0.04),
+    "jump_mean": _Axis(-0.5, 0.2, 0.2, 0.004),
+    "jump_sd": _Axis(0.02, 0.5, 1, 0.04),
 }
-_LOW, _HIGH, _STEP = np.transpose(list(_AXES.values()))
+_LOW, _HIGH, _HIGHEST, _STEP = np.transpose(list(_AXES.values()))
 _IN_LOGS = _LOW > 0
 _GROSS = 0.05  # in volatility
 _WORST_FIT = 0.2  # the root mean square error, over the mean volatility
@@ -53,20 +55,31 @@ class Fit(NamedTuple):
     quotes: int
 
     @property
+    def values(self) -> Floats:
+        """Along the axes."""
+        return np.array([self.variance, *self.model])[: len(_AXES) if self.model.has_jumps else 5]
+
+    @property
     def on_boundary(self) -> bool:
-        values = np.array([self.variance, *self.model])[: len(_AXES) if self.model.has_jumps else 5]
-        limits = np.array([_LOW, _HIGH])[:, : values.size]
-        return bool(np.isclose(values, limits, rtol=1e-3, atol=0).any())
+        limits = np.array([_LOW, _HIGHEST])[:, : self.values.size]
+        return bool(np.isclose(self.values, limits, rtol=1e-3, atol=0).any())
+
+    @property
+    def is_high(self) -> bool:
+        return bool((self.values > 0.99 * _HIGH[: self.values.size]).any())
 
 
 def in_turn(
-    days: Mapping[dt.date, Quoted], jumps: bool, before: tuple[dt.date, Fit] | None = None
+    days: Mapping[dt.date, Quoted],
+    jumps: bool,
+    before: tuple[dt.date, Fit] | None = None,
+    calendar: Calendar = WEEKDAYS,
 ) -> dict[dt.date, Fit | str]:
     """For each date in order: its fit, or why there is none. `before` is the last earlier fit."""
     fits: dict[dt.date, Fit | str] = {}
     since, last = before or (min(days), None)
     for date, quoted in days.items():
-        age = max(int(np.busday_count(since, date)), 1)
+        age = max(int(calendar.sessions_between(np.datetime64(since), np.datetime64(date))), 1)
         try:
             fits[date] = last = calibrate(Smiles.of(*quoted), jumps, last, age)
         except Unusable as reason:
@@ -100,9 +113,14 @@ def _with_variance(chain: Chain, variance: float) -> Chain:
 
 
 def _best_descent(smiles: Smiles, jumps: bool, last: Fit | None, age: int) -> Fit:
-    """Start from the last fit. If that fits far worse than it did before, also try cold starts."""
+    """Start from the last fit. If that fits far worse than it did before, also try cold starts.
+
+    One expiry says nothing of the variance's drift, so it can only bring a fit up to date.
+    """
+    if not (last or smiles.has_term_structure):
+        raise Unusable("thin chain")
     fits = [_descend(smiles, last, last.rmse / age**0.5)] if last else []
-    if not (last and fits[0].rmse < 2 * last.rmse + 1e-3):
+    if smiles.has_term_structure and not (last and fits[0].rmse < 2 * last.rmse + 1e-3):
         fits += [_descend(smiles, start, 1e-7) for start in _cold_starts(smiles, jumps)]
     return min(fits, key=lambda fit: fit.rmse)
 
@@ -115,6 +133,13 @@ def _cold_starts(smiles: Smiles, jumps: bool) -> Iterator[Fit]:
 
 
 def _descend(smiles: Smiles, start: Fit, regularisation: float) -> Fit:
+    """Within an equity index's range if that is enough, where the search cannot run away."""
+    if not (start.is_high or (fit := _minimum(smiles, start, regularisation, _HIGH)).is_high):
+        return fit
+    return _minimum(smiles, start, regularisation, _HIGHEST)
+
+
+def _minimum(smiles: Smiles, start: Fit, regularisation: float, high: Floats) -> Fit:
     """Minimise the loss from `start`.
 
     `regularisation` is a volatility error. Moving a parameter from `start` by the `step` of its
@@ -122,7 +147,7 @@ def _descend(smiles: Smiles, start: Fit, regularisation: float) -> Fit:
     """
     from scipy.optimize import least_squares
 
-    chain, count = smiles.chain, len(_AXES) if start.model.has_jumps else 5
+    chain, count = smiles.chain, start.values.size
     in_logs, penalty = _IN_LOGS[:count], regularisation / _STEP[:count]
     least_vega = 0.05 * vegas(chain, smiles.volatility)
 
@@ -133,7 +158,7 @@ def _descend(smiles: Smiles, start: Fit, regularisation: float) -> Fit:
         variance, *model = np.where(in_logs, np.exp(point), point).tolist()
         return Parameters(*model), variance
 
-    origin = packed(np.clip([start.variance, *start.model], _LOW, _HIGH))
+    origin = packed(np.clip([start.variance, *start.model], _LOW, high))
     gradient = volatility = np.empty(0)
 
     def residuals(point: Floats) -> Floats:
@@ -152,7 +177,7 @@ def _descend(smiles: Smiles, start: Fit, regularisation: float) -> Fit:
         residuals,
         origin,
         jacobian,
-        bounds=(packed(_LOW), packed(_HIGH)),
+        bounds=(packed(_LOW), packed(high)),
         loss="huber",
         f_scale=_GROSS,
         ftol=1e-4,

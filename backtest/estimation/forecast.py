@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from backtest.arrays import Floats
+from backtest.market.calendars import WEEKDAYS, Calendar
 from backtest.models.heston import DIFFUSION, JUMPS, mean_variances
-from backtest.models.state import TRADING_DAYS
 
 REMEMBERED_FITS = 60
 _HALF_LIFE = 15
@@ -20,19 +20,23 @@ _MONTH = 1 / 12
 
 
 def forecast(
-    fits: pd.DataFrame, date: pd.Series, spot: pd.Series, known_before: pd.Series
+    fits: pd.DataFrame,
+    date: pd.Series,
+    spot: pd.Series,
+    known_before: pd.Series,
+    calendar: Calendar = WEEKDAYS,
 ) -> pd.DataFrame:
     """Each quote's forecast, from the last successful fit before `known_before`. One must exist."""
     good = fits[fits["problem"] == ""].drop(columns="problem").reset_index()
-    good = good.join(_daily_errors(good))
+    good = good.join(_daily_errors(good, calendar))
     last = good.iloc[good["date"].searchsorted(known_before) - 1].set_axis(date.index)
-    days = _trading_days(last["date"], date)
+    days = _trading_days(last["date"], date, calendar)
 
     table = last.filter([*DIFFUSION, *JUMPS, "corr", "on_boundary"]).copy()
     for name in ("kappa", "beta", "intensity"):
         if name in last:
             table[f"sd_{name}"] = last[f"sd_{name}"] * last[name] * np.sqrt(days)
-    table["variance"] = _expected_variance(last, days, spot)
+    table["variance"] = _expected_variance(last, days / calendar.days_per_year, spot)
     table["sd_variance"] = last["sd_variance"] * _volatility(last) * np.sqrt(days)
     table["fit_age"], table["fit_rmse"] = (date - last["date"]).dt.days, last["rmse"]
     last_attempt = fits.index[fits.index.searchsorted(known_before) - 1]
@@ -40,25 +44,24 @@ def forecast(
     return table
 
 
-def _expected_variance(fit: pd.DataFrame, days: Floats, spot: pd.Series) -> pd.Series:
+def _expected_variance(fit: pd.DataFrame, time: Floats, spot: pd.Series) -> pd.Series:
     """The expected variance, given the index's return: dV = drift + rho sigma dS / S + noise."""
-    time = days / TRADING_DAYS
     kept = -np.expm1(-fit["kappa"] * time) / (fit["kappa"] * time)
     drift = (fit["beta"] - fit["kappa"] * fit["variance"]) * time
     move = fit["rho"] * fit["sigma"] * np.log(spot / fit["spot"])
     return np.maximum(fit["variance"] + kept * (drift + move), _DEEPEST_FALL * fit["variance"])
 
 
-def _daily_errors(fits: pd.DataFrame) -> pd.DataFrame:
+def _daily_errors(fits: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
     """The standard errors of a one-day forecast, and the correlation of kappa and beta.
 
     Each row is an exponentially weighted estimate from the fits up to and including that row's.
     """
     before = fits.shift().fillna(fits)
-    days = _trading_days(before["date"], fits["date"])
+    days = _trading_days(before["date"], fits["date"], calendar)
     moves = {name: np.log(fits[name] / before[name]) for name in _FIRST_GUESS if name in fits}
-    surprise = fits["variance"] - _expected_variance(before, days, fits["spot"])
-    moves["variance"] = surprise / _volatility(before)
+    expected = _expected_variance(before, days / calendar.days_per_year, fits["spot"])
+    moves["variance"] = (fits["variance"] - expected) / _volatility(before)
 
     weights, known = 0.5 ** (np.arange(REMEMBERED_FITS) / _HALF_LIFE), fits.index > 0
 
@@ -81,6 +84,5 @@ def _volatility(fit: pd.DataFrame) -> Floats:
     return np.sqrt(mean_variances(fit["kappa"], fit["beta"], fit["variance"], _MONTH))
 
 
-def _trading_days(start: pd.Series, end: pd.Series) -> Floats:
-    ends = (dates.to_numpy("datetime64[D]") for dates in (start, end))
-    return np.busday_count(*ends).clip(min=1).astype(float)
+def _trading_days(start: pd.Series, end: pd.Series, calendar: Calendar) -> Floats:
+    return calendar.sessions_between(start, end).clip(min=1).astype(float)

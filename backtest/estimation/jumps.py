@@ -2,7 +2,8 @@
 
 Realised variance includes each jump's square. That is removed first, so that it is not counted as
 diffusion too. A day's return is then modelled as normal, with a variance proportional to the
-realised one, plus a normal jump with probability intensity / 252 (Ball and Torous, 1983).
+realised one, plus a normal jump whose probability is the intensity over the trading days of a year
+(Ball and Torous, 1983).
 """
 
 from typing import NamedTuple
@@ -14,8 +15,7 @@ from scipy.special import expit
 
 from backtest.arrays import Floats
 from backtest.errors import NoEstimate
-from backtest.estimation.sampling import RECENT_DAYS
-from backtest.models.state import TRADING_DAYS
+from backtest.market.calendars import WEEKDAYS, Calendar
 
 _LONGEST_WEEKEND = 5  # days
 _FEWEST_RETURNS = 200
@@ -34,15 +34,15 @@ class Jumps(NamedTuple):
     on_boundary: bool
 
 
-def without_jumps(index: pd.DataFrame) -> pd.DataFrame:
+def without_jumps(index: pd.DataFrame, calendar: Calendar = WEEKDAYS) -> pd.DataFrame:
     """Replace each spike in `rv` that the day's return explains by the median of the days before.
 
     A small variance can double by itself, so a spike must also exceed a usual day of the last year.
     """
     before = index["rv"].dropna().shift()
     recent, usual = (
-        before.rolling(days, RECENT_DAYS).median().reindex(index.index)
-        for days in (RECENT_DAYS, TRADING_DAYS)
+        before.rolling(days, calendar.days_per_week).median().reindex(index.index)
+        for days in (calendar.days_per_week, calendar.days_per_year)
     )
     spike = index["rv"] - recent
     jumped = (spike > np.maximum(recent, usual)) & (_returns(index) ** 2 > spike / 2)
@@ -59,7 +59,7 @@ def closes_without_jumps(index: pd.DataFrame) -> pd.DataFrame:
     return index.assign(close=index["close"] / np.exp(returns.where(jumped, 0).cumsum()))
 
 
-def fit_jumps(index: pd.DataFrame) -> Jumps:
+def fit_jumps(index: pd.DataFrame, calendar: Calendar = WEEKDAYS) -> Jumps:
     """Estimate the jumps by maximum likelihood, or raise `NoEstimate`.
 
     `index` must have been through `without_jumps`.
@@ -86,9 +86,10 @@ def fit_jumps(index: pd.DataFrame) -> Jumps:
     errors = np.sqrt(np.linalg.inv(scores @ scores.T + prior).diagonal())[2:]
 
     chance, mean, sd = expit(point[2]), unit * point[3], unit * np.exp(point[4])
-    slopes = np.array([TRADING_DAYS * chance * (1 - chance), unit, sd])
+    intensity = calendar.days_per_year * chance
+    slopes = np.array([intensity * (1 - chance), unit, sd])
     held = point[4] <= limits[4][0] or point[2] >= limits[2][1]
-    return Jumps(np.array([TRADING_DAYS * chance, mean, sd]), slopes * errors, bool(held))
+    return Jumps(np.array([intensity, mean, sd]), slopes * errors, bool(held))
 
 
 def _reference_variance(index: pd.DataFrame) -> pd.Series:

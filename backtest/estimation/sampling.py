@@ -9,52 +9,56 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from backtest.models.state import TRADING_DAYS
+from backtest.market.calendars import WEEKDAYS, Calendar
 
 Sampling = Literal["weekly", "daily", "paper"]
 
-RECENT_DAYS = 5
 _WEEK = 1 / 52
 _LONGEST_CLOSURE = 10  # days; a longer one is a gap in the data
 
 
-def current_variance(index: pd.DataFrame) -> pd.Series:
-    """Today's variance by date: the annualised mean of the last five realised variances."""
+def current_variance(index: pd.DataFrame, calendar: Calendar = WEEKDAYS) -> pd.Series:
+    """Today's variance by date: the annualised mean of a week's realised variances."""
     rv = index.set_index("date")["rv"].dropna()
-    recent = rv.shift(range(RECENT_DAYS))  # a running sum would carry rounding from older days
-    return TRADING_DAYS * recent.dropna().mean(axis=1)
+    # A running sum would carry rounding from older days.
+    recent = rv.shift(range(calendar.days_per_week))
+    return calendar.days_per_year * recent.dropna().mean(axis=1)
 
 
-def current_variance_error(index: pd.DataFrame) -> pd.Series:
+def current_variance_error(index: pd.DataFrame, calendar: Calendar = WEEKDAYS) -> pd.Series:
     """The relative standard error of `current_variance`, from the year up to each date.
 
-    The five-day means before and after an instant estimate its variance with independent errors of
+    The weekly means before and after an instant estimate its variance with independent errors of
     equal size. So the mean square of their difference is twice the squared standard error.
     """
-    gaps = np.log(current_variance(index)).diff(RECENT_DAYS)
-    recent = (gaps**2).shift(range(TRADING_DAYS))
-    return np.sqrt(recent.mean(axis=1)[recent.count(axis=1) >= 4 * RECENT_DAYS] / 2)
+    gaps = np.log(current_variance(index, calendar)).diff(calendar.days_per_week)
+    recent = (gaps**2).shift(range(calendar.days_per_year))
+    return np.sqrt(recent.mean(axis=1)[recent.count(axis=1) >= 4 * calendar.days_per_week] / 2)
 
 
-def sampled(index: pd.DataFrame, sampling: Sampling, *, overlap: bool = True) -> pd.DataFrame:
+def sampled(
+    index: pd.DataFrame, sampling: Sampling, calendar: Calendar = WEEKDAYS, *, overlap: bool = True
+) -> pd.DataFrame:
     """Without `overlap`, a day that two of the paper's weeks share counts in the first alone."""
     days = index.set_index("date")
-    days = days.assign(variance=TRADING_DAYS * days["rv"]).drop(columns="rv")
+    days = days.assign(variance=calendar.days_per_year * days["rv"]).drop(columns="rv")
     if sampling == "paper":
-        return _papers_weeks(days, overlap)
-    return _weekly(days) if sampling == "weekly" else _daily(days)
+        return _papers_weeks(days, calendar, overlap)
+    return _weekly(days, calendar) if sampling == "weekly" else _daily(days)
 
 
-def last_friday(date: pd.Timestamp) -> pd.Timestamp:
+def last_week_end(date: pd.Timestamp, calendar: Calendar) -> pd.Timestamp:
     """The end of the last week that is complete at the close of `date`."""
-    return date - pd.Timedelta(days=(date.weekday() - 4) % 7)
+    tomorrows_week = calendar.weeks([date + pd.Timedelta(days=1)])
+    return pd.Timestamp(calendar.week_ends(tomorrows_week - 1)[0])
 
 
-def _weekly(days: pd.DataFrame) -> pd.DataFrame:
-    """Each calendar week's mean variance and last close, under its Friday."""
-    weeks = days.resample("W-FRI").agg({"variance": "mean", "close": "last"})
+def _weekly(days: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
+    """Each week's mean variance and last close, under its last weekday."""
+    weeks = days.groupby(calendar.weeks(days.index)).agg({"variance": "mean", "close": "last"})
     weeks = weeks.dropna(subset="variance")
-    return weeks.assign(step=np.where(weeks.index.diff().days == 7, _WEEK, np.nan))
+    weeks = weeks.assign(step=np.where(weeks.index.diff() == 1, _WEEK, np.nan))
+    return weeks.set_axis(pd.Index(calendar.week_ends(weeks.index), name="date"))
 
 
 def _daily(days: pd.DataFrame) -> pd.DataFrame:
@@ -63,10 +67,10 @@ def _daily(days: pd.DataFrame) -> pd.DataFrame:
     return days.assign(step=np.where(gaps <= _LONGEST_CLOSURE, gaps / 365, np.nan))
 
 
-def _papers_weeks(days: pd.DataFrame, overlap: bool) -> pd.DataFrame:
+def _papers_weeks(days: pd.DataFrame, calendar: Calendar, overlap: bool) -> pd.DataFrame:
     """The mean from one week's first trading day to the next one's, both included."""
     days = days.dropna(subset="variance")
-    week = days.index.to_period("W").asi8
+    week = calendar.weeks(days.index)
     first = np.flatnonzero(np.diff(week, prepend=week[0] - 1))
     variance = days["variance"].to_numpy()
     sums = np.add.reduceat(variance, first)[:-1] + variance[first[1:]]

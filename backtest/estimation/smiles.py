@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Bools, Floats
-from backtest.formula.black_scholes import implied_volatilities
+from backtest.formula.black_scholes import implied_volatilities, vegas
 from backtest.models.state import DAYS_PER_YEAR, Chain
 
 FEWEST_QUOTES, FEWEST_EXPIRIES = 10, 2
@@ -13,8 +13,11 @@ FEWEST_DAYS = 14  # shorter ones would drive kappa and sigma up, and spoil the r
 # In standard deviations out of the money. Outside this range, the tick size or an error in the
 # forward dominates the implied volatility.
 _NEAREST, _FURTHEST = -0.5, 2.0
+# A thin chain gives what it has: options further in the money, and then shorter ones too.
+_CHOICES = ((FEWEST_DAYS, _NEAREST), (FEWEST_DAYS, -_FURTHEST), (2, -_FURTHEST))
 _WIDEST_SPREAD = 0.5  # of the mid
 _SLACK = 2e-4  # of the spot: quotes are rounded, and not all from the same instant
+_NOISE = 0.1  # of the volatility: closing prices may be from trades that are hours apart
 _MOST_ARBITRAGE = 0.2  # of the quotes
 
 
@@ -32,25 +35,42 @@ class Smiles(NamedTuple):
         volatility = implied_volatilities(chain, mid)
         sds = np.where(chain.put, 1, -1) * chain.moneyness / volatility / np.sqrt(chain.maturity)
         liquid = ask - bid <= _WIDEST_SPREAD * mid
-        lasting = chain.maturity * DAYS_PER_YEAR > FEWEST_DAYS - 0.5
-        rows = np.flatnonzero(liquid & lasting & (sds > _NEAREST) & (sds < _FURTHEST))
-        broken = _arbitrage(chain.take(rows), bid[rows], ask[rows])
-        if broken.sum() > _MOST_ARBITRAGE * max(rows.size, FEWEST_QUOTES):
-            raise Unusable("arbitrageable chain")
-        return cls(chain, volatility).take(rows[~broken])
+        for days, nearest in _CHOICES:
+            rows = np.flatnonzero(
+                liquid & _lasts(chain, days) & (sds > nearest) & (sds < _FURTHEST)
+            )
+            if rows.size >= FEWEST_QUOTES:
+                break
+        near, rounding = chain.take(rows), _SLACK * chain.spot[rows]
+        noise = _NOISE * volatility[rows] * vegas(near, volatility[rows])
+        # Where arbitrage is the rule, it is noise, which a fit to all quotes averages out.
+        for slack in (rounding, rounding + noise):
+            broken = _arbitrage(near, bid[rows] - slack, ask[rows])
+            if broken.sum() <= _MOST_ARBITRAGE * max(rows.size, FEWEST_QUOTES):
+                return cls(chain, volatility).take(rows[~broken])
+        raise Unusable("arbitrageable chain")
+
+    @property
+    def has_term_structure(self) -> bool:
+        lasting = self.chain.maturity[_lasts(self.chain, FEWEST_DAYS)]
+        return lasting.size >= FEWEST_QUOTES and np.unique(lasting).size >= FEWEST_EXPIRIES
 
     def take(self, rows: np.ndarray) -> "Smiles":
         chain = self.chain.take(rows)
-        if len(chain) < FEWEST_QUOTES or np.unique(chain.maturity).size < FEWEST_EXPIRIES:
+        if len(chain) < FEWEST_QUOTES:
             raise Unusable("thin chain")
         return Smiles(chain, self.volatility[rows])
+
+
+def _lasts(chain: Chain, days: int) -> Bools:
+    return chain.maturity * DAYS_PER_YEAR > days - 0.5
 
 
 def _arbitrage(chain: Chain, bid: Floats, ask: Floats) -> Bools:
     """Mark the quotes whose bid allows a vertical-spread or butterfly arbitrage with neighbours."""
     payout = np.where(chain.put, chain.strike, -chain.strike)  # prices rise along this
     order = np.lexsort((payout, chain.put, chain.maturity))
-    k, bid, ask = payout[order], (bid - _SLACK * chain.spot)[order], ask[order]
+    k, bid, ask = payout[order], bid[order], ask[order]
     neighbours = (np.diff(chain.maturity[order]) == 0) & ~np.diff(chain.put[order])
     neighbours &= np.diff(k) > 0
 

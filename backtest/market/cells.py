@@ -29,7 +29,8 @@ _MISSING = (
     "<na>",
     "nd",
 )
-NUMBER = r"[-+$€£ ]*[.,]?\d.*"
+_TOTALS = ("total", "totals", "grand total", "sum", "合计", "合計", "總計", "总计")
+_NUMBER = r"[-+$€£ ]*[.,]?\d.*"
 _SPACES = "'’ "  # noqa: RUF001
 
 
@@ -38,16 +39,24 @@ def converted(
 ) -> pd.Series:
     """Convert a column by applying `convert` to its distinct texts.
 
-    A text for which `convert` gives a missing value raises an error that ends in `problem`.
+    A text for which `convert` gives a missing value raises an error that ends in `problem`, unless
+    it is the label of a row of totals.
     """
     cells = table.cells[column]
     codes, given, count = _distinct(cells)
     values = convert(given)
-    if (failed := given.index[values.isna()]).size:
+    if (failed := given.index[values.isna() & ~given.isin(_TOTALS)]).size:
         table.refuse(column, pd.Series(np.isin(codes, failed), cells.index), problem)
     # An empty cell has the code -1, so one missing value is appended for it to index.
     by_code = values.reindex(range(count + 1)).to_numpy()
     return pd.Series(by_code[codes], cells.index, copy=False)
+
+
+def parsed(table: Table, column: str, parse: Callable[[pd.Series], pd.DataFrame]) -> pd.DataFrame:
+    """As `converted`, into several columns. What `parse` leaves out is missing."""
+    cells = table.cells[column]
+    codes, given, count = _distinct(cells)
+    return parse(given).reindex(range(count + 1)).take(codes).set_axis(cells.index)
 
 
 def words(table: Table, column: str) -> pd.Series:
@@ -78,6 +87,10 @@ def mostly(table: Table, pattern: str, column: str) -> bool:
     return bool(matches.mean() > 0.5)
 
 
+def holds_numbers(table: Table, column: str) -> bool:
+    return mostly(table, _NUMBER, column)
+
+
 def numbers(table: Table, column: str, suffix: str = "") -> pd.Series:
     cells, point = table.cells[column], table.decimal
     if is_numeric_dtype(cells) and not is_bool_dtype(cells):
@@ -88,7 +101,10 @@ def numbers(table: Table, column: str, suffix: str = "") -> pd.Series:
                 lambda c: repr(float(c)).replace(".", point or ".") if isinstance(c, float) else c
             )
             table = table.holding(spelt.to_frame())
-        problem = f"which is not a number such as 1234{point}5. Fix the cell."
+        problem = (
+            f"which is not a number such as 1234{point}5. Fix the cell, or if the decimal mark is "
+            f"another, set {table.key('decimal')}."
+        )
         if point is None:
             problem = f'which is ambiguous. Set {table.key("decimal")} to "." or ",".'
         values = converted(

@@ -1,4 +1,4 @@
-"""Dates and times of day, as they are written. A time zone is never converted."""
+"""Dates and times of day, as they are written."""
 
 import re
 from functools import partial
@@ -8,10 +8,12 @@ import pandas as pd
 
 from backtest.errors import InputError
 from backtest.market import cells
+from backtest.market.calendars import DAY
 from backtest.market.table import Table
 
 _CLOCK = r"(?:^|[ t_,@]+)(\d{1,2}):(\d{2})(?::(\d{2}))?\S*?(?: ?([ap])m)?(?:[ z+-].*)?$"
 _ISO = re.compile(r"(18|19|20|21)\d\d-\d\d-\d\d")
+_DAY_ALONE = re.compile(r"\d{8}|[^:]*[-/ a-z][^:]*")
 _WEEKDAY = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+"
 _DAY_AND_MONTH = r"^(\d{1,2})-(\d{1,2})-(?:\d{4}|\d{2})$"
 _CLEAR = (
@@ -24,8 +26,9 @@ _CLEAR = (
     "%d%b%Y",
     "%d%b%y",
 )
-_COUNTS = {5: ("D", "1899-12-30"), 9: ("s", "unix"), 10: ("s", "unix"), 13: ("ms", "unix")}
-_COUNTS |= {16: ("us", "unix"), 19: ("ns", "unix")}
+_OFFSET = r"\d:\d\d\S*? ?(?:[ap]m ?)?(?:(z|utc|gmt)|(?:utc|gmt)?([+-])(\d\d?):?(\d\d)?)$"
+_UNIX = r"^(\d{9}|\d{10})(?:\d{3}){0,3}(?:\.\d+)?$"  # in seconds, or down to nanoseconds
+_MONTH = r"(19|20)\d\d[-/]?[01]\d([wf]\d)?|[a-z]{3}[- ]?(19|20)?\d\d"
 
 
 def find_date(table: Table) -> str | None:
@@ -42,11 +45,22 @@ def find_date(table: Table) -> str | None:
             )
             if _parse(written, False).fillna(_parse(written, True)).notna().mean() > 0.9:
                 return table.use("date", column)
-    return None
+    return table.search("date", where=partial(holds_dates, table))
+
+
+def holds_dates(table: Table, column: str) -> bool:
+    written = cells.words(table, column)[:200]
+    if written.str.fullmatch(r"\d{1,4}(\.\d*)?|\d{6,7}").any():
+        return False
+    return bool(_parse(written, False).fillna(_parse(written, True)).notna().mean() > 0.5)
+
+
+def holds_months(table: Table, column: str) -> bool:
+    return cells.mostly(table, _MONTH, column)
 
 
 def need_date(table: Table) -> str:
-    return find_date(table) or table.lacks("date")
+    return find_date(table) or table.lacks("date", partial(holds_dates, table))
 
 
 def day_first(table: Table, *columns: str, earlier: bool | None = None) -> bool | None:
@@ -83,11 +97,36 @@ def dates(table: Table, column: str, dayfirst: bool | None) -> pd.Series:
 
 def seconds(table: Table, column: str) -> pd.Series:
     """The time of day; 0 where none is written."""
+    found = clock(table, column)
+    return pd.Series(0.0, table.cells.index) if found is None else found["second"].fillna(0)
+
+
+def clock(table: Table, column: str) -> pd.DataFrame | None:
+    """The `second` of the day, and the `offset` from UTC in seconds, each where it is written.
+
+    It is None if no cell has a time of day.
+    """
     if column == "ms_of_day":
-        return cells.numbers(table, column) / 1000
-    if column != table.used.get("time"):
-        return cells.converted(table, column, _seconds, "")
-    return cells.converted(table, column, lambda words: _seconds(_with_colons(words)), "")
+        return pd.DataFrame({"second": cells.numbers(table, column) / 1000, "offset": np.nan})
+    values = table.cells[column]
+    if values.dtype.kind == "M":
+        local = values.dt.tz_localize(None)
+        utc = values.dt.tz_convert(None) if values.dt.tz else pd.Series(pd.NaT, values.index)
+        times = {"second": local - local.dt.normalize(), "offset": local - utc}
+        found = pd.DataFrame({name: t.dt.total_seconds() // 1 for name, t in times.items()})
+        return found if values.dt.tz or found["second"].any() else None
+
+    is_bare = column in (table.used.get("time"), table.used.get("expiry_time"))
+    if all(map(_DAY_ALONE.fullmatch, cells.words(table, column))):
+        return None
+    found = cells.parsed(table, column, lambda w: _clock(_with_colons(w) if is_bare else w))
+    return found.fillna({"offset": 0}) if "utc" in column else found
+
+
+def title_time(titles: str) -> float | None:
+    """A snapshot's time of day in New York, which is how CBOE gives it."""
+    found = re.findall(r"\d{1,2}:\d\d(?: ?[ap]m)?(?= ?e[sd]?t\b)", titles.lower())
+    return float(_clock(pd.Series(found, dtype=object))["second"][0]) if len(found) == 1 else None
 
 
 def title_date(titles: str) -> pd.Timestamp | None:
@@ -133,21 +172,25 @@ def _parse(words: pd.Series, dayfirst: bool | None) -> pd.Series:
 
 
 def _counted(words: pd.Series) -> pd.Series:
-    """Parse a spreadsheet's day numbers, and Unix times."""
-    moments = pd.Series(pd.NaT, words.index, dtype="datetime64[s]")
-    for digits, (unit, origin) in _COUNTS.items():
-        counts = words[words.str.fullmatch(rf"\d{{{digits}}}(\.\d+)?").astype(bool)].astype(float)
-        if counts.empty:
-            continue
-        found = pd.to_datetime(counts, unit=unit, origin=origin).dt.round("s")
-        moments = moments.fillna(found[found.dt.year.between(1950, 2100)].astype("datetime64[s]"))
-    return moments
+    """Parse Unix times, down to the whole second, and a spreadsheet's day numbers."""
+    unix = words.str.extract(_UNIX)[0].astype(float)
+    days = words.where(words.str.fullmatch(r"\d{5}(\.\d+)?").astype(bool)).astype(float)
+    count = unix.fillna(((days - 25_569) * DAY).round())  # a spreadsheet's number of 1970-01-01
+    moments = pd.to_datetime(count, unit="s").astype("datetime64[s]")
+    return moments.where(moments.dt.year.between(1950, 2100))
 
 
-def _seconds(words: pd.Series) -> pd.Series:
-    clock = words.str.extract(_CLOCK)
-    hour, minute, second = (clock[n].astype(float) for n in range(3))
-    hour = np.where(clock[3].isna(), hour, hour % 12 + 12 * (clock[3] == "p"))
+def _clock(words: pd.Series) -> pd.DataFrame:
+    written, zone = words.str.extract(_CLOCK), words.str.extract(_OFFSET)
+    hour, minute, second = (written[n].astype(float) for n in range(3))
+    hour = np.where(written[3].isna(), hour, hour % 12 + 12 * (written[3] == "p"))
+    offset = 3600 * zone[2].astype(float) + 60 * zone[3].astype(float).fillna(0)
+    is_utc = zone[0].notna() | words.str.fullmatch(_UNIX).astype(bool)
     moments = _counted(words)
     counted = (moments - moments.dt.normalize()).dt.total_seconds()
-    return (3600 * hour + 60 * minute + second.fillna(0)).fillna(counted).fillna(0)
+    return pd.DataFrame(
+        {
+            "second": (3600 * hour + 60 * minute + second.fillna(0)).fillna(counted),
+            "offset": offset.mask(zone[1] == "-", -offset).mask(is_utc, 0),
+        }
+    )

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from backtest.errors import InputError
+from backtest.market.charsets import decoder_for
 from backtest.market.forms import Form
 from backtest.market.sources import Content, too_large, unpacking
 from backtest.market.table import Table, column_names, decimal_mark, header_score
@@ -28,13 +29,14 @@ _WORDS = pa.dictionary(pa.int32(), pa.string())
 
 class Delimited:
     def __init__(self, content: Content, form: Form) -> None:
-        self._name, blocks = content.name, _blocks(content)
+        self._name, blocks = content.name, _blocks(content, form)
         block = next(blocks, b"")
         ends = [0, *(end.end() for end in itertools.islice(_LINE_END.finditer(block), HEAD_ROWS))]
         lines = [_decode(block[a:b]) for a, b in itertools.pairwise(ends)]
         titles, self._delimiter = self._find_header(lines[:MAX_TITLE_ROWS], form)
         header = self._split(lines[titles], self._delimiter)
-        self._columns = column_names(header)
+        headers = column_names(header)
+        self._columns = list(headers)
         self._width = max(n for n, cell in enumerate(header, 1) if cell.strip())
         self._header = [cell.strip() for cell in header]
 
@@ -46,7 +48,8 @@ class Delimited:
         cells = self._by_hand(block[ends[first] : ends[-1]])
         default = "." if self._delimiter == "," else None
         decimal = form.decimal or decimal_mark(cells.to_numpy().ravel(), default)
-        self.head = Table(self._name, form, cells, "line", "".join(lines[:titles]), decimal)
+        above = "".join(lines[:titles])
+        self.head = Table(self._name, form, cells, headers, "line", above, decimal)
 
     def batches(self, numbers: Collection[str], words: Collection[str]) -> Iterator[pd.DataFrame]:
         """The columns, block by block.
@@ -144,13 +147,13 @@ def _decode(content: Block) -> str:
         return str(content, "cp1252", "replace")
 
 
-def _blocks(content: Content) -> Iterator[Block]:
-    """Blocks of whole lines. UTF-16 and UTF-32 are converted to UTF-8."""
+def _blocks(content: Content, form: Form) -> Iterator[Block]:
+    """Blocks of whole lines. Wide and Asian encodings are converted to UTF-8."""
     rest, size, decoder = b"", 0, None
     with unpacking(content.name):
         while chunk := content.stream.read(_BLOCK):
             if not size:
-                decoder, chunk = _wide_decoder(chunk), chunk.removeprefix(codecs.BOM_UTF8)
+                decoder, chunk = decoder_for(chunk, form), chunk.removeprefix(codecs.BOM_UTF8)
             size += len(chunk)
             if size > content.limit:
                 raise too_large(content.name, content.limit)
@@ -169,15 +172,3 @@ def _blocks(content: Content) -> Iterator[Block]:
             yield memoryview(block)[:end]
     if rest:
         yield rest + b"\n"
-
-
-def _wide_decoder(start: bytes) -> codecs.IncrementalDecoder | None:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        name = "utf-32"
-    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        name = "utf-16"
-    elif 0 in start[:2]:
-        name = "utf-16-be" if start[0] == 0 else "utf-16-le"
-    else:
-        return None
-    return codecs.getincrementaldecoder(name)("replace")

@@ -1,18 +1,22 @@
 """Dividend yields: `date dividend`, each under the date on which it was first known."""
 
+from functools import partial
+
 import pandas as pd
 
+from backtest.errors import InputError
 from backtest.market import cells, dates
 from backtest.market.forms import DividendsForm
 from backtest.market.parts import Part, open_parts, whole
 from backtest.market.reading import Reading
-from backtest.market.series import dated, known_next_month, of_one_underlying
+from backtest.market.series import dated, known_after_period, of_one_underlying
 from backtest.market.sources import Source
 from backtest.market.symbols import Underlying
 from backtest.market.table import Table
 from backtest.market.units import fractions
 
 _LEAST_YIELD = 0.005
+_SHILLERS_TABLE = "Shiller's monthly table"
 _SHILLER = (("sp500", "dividend"), ("s_p_500", "dividend"), ("p", "d"))  # price and dividend
 
 
@@ -27,13 +31,19 @@ def read_dividends(source: Source, form: DividendsForm) -> Reading:
         )
     underlying.confirm()
     reading.table = reading.settle(frames, head.name, ["date"])
+    if reading.layouts == [_SHILLERS_TABLE]:
+        reading.note("Its months are interpolated, so a quarter's last counts once it is over.")
+        quarters = known_after_period(reading.table, 3, reading)
+        reading.table = quarters.drop_duplicates("date", keep="last", ignore_index=True)
+    elif _SHILLERS_TABLE in reading.layouts:
+        raise InputError("The dividends' files are of different kinds. Give files of one kind.")
     return reading
 
 
 def _yields(part: Part, underlying: Underlying, reading: Reading) -> pd.DataFrame:
     head = part.head
     head.find("underlying")
-    column = head.need("dividend", "yield", "rate")
+    column = head.need("dividend", "yield", "rate", where=partial(cells.holds_numbers, head))
     table = of_one_underlying(whole(part, ["date", "underlying"]), underlying, reading)
     reading.found("OptionMetrics yields" if "secid" in head.cells else "plain table", table)
     frame = dated(table, {"dividend": fractions(table, column, reading)}, reading)
@@ -53,7 +63,7 @@ def _shiller(part: Part, price_column: str, paid_column: str, reading: Reading) 
     part.head.use("price", price_column)
     part.head.use("dividend", paid_column)
     table = whole(part, ["date"])
-    reading.found("Shiller's monthly table", table)
+    reading.found(_SHILLERS_TABLE, table)
     reading.note("The yield is the year's dividend over the price.")
 
     def first_days(words: pd.Series) -> pd.Series:  # his workbook writes October 1871 as 1871.1
@@ -65,5 +75,4 @@ def _shiller(part: Part, price_column: str, paid_column: str, reading: Reading) 
         table.cells.assign(**{date: cells.converted(table, date, first_days, "")})
     )
     paid, price = cells.numbers(table, paid_column), cells.numbers(table, price_column)
-    months = dated(table, {"dividend": (paid / price).where((paid > 0) & (price > 0))}, reading)
-    return known_next_month(months, reading)
+    return dated(table, {"dividend": (paid / price).where((paid > 0) & (price > 0))}, reading)

@@ -3,7 +3,7 @@
 import datetime as dt
 from typing import ClassVar, Literal, Self
 
-from pydantic import Field, StrictBool, StrictFloat, model_validator
+from pydantic import Field, StrictBool, StrictFloat, StrictInt, StrictStr, model_validator
 
 from backtest.base_section import Section
 from backtest.errors import InputError
@@ -35,26 +35,45 @@ class IndexForm(Form):
     units: (
         Literal["daily_variance", "annual_variance", "daily_volatility", "annual_volatility"] | None
     ) = None
-    estimator: Literal["parkinson", "garman_klass"] | None = None
+    estimator: Literal["parkinson", "garman_klass", "squared_return"] | None = None
     hours: tuple[dt.time, dt.time] | None = None
     overnight: StrictBool = False
+
+
+class Kinds(Section):
+    call: StrictStr | StrictInt
+    put: StrictStr | StrictInt
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if str(self.call).lower() == str(self.put).lower():
+            raise InputError(f"{self.call!r} stands for both kinds. Give each its own code.")
+        return self
 
 
 class QuotesForm(Form):
     role = "quotes"
     meanings = (
         *("date", "time", "expiry", "kind", "strike", "bid", "ask", "mid", "contract"),
-        *("call_bid", "call_ask", "put_bid", "put_ask", "spot", "rate", "dividend"),
-        *("underlying", "root", "morning", "style"),
+        *("call_bid", "call_ask", "put_bid", "put_ask", "spot", "forward", "rate", "dividend"),
+        *("underlying", "root", "morning", "style", "expiry_time"),
     )
 
+    date: dt.date | None = None
+    expiry: dt.date | None = None
+    kinds: Kinds | None = None
+    price_unit: Literal["currency", "underlying"] | None = None
+    price_divisor: StrictFloat | None = Field(default=None, gt=0)
     strike_divisor: StrictFloat | None = Field(default=None, gt=0)
     allow_american: StrictBool = False
+    check_prices: StrictBool = True
 
 
 class RatesForm(Form):
     role = "rates"
     meanings = ("date", "days", "maturity", "rate")
+
+    maturity_unit: Literal["days", "months", "years"] | None = None
 
 
 class DividendsForm(Form):

@@ -1,28 +1,43 @@
 """The index: `date close rv`, where rv is one day's realised variance."""
 
+from contextlib import closing
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
-from backtest.market import cells, dates, price_bars
+from backtest.market import cells, closed_days, dates, price_bars
+from backtest.market.calendars import Calendar
 from backtest.market.forms import IndexForm
 from backtest.market.parts import open_parts, whole
-from backtest.market.reading import Reading
+from backtest.market.reading import Reading, drop
 from backtest.market.series import dated, of_one_underlying
 from backtest.market.sources import Source
-from backtest.market.symbols import Underlying, plain_name
+from backtest.market.symbols import Underlying, calendar_of, plain_name
 from backtest.market.table import Table
-from backtest.models.state import TRADING_DAYS
 
-# A median day's variance: at 0.5%, 50% and 100% volatility a year.
-_LEAST_RV, _HIGH_RV, _MOST_RV = 1e-7, 0.25 / TRADING_DAYS, 1 / TRADING_DAYS
+# A median day's variance, annualised: at 0.5%, 50% and 100% volatility.
+_LEAST_VARIANCE, _HIGH_VARIANCE, _VAST_VARIANCE = 0.005**2, 0.25, 1
 _VALUES: tuple[str, ...] = ("open", "high", "low", "close", "rv")
 _WILDEST_DAY = 0.5  # as a log return
 _OXFORD_MAN = "Oxford-Man realized library"
+_CLOSES = "daily closes"
 
 
-def read_index(source: Source, form: IndexForm) -> Reading:
-    reading, underlying, frames = Reading(), Underlying(form), []
+def index_calendar(source: Source, form: IndexForm) -> Calendar:
+    """That of the index, if it is a well-known one."""
+    if form.symbol:
+        return calendar_of(form, [])
+    with closing(open_parts(source, form)) as parts:
+        head = next(parts).head
+        column = head.find("underlying")
+        return calendar_of(form, cells.words(head, column) if column else _prefixes(head))
+
+
+def read_index(source: Source, form: IndexForm, calendar: Calendar | None = None) -> Reading:
+    reading = Reading(calendar=calendar or index_calendar(source, form))
+    underlying, frames = Underlying(form), []
     for part in open_parts(source, form):
         layout = _find_columns(part.head, form, underlying)
         table = of_one_underlying(whole(part, ("date", "time", "underlying")), underlying, reading)
@@ -37,20 +52,28 @@ def read_index(source: Source, form: IndexForm) -> Reading:
         raise InputError("The index's files have different columns. Give files of one kind.")
 
     days = reading.settle(frames, table.name, ["date", "second"] if "second" in frame else ["date"])
+    days = _on_sessions(days, table.name, reading)
     if "rv" in days:
         days["rv"] = _daily_variance(days, table, form, reading)
     elif days["date"].duplicated().any():
         reading.layouts, days = ["intraday bars"], price_bars.intraday(days, form, reading)
+    elif form.estimator == "squared_return":
+        reading.layouts, days = [_CLOSES], price_bars.squared_returns(days, table, reading)
     elif {"high", "low"} <= set(days):
         days = price_bars.daily(days, table, form, reading)
     else:
-        table.lacks("rv")
+        raise InputError(
+            f"{table.name} has closes, but nothing that measures a day's variance. Its columns are "
+            f"{table.listing()}. Add a column rv, or high and low, or name them in index.columns. "
+            "Or set index.estimator to use the squared returns, which are far noisier:"
+            + table.remedy("estimator", "squared_return")
+        )
     _refuse_unused(form, reading.layouts[0])
     if form.overnight:
         if "open" not in days:
             table.lacks("open")
         days["rv"] += price_bars.overnight(days, reading)
-    reading.note(_overnight_note(form, layout))
+    reading.note(_overnight_note(form, reading))
     if days["rv"].isna().all():
         raise InputError(f"{table.name} gives no realised variance. Check its columns.")
     leaps = np.log(days["close"]).diff().abs() > _WILDEST_DAY
@@ -65,12 +88,8 @@ def read_index(source: Source, form: IndexForm) -> Reading:
 def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
     """Find the index's columns, record them in `head.used`, and return the layout's name."""
     dates.need_date(head)
-    prefixes = {
-        plain_name(column.removesuffix("_closeprice")): column.removesuffix("closeprice")
-        for column in head.cells
-        if column.endswith("_closeprice")
-    }
-    if prefixes:
+    numeric = partial(cells.holds_numbers, head)
+    if prefixes := _prefixes(head):
         underlying.choose(head, set(prefixes))
         underlying.confirm()
         meanings = ["close", "rv", "open"] if form.overnight else ["close", "rv"]
@@ -81,19 +100,55 @@ def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
             if column in head.cells and meaning not in form.columns:
                 head.use(meaning, column)
             else:
-                head.need(meaning)
+                head.need(meaning, where=numeric)
         return f"{_OXFORD_MAN} 0.2"
 
     head.find("underlying")
-    head.need("close")
-    if head.find("rv", "volatility") and not form.estimator:
+    head.need("close", where=numeric)
+    has_range = head.lookalikes("high") and head.lookalikes("low")
+    rv = head.find("rv", "volatility") or (not has_range and head.search("rv", where=numeric))
+    if rv and not form.estimator:
         if form.overnight:
-            head.need("open")
+            head.need("open", where=numeric)
         return f"{_OXFORD_MAN} 0.3" if {"rv5", "close_price"} <= set(head.cells) else "plain table"
     head.used.pop("rv", None)
-    for meaning in ("time", "open", "high", "low"):
-        head.find(meaning)
+    if "time" in form.columns or not dates.seconds(head, head.used["date"]).any():
+        head.find("time")
+    for meaning in ("open", "high", "low"):
+        head.find(meaning) or head.search(meaning, where=numeric)
     return "daily bars"
+
+
+def _prefixes(head: Table) -> dict[str, str]:
+    """Of the columns of each index in the Oxford-Man library's version 0.2."""
+    return {
+        plain_name(column.removesuffix("_closeprice")): column.removesuffix("closeprice")
+        for column in head.cells
+        if column.endswith("_closeprice")
+    }
+
+
+def _on_sessions(days: pd.DataFrame, name: str, reading: Reading) -> pd.DataFrame:
+    """Without a calendar, a few weekend rows are kept: some markets have special sessions."""
+    calendar, distinct = reading.calendar, days["date"].unique().to_numpy()
+    weekend, subject = calendar.is_weekend(distinct), f"{name} has values"
+    is_copy = (days["close"].diff() == 0).groupby(days["date"]).all().to_numpy()
+    if closed_days.is_too_many(pd.Series(weekend & ~(is_copy & bool(calendar.zone)))):
+        raise closed_days.unfit(subject, distinct[weekend], calendar)
+    if (weekend & ~is_copy).any():
+        reading.warn(closed_days.doubt(subject, distinct[weekend], calendar))
+    closed_days.mind_holidays(subject, distinct, calendar, reading)
+    if calendar.zone:
+        for reason, is_closed in (
+            (closed_days.WEEKEND, calendar.is_weekend),
+            (closed_days.HOLIDAY, calendar.is_holiday),
+        ):
+            days = drop(
+                days, pd.Series(is_closed(days["date"]), days.index), reason, reading.dropped
+            )
+    if days.empty:
+        raise closed_days.unfit(subject, distinct, calendar)
+    return days.reset_index(drop=True)
 
 
 def _positive(table: Table, meaning: str) -> pd.Series:
@@ -110,12 +165,15 @@ def _daily_variance(
     period, _, measure = (form.units or "daily_variance").partition("_")
     if form.percent:
         rv = rv / (100 if measure == "volatility" else 100**2)
-    rv = (rv**2 if measure == "volatility" else rv) / (TRADING_DAYS if period == "annual" else 1)
+    year = reading.calendar.days_per_year
+    rv = (rv**2 if measure == "volatility" else rv) / (year if period == "annual" else 1)
 
     # A calm day's volatility is as large as a wild day's variance. The closes tell them apart.
-    typical, seen = rv.median(), (np.log(days["close"]).diff() ** 2).mean()
-    doubtful = "vol" in column or "annual" in column or (typical > _HIGH_RV and typical > 5 * seen)
-    if (doubtful and not form.units) or typical <= _LEAST_RV or typical >= _MOST_RV:
+    typical, seen = year * rv.median(), year * (np.log(days["close"]).diff() ** 2).mean()
+    is_high = typical > _HIGH_VARIANCE and typical > 5 * seen
+    is_vast = typical >= _VAST_VARIANCE and not typical < 5 * seen
+    doubtful = "vol" in column or "annual" in column or is_high
+    if (doubtful and not form.units) or typical <= _LEAST_VARIANCE or is_vast:
         raise InputError(
             f"{table.name}: the median of {column!r} is {days['rv'].median():.3g}, which is not "
             f"plainly the {period} {measure} of an index. Set index.units to daily_variance, "
@@ -127,19 +185,23 @@ def _daily_variance(
 
 
 def _refuse_unused(form: IndexForm, layout: str) -> None:
-    is_bars = layout in ("daily bars", "intraday bars")
+    is_bars = layout in ("daily bars", "intraday bars", _CLOSES)
     for key, applies in (
         ("units", not is_bars),
-        ("estimator", layout == "daily bars"),
+        ("estimator", layout in ("daily bars", _CLOSES)),
         ("hours", layout == "intraday bars"),
+        ("overnight", layout != _CLOSES),
     ):
         if getattr(form, key) and not applies:
             raise InputError(f"index.{key} has no bearing on this index ({layout}). Remove it.")
 
 
-def _overnight_note(form: IndexForm, layout: str) -> str:
+def _overnight_note(form: IndexForm, reading: Reading) -> str:
+    layout = reading.layouts[-1]
     if form.overnight:
         return "The squared overnight move is added."
+    if layout == _CLOSES or (reading.calendar.never_closes and not form.hours):
+        return "It covers the whole day."
     if layout == "plain table":
         return "The file does not say whether that includes the overnight move."
     return "It leaves out the overnight move; index.overnight = true adds it."

@@ -1,6 +1,8 @@
 """Interest rates: `date maturity rate`, a continuous zero rate for each maturity in years."""
 
 import re
+from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,32 +14,34 @@ from backtest.market.names import normalise
 from backtest.market.par_yields import zero_curves
 from backtest.market.parts import Part, open_parts, whole
 from backtest.market.reading import Reading, drop
-from backtest.market.series import dated, known_next_month
+from backtest.market.series import dated, known_after_period
 from backtest.market.sources import Source
 from backtest.market.table import Table
 from backtest.market.units import fractions
 
 _TENOR = re.compile(
-    r"(?:bc_|d?gs)?(\d+(?:_\d)?)_?(w|wk|weeks?|m|mo|months?|y|yr|years?|(?<=gs\d)|(?<=gs\d\d))"
+    r"(?:bc_|[dw]?gs)?(\d+(?:_\d)?)_?"
+    r"(d|days?|天|w|wk|weeks?|周|m|mo|months?|个月|y|yr|years?|年|(?<=gs\d)|(?<=gs\d\d))"
 )
-_PER_YEAR = {"w": 52, "m": 12, "y": 1, "": 1}
-_BILL_DAYS = {"dtb4wk": 28, "dtb3": 91, "dtb6": 182, "dtb1yr": 364, "tb3ms": 91, "tb6ms": 182}
-_OVERNIGHT = ("dff", "effr", "sofr", "obfr", "fedfunds")
-_MONTHLY = re.compile(r"gs\d.*|tb\dms|fedfunds")
+_PER_YEAR = {"d": 365, "天": 365, "w": 52, "周": 52, "m": 12, "个": 12, "y": 1, "年": 1, "": 1}
+_BILL = re.compile(r"[dw]?tb(4wk|3|6|1yr)(?:ms)?")
+_BILL_DAYS = {"4wk": 28, "3": 91, "6": 182, "1yr": 364}
+_OVERNIGHT = ("dff", "effr", "sofr", "obfr", "fedfunds", "ff")
+_MONTHLY = re.compile(r"gs\d.*|tb(\dms|4wk|1yr)|fedfunds")
+_PERIODS = {1: "month", 3: "quarter", 6: "half year", 12: "year"}
 _LONGEST_YEARS = 60
 _CURVE_IN_PERCENT = 0.2  # a whole curve has not been below 0.2%, nor above 20%
 
 
 def read_rates(source: Source, form: RatesForm) -> Reading:
-    reading, frames = Reading(), []
+    reading, series = Reading(), defaultdict[tuple[str, ...], list[pd.DataFrame]](list)
     for part in open_parts(source, form):
         head = part.head
         dates.need_date(head)
         tenors = {} if "rate" in form.columns else _tenors(list(head.cells))
-        frame = _par_yields(part, tenors, reading) if tenors else _zero_rates(part, reading)
-        if _is_monthly(frame, head):
-            frame = known_next_month(frame, reading)
-        frames.append(frame)
+        frame = _par_yields(part, tenors, reading) if tenors else _zero_rates(part, form, reading)
+        series[tuple(head.used.values())].append(frame)
+    frames = [_when_known(pd.concat(parts), names, reading) for names, parts in series.items()]
     reading.table = reading.settle(frames, head.name, ["date", "maturity"])
     return reading
 
@@ -53,7 +57,8 @@ def _par_yields(part: Part, tenors: dict[float, str], reading: Reading) -> pd.Da
         part.head.use(f"{years:.3g} years", column)
     table = whole(part, ["date"])
     is_fred = any("gs" in column for column in tenors.values())
-    reading.found("FRED par yields" if is_fred else "Treasury par curve", table)
+    curve = "Treasury par curve" if "".join(tenors.values()).isascii() else "Shibor curve"
+    reading.found("FRED par yields" if is_fred else curve, table)
     par = dated(
         table, {column: cells.numbers(table, column, "%") for column in tenors.values()}, reading
     )
@@ -72,30 +77,31 @@ def _par_yields(part: Part, tenors: dict[float, str], reading: Reading) -> pd.Da
     ).dropna()
 
 
-def _zero_rates(part: Part, reading: Reading) -> pd.DataFrame:
+def _zero_rates(part: Part, form: RatesForm, reading: Reading) -> pd.DataFrame:
     """Read a zero curve, or a single series that is used for all maturities."""
     head = part.head
-    term = head.find("days") or head.find("maturity")
-    series = [c for c in head.cells if c in _BILL_DAYS or c in _OVERNIGHT]
+    is_tenor = partial(cells.mostly, head, r"[\d.,]+ ?[a-z]*")
+    term = head.find("days") or head.find("maturity") or head.search("maturity", where=is_tenor)
+    series = [c for c in head.cells if _BILL.fullmatch(c) or c in _OVERNIGHT]
     if "observation_date" in head.cells and head.cells.shape[1] == 2:
         series = [head.cells.columns[1]]
     if "mkt_rf" in head.cells:
         raise InputError(f"{head.name} holds returns for each period. Give yearly rates.")
     if not head.find("rate", "yield") and len(series) == 1:
         layout, percent_from, column = "FRED series", -1.0, head.use("rate", series[0])
-    elif "days" in head.used:
-        layout, percent_from, column = (
-            "OptionMetrics zero curve",
-            _CURVE_IN_PERCENT,
-            head.need("rate", "yield"),
-        )
     else:
-        layout, percent_from, column = "plain table", MAX_RATE, head.need("rate", "yield")
+        layout, percent_from = "plain table", MAX_RATE
+        if "days" in head.used:
+            layout, percent_from = "OptionMetrics zero curve", _CURVE_IN_PERCENT
+        column = head.need("rate", "yield", where=partial(cells.holds_numbers, head))
+    if form.maturity_unit and not term:
+        head.lacks("maturity", is_tenor, "If there is none, remove rates.maturity_unit. ")
     table = whole(part, ["date", "maturity"])
     reading.found(layout, table)
 
     rate = fractions(table, column, reading, percent_from, is_curve="days" in table.used)
-    if days := _BILL_DAYS.get(column):
+    if bill := _BILL.fullmatch(column):
+        days = _BILL_DAYS[bill[1]]
         reading.note("A bill's discount rate becomes a continuous rate.")
         rate = -np.log1p(-rate * days / 360) * 365 / days
     elif column in _OVERNIGHT:
@@ -104,28 +110,50 @@ def _zero_rates(part: Part, reading: Reading) -> pd.DataFrame:
     else:
         reading.note("It is taken as a continuous zero rate.")
     frame = dated(table, {"rate": rate}, reading)
-    frame.insert(1, "maturity", _years(table, term) if term else 1.0)
+    frame.insert(1, "maturity", _years(table, term, form, reading) if term else 1.0)
     return drop(frame, ~(frame["maturity"] >= 0), "no maturity", reading.dropped)
 
 
-def _years(table: Table, column: str) -> pd.Series:
+def _years(table: Table, column: str, form: RatesForm, reading: Reading) -> pd.Series:
     def spelt(words: pd.Series) -> pd.Series:
         return words.map(lambda word: next(iter(_tenors([normalise(word)])), np.nan)).astype(float)
 
-    if "days" in table.used:
-        return cells.numbers(table, column) / 365
     if cells.mostly(table, r".*[a-z]", column):
         return cells.converted(table, column, spelt, "which is not a tenor like 3M. Fix the cell.")
-    years = cells.numbers(table, column)
-    bad = years > _LONGEST_YEARS
-    if bad.any():
-        table.refuse(column, bad, "which is not in years. For days, set rates.columns.days.")
+    values = cells.numbers(table, column)
+    named = re.search("day|month|year", "days" if "days" in table.used else column)
+    unit = form.maturity_unit or (f"{named[0]}s" if named else _unit_of(values, table, column))
+    years = values / _PER_YEAR[unit[0]]
+    if (bad := years > _LONGEST_YEARS).any() and unit != "days":
+        table.refuse(column, bad, f"which is not in {unit}. Set rates.maturity_unit.")
+    if column != unit:
+        reading.note(f"{column!r} is in {unit}.")
     return years
 
 
-def _is_monthly(frame: pd.DataFrame, head: Table) -> bool:
-    """Whether the rows are monthly averages, which FRED dates on the month's first day."""
-    names = head.used.values()
-    is_fred = "observation_date" in names or any(name.startswith("dgs") for name in names)
+def _unit_of(values: pd.Series, table: Table, column: str) -> str:
+    """Years, unless whole numbers such as 1, 3, 6 and 12 may as well be months or days."""
+    terms, longest = set(values.dropna()), values.max()
+    if longest > _LONGEST_YEARS or any(term % 1 for term in terms):
+        return "years"
+    if (terms & {5, 10} and longest in range(5, 55, 5)) or (column == "maturity" and longest <= 5):
+        return "years"
+    raise InputError(
+        f"{table.name}: {table.headers[column]!r} runs from {values.min():g} to {longest:g}, which "
+        "may be days, months or years. Set rates.maturity_unit to one of these, as in:"
+        + table.remedy("maturity_unit", "months")
+    )
+
+
+def _when_known(frame: pd.DataFrame, names: tuple[str, ...], reading: Reading) -> pd.DataFrame:
+    """FRED dates the average of a month, a quarter or a year on its first day."""
+    is_fred = "observation_date" in names or any(
+        name.startswith("dgs") or _BILL.fullmatch(name) or name in _OVERNIGHT for name in names
+    )
     firsts = frame["date"].nunique() > 1 and (frame["date"].dt.day == 1).all()
-    return any(map(_MONTHLY.fullmatch, names)) or bool(is_fred and firsts)
+    if not (any(map(_MONTHLY.fullmatch, names)) or (is_fred and firsts)):
+        return frame
+    common = np.gcd.reduce(frame["date"].dt.month - 1, initial=12) if firsts else 1
+    months = int(common) if common in _PERIODS else 1
+    reading.note(f"A row averages its {_PERIODS[months]}, so it counts from the day after that.")
+    return known_after_period(frame, months, reading)

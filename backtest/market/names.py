@@ -1,11 +1,13 @@
 """What vendors call their columns."""
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import combinations
 
 
 def _sided(side: str, *names: str) -> str:
-    marks = (side, f"{side}s", side[0])
+    marks = (side, f"{side}s", side[0], f"{side[0]}e")
     return " ".join(f"{mark}{name} {name}{mark}" for mark in marks for name in names)
 
 
@@ -14,64 +16,124 @@ _NAMES = {
     "date": "date quotedate biddate tradedate datadate asofdate asof dateid observationdate "
     "pricedate pricingdate businessdate valuationdate snapshotdate tradingdate tradingday "
     "tradeday tdate quotedatetime quotetime datetime timestamp datum day dt "
-    "dates effectivedate timeperiod tsevent tsrecv",
+    "dates effectivedate timeperiod tsrecv tsevent traddt snapshottime snapshot opentime "
+    "creationtimestamp 交易日期 日期 交易日",
     "time": "time quotetime bartime msofday",
+    "moment": "quotereadtime quotedatetime snapshottime datetime timestamp",
     "expiry": "expiry exdate expiration expirationdate expirydate expiredate expirdate expdate "
-    "maturitydate expires exp maturity",
+    "expirydatetime expirationdatetime expirationtimestamp expirydt xprydt "
+    "maturitydate expires exp maturity 契約到期日 到期日 行权日 到期月份週別 contractmonth",
+    "expiry_time": "expirytime expirationtime",
     "kind": "kind cpflag callput putcall callorput putorcall callputflag putcallflag right cp "
-    "pc type flag side",
-    "strike": "strike exerciseprice strk k",
-    "bid": "bid bid1545 pxbid",
-    "ask": "ask offer ask1545 pxask",
-    "mid": "mid midpoint midquote mark pxmid optionprice premium price",
+    "pc type flag side typ optntp 買賣權 认购认沽 期权类型",
+    "strike": "strike exerciseprice strk k strikepr strkpric 履約價 行权价",
+    "bid": "bid bid1545 pxbid 最後最佳買價 买价",
+    "ask": "ask offer ask1545 pxask 最後最佳賣價 卖价",
+    "mid": "mid midpoint midquote mark pxmid optionprice premium",
+    "settlement": "settle settlement settlepr sttlmpric pxsettle 結算價 结算价",
+    "last": "price close clspric pxlast last ltp 收盤價 收盘价",
     "call_bid": _sided("call", "bid"),
     "call_ask": _sided("call", "ask", "offer"),
     "put_bid": _sided("put", "bid"),
     "put_ask": _sided("put", "ask", "offer"),
     "spot": "spot underlying underlyinglast underlyingmid underlier und undl stock stk indexprice "
-    "indexlevel indexclose indexvalue activeunderlying",
+    "indexlevel indexclose indexvalue activeunderlying undrlngst undrlygpric undlpx idxpx "
+    "estimateddeliveryprice",
     "spot_bid": "underlyingbid underlyingbid1545",
     "spot_ask": "underlyingask underlyingask1545",
+    "forward": "forward fwd",
     "rate": "rate riskfreerate interestrate zerorate riskfree irate rf r",
     "dividend": "dividend dividendyield divyield dividendrate divrate q",
-    "underlying": "underlyingsymbol underlyingticker underlying ticker secid actsymbol symbol",
+    "underlying": "underlyingsymbol underlyingticker underlying ticker secid actsymbol symbol "
+    "tckrsymb 契約",
     "root": "root rootsymbol tradingclass",
     "morning": "morning amsettlement amsetflag amsettled settlementtype settlement settle "
     "expirytod",
+    "session": "交易時段 tradingsession",
     "style": "exercisestyle style exercisetype exercise",
-    "open": "open pxopen o",
-    "high": "high pxhigh h",
-    "low": "low pxlow l",
-    "close": "close closelast last pxlast c adjclose price level spot",
+    "open": "open pxopen o 開盤價 开盘价 开盘",
+    "high": "high pxhigh h 最高價 最高价 最高",
+    "low": "low pxlow l 最低價 最低价 最低",
+    "close": "close closelast last pxlast c adjclose price level spot 收盤價 收盘价 收盘",
     "rv": "rv rv5 realizedvariance realisedvariance realizedvar realisedvar variance var",
     "volatility": "realizedvolatility realisedvolatility realizedvol realisedvol volatility",
     "days": "days daystomaturity",
-    "maturity": "maturity years tenor term",
+    "maturity": "maturity years tenor term months",
     "yield": "yield value obsvalue",
 }
+_ALL = frozenset(" ".join(_NAMES.values()).split())
 _DECORATION = (
     r"(?:option|opt|contract|best|closing|close|eod|daily|annual|annuali[sz]ed)*",
-    r"(?:price|px|eod|close|last|level|value|usd|eur|00|bps?|pct|percent)*",
+    r"(?:price|px|eod|close|last|level|value|usd|eur|00|bps?|pct|percent|utc)*",
 )
+# Beside one of these, a name is that of something else: a bid's size, or the underlying's bid.
+_QUALIFIERS = (
+    "size sz qty quantity amount volume vol count ct id iv implied delta gamma vega theta "
+    "change chg diff return ret prev previous prior next lag spread distance moneyness exchange "
+    "condition underlying und undl stock future futures open high low min max bid ask offer "
+    "call calls put puts strike expiry expiration expire exp maturity days dte time date "
+    "dividend trade listing issue settlement theo model"
+)
+_QUALIFYING = frozenset(_QUALIFIERS.split())
+_WHEN = {"date", "time"}
+_HARMLESS = {"date": {*_WHEN, "trade"}, "expiry": _WHEN, "maturity": {"days", "maturity"}}
+_HARMLESS |= {"close": {"underlying", "stock"}, "forward": {"implied", "underlying"}}
+_HARMLESS |= {"spot": {"underlying"}, "underlying": {"underlying"}}
 
 
 def normalise(name: object) -> str:
     return re.sub(r"[\W_]+", "_", str(name).lower().replace("%", " pct ")).strip("_")
 
 
-def candidates(columns: Iterable[str], meaning: str) -> list[list[str]]:
-    """The columns that may have this meaning, in groups from the likeliest down."""
-    groups, squashed = [], {column: column.replace("_", "") for column in columns}
+def words(header: str) -> list[str]:
+    """Those of BestBidPx are best, bid and px."""
+    return normalise(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)).split("_")
+
+
+def candidates(headers: Mapping[str, str], meaning: str) -> Iterator[list[str]]:
+    """The columns with one of this meaning's names, in groups from the likeliest down.
+
+    `headers` has each column's name as it is written.
+    """
+    plain = {column: column.replace("_", "") for column in headers}
+    for spelt in (plain, _without_affixes(headers)):
+        for name in _NAMES.get(meaning, "").split():
+            for pattern in (name, name.join(_DECORATION)):
+                if group := [c for c, text in spelt.items() if re.fullmatch(pattern, text)]:
+                    yield group
+
+
+def candidates_by_words(headers: Mapping[str, str], meaning: str) -> Iterator[list[str]]:
+    """The same, for columns that have such a name among other words."""
+    qualifying = _QUALIFYING - _HARMLESS.get(meaning, set())
+    split = {c: words(header) for c, header in headers.items() if c.replace("_", "") not in _ALL}
     for name in _NAMES.get(meaning, "").split():
-        for pattern in (name, name.join(_DECORATION)):
-            groups.append([c for c, text in squashed.items() if re.fullmatch(pattern, text)])
-    return [group for group in groups if group]
+        group = [
+            column
+            for column, parts in split.items()
+            for start, end in combinations(range(len(parts) + 1), 2)
+            if len(name) > 1
+            and name in ("".join(parts[start:end]), "".join(parts[start:end]).rstrip("0123456789"))
+            and qualifying.isdisjoint(parts[:start] + parts[end:])
+        ]
+        if group:
+            yield list(dict.fromkeys(group))
 
 
 def known(columns: Iterable[str]) -> int:
     """How many meanings these names have. A single letter is as likely to be data."""
-    words = [column for column in columns if len(column) > 1]
-    return sum(column.replace("_", "") in _ALL for column in set(words))
+    names = [column for column in columns if len(column) > 1]
+    return sum(column.replace("_", "") in _ALL for column in set(names))
 
 
-_ALL = frozenset(" ".join(_NAMES.values()).split())
+def _without_affixes(headers: Mapping[str, str]) -> dict[str, str]:
+    """Without the first and last words that most columns share, such as the vendor's name."""
+    split = {column: words(header) for column, header in headers.items() if "#" not in column}
+    for end in (0, 0, -1, -1):
+        ends = Counter(parts[end] for parts in split.values() if len(parts) > 1)
+        for word, count in ends.items():
+            if count > max(len(split) / 2, 2) and word not in _QUALIFYING:
+                for parts in split.values():
+                    if len(parts) > 1 and parts[end] == word:
+                        del parts[end]
+    return {column: "".join(parts) for column, parts in split.items()}

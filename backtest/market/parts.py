@@ -1,6 +1,6 @@
 """Open whatever a study names as parts: one for each file, sheet or DataFrame."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -18,6 +18,19 @@ from backtest.market.table import Table, column_names, decimal_mark, header_scor
 
 _BATCH_ROWS = 125_000
 _READ_BYTES = 1 << 20  # of a Parquet column at a time, so that no row group is held whole
+_UNREAD_FORMATS = {
+    (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0"): "an R data file",
+    (b"\x89HDF",): "an HDF5 file",
+    (b"MATLAB ",): "a MATLAB file",
+    (b"ARROW1", b"FEA1"): "a Feather file",
+    (b"<stata_dta>",): "a Stata file",
+    (bytes(12) + b"\xc2\xea",): "a SAS file",
+    (b"SQLite format",): "an SQLite database",
+    (b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a Python pickle",
+    (b"%PDF",): "a PDF document",
+    (b"\x28\xb5\x2f\xfd",): "compressed with Zstandard",
+    (b'{"', b"[{", b"{\n", b"[\n"): "JSON",
+}
 
 
 class Part(Protocol):
@@ -27,14 +40,18 @@ class Part(Protocol):
         """Every row of these columns. It can be called once."""
 
 
-def open_parts(source: Source, form: Form) -> Iterator[Part]:
+def open_parts(source: Source, form: Form) -> Generator[Part]:
     if isinstance(source, pd.DataFrame):
         yield _Frame(f"The {form.role} DataFrame", form, source)
         return
     for file in files(source, form.role):
         for content in contents(file):
             with unpacking(content.name):
-                is_parquet = content.stream.peek(4)[:4] == b"PAR1"  # type: ignore[attr-defined]
+                start = content.stream.peek(16)  # type: ignore[attr-defined]
+            for magic, kind in _UNREAD_FORMATS.items():
+                if start.startswith(magic):
+                    raise InputError(f"{content.name} is {kind}. Save it as CSV or Parquet.")
+            is_parquet = start.startswith(b"PAR1")
             if content.is_workbook:
                 yield _sheet(content, form)
             else:
@@ -62,12 +79,13 @@ class _Frame:
     def __init__(
         self, name: str, form: Form, frame: pd.DataFrame, titles: str = "", first_row: int = 1
     ) -> None:
-        self._cells = _labelled(frame, first_row)
+        self._cells, headers = _labelled(frame, first_row)
         if frame.empty:
             raise InputError(f"{name} has no rows. Check that it is whole.")
         head = self._cells[:HEAD_ROWS]
         words = (cell for cell in head.to_numpy(object).ravel() if isinstance(cell, str))
-        self.head = Table(name, form, head, "row", titles, form.decimal or decimal_mark(words, "."))
+        decimal = form.decimal or decimal_mark(words, ".")
+        self.head = Table(name, form, head, headers, "row", titles, decimal)
 
     def batches(self, numbers: Collection[str], words: Collection[str]) -> Iterator[pd.DataFrame]:
         cells = self._cells[list(dict.fromkeys([*numbers, *words]))]
@@ -108,8 +126,8 @@ class _Parquet:
             ) from error
 
 
-def _labelled(frame: pd.DataFrame, first_row: int) -> pd.DataFrame:
-    """With its index as columns, unless that only counts the rows."""
+def _labelled(frame: pd.DataFrame, first_row: int) -> tuple[pd.DataFrame, dict[str, str]]:
+    """With its index as columns, unless that only counts the rows; and its headers."""
     if frame.index.nlevels > 1 or frame.index.dtype.kind != "i" or frame.index.name:
         levels = frame.index.to_frame(index=False)
         levels.columns = [name or "" for name in frame.index.names]
@@ -118,7 +136,8 @@ def _labelled(frame: pd.DataFrame, first_row: int) -> pd.DataFrame:
             axis=1,
         )
     rows = pd.RangeIndex(first_row, first_row + len(frame))
-    return frame.set_axis(column_names(frame.columns), axis=1).set_axis(rows)
+    headers = column_names(frame.columns)
+    return frame.set_axis(list(headers), axis=1).set_axis(rows), headers
 
 
 def _sheet(content: Content, form: Form) -> _Frame:

@@ -40,10 +40,10 @@ def intraday(bars: pd.DataFrame, form: IndexForm, reading: Reading) -> pd.DataFr
     minutes = max(by_day["second"].diff().median(), _SAMPLING_SECONDS) / 60
     reading.note(f"Realised variance is the sum of squared {minutes:.0f}-minute log returns.")
     hours = (by_day["second"].max() - by_day["second"].min()).median() / 3600
-    if hours > _LONGEST_SESSION_HOURS:
+    if hours > _LONGEST_SESSION_HOURS and not reading.calendar.never_closes:
         reading.warn(
             f"The index's bars span {hours:.0f} hours a day, so its close is not the session's. "
-            'Set index.hours, as in ["09:30", "16:00"].'
+            'Set index.hours, as in ["09:30", "16:00"], or market.calendar if it never closes.'
         )
     thin = days["count"] < _LEAST_SHARE_OF_BARS * days["count"].median()
     return drop(days, thin, "a day with too few bars", reading.dropped).reset_index()
@@ -51,8 +51,7 @@ def intraday(bars: pd.DataFrame, form: IndexForm, reading: Reading) -> pd.DataFr
 
 def daily(bars: pd.DataFrame, table: Table, form: IndexForm, reading: Reading) -> pd.DataFrame:
     """Parkinson's (1980) estimator, which needs no open, or Garman and Klass's (1980)."""
-    if (gap := bars["date"].diff().dt.days.median()) > _LONGEST_WEEKEND:
-        raise InputError(f"{table.name} has a bar about every {gap:.0f} days. Give daily bars.")
+    _check_daily(bars, table)
     odd = (bars["high"] < bars["low"]) | ~bars["close"].between(
         0.999 * bars["low"], 1.001 * bars["high"]
     )
@@ -68,6 +67,20 @@ def daily(bars: pd.DataFrame, table: Table, form: IndexForm, reading: Reading) -
         name, rv = "Parkinson", square / np.log(16)
     reading.note(f"Realised variance is {name}'s estimate from the day's range.")
     return bars.assign(rv=rv.where(rv > 0))
+
+
+def squared_returns(closes: pd.DataFrame, table: Table, reading: Reading) -> pd.DataFrame:
+    """From one session's close to the next. It is missing after a gap in the data."""
+    _check_daily(closes, table)
+    reading.note("Realised variance is the squared log return from the last close.")
+    square = np.log(closes["close"]).diff() ** 2
+    sessions = reading.calendar.sessions_between(closes["date"].shift(), closes["date"])
+    return closes.assign(rv=square.where((square > 0) & (sessions <= 2)))
+
+
+def _check_daily(bars: pd.DataFrame, table: Table) -> None:
+    if (gap := bars["date"].diff().dt.days.median()) > _LONGEST_WEEKEND:
+        raise InputError(f"{table.name} has a bar about every {gap:.0f} days. Give daily bars.")
 
 
 def overnight(days: pd.DataFrame, reading: Reading) -> pd.Series:

@@ -1,212 +1,193 @@
-"""Find out how a table of option quotes is laid out, and turn its rows into one row an option."""
+"""Turn the rows of a table of option quotes, however it is laid out, into one row an option."""
 
 import re
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from backtest.market import cells, dates, symbols
+from backtest.errors import InputError
+from backtest.market import cells, contract_names, dates, symbols
+from backtest.market.calendars import Calendar
 from backtest.market.forms import QuotesForm
 from backtest.market.parts import Part, prefetched
+from backtest.market.quote_columns import AMERICAN, FUTURE, MORNING, QuoteColumns
+from backtest.market.quote_units import QuoteUnits
 from backtest.market.reading import Reading
 from backtest.market.symbols import Underlying
 from backtest.market.table import Table
+from backtest.market.times_of_day import on_market_clock
 from backtest.market.units import fractions
 
-_KINDS = dict.fromkeys(("c", "call", "calls", "ce"), 0.0) | dict.fromkeys(
-    ("p", "put", "puts", "pe"), 1.0
-)
-_MORNING = dict.fromkeys(("1", "am", "a.m.", "true", "y", "yes", "open"), 1.0)
-_MORNING |= dict.fromkeys(("0", "pm", "p.m.", "false", "n", "no", "close"), 0.0)
-_AMERICAN = dict.fromkeys(("a", "american"), 1.0) | dict.fromkeys(("e", "european", "?"), 0.0)
-_WORDS = ("date", "time", "expiry", "kind", "contract", "underlying", "root", "morning", "style")
-_DATE, _NAME = r"\d{8}|.*\w[-/. ]\w+[-/., ].*", r"\D+\d?"
-_VENDORS = {
-    "OptionMetrics": {"cp_flag", "strike_price"},
-    "CBOE DataShop": {"underlying_symbol", "quote_date", "root"},
-    "CBOE quote table": {"calls", "puts"},
-    "OptionsDX": {"c_bid", "quote_unixtime"},
-    "DeltaNeutral": {"underlying_last", "optionroot"},
-}
-_MOST_PRICE_PER_MILLE_STRIKE, _MOST_STRIKE = 0.003, 500_000
+_WORDS = ("date", "time", "expiry", "expiry_time", "kind", "contract", "underlying", "root")
+_FLAGS = ("morning", "style", "session", "non-standard")
+_NIGHT = r"盤後.*|after.*|night.*"
+
+Terms = dict[str, Any]  # columns, or values for all rows
 
 
 class QuoteLayout:
-    """The layout of one file, found from its first rows.
-
-    `dayfirst` is the order of day and month that earlier files have shown.
-    """
+    """The layout of one file. `dayfirst` is the order of day and month in earlier files."""
 
     def __init__(
-        self, part: Part, form: QuotesForm, reading: Reading, dayfirst: bool | None
+        self,
+        part: Part,
+        columns: QuoteColumns,
+        form: QuotesForm,
+        calendar: Calendar,
+        dayfirst: bool | None,
     ) -> None:
-        self._part, self._form, self._reading, self.dayfirst = part, form, reading, dayfirst
-        head = part.head
-        self.snapshot = None
-        if not dates.find_date(head):
-            self.snapshot = dates.title_date(head.titles) or head.lacks("date")
-            reading.note(f"The date, {self.snapshot:%Y-%m-%d}, is from above the header.")
-        self._sides = self._find_prices(head)
-        self._find_terms(head)
-        self._find_extras(head)
-        self.vendor = next((v for v, names in _VENDORS.items() if names <= set(head.cells)), None)
-        shape = "calls and puts side by side" if len(self._sides) > 1 else "one option a row"
-        reading.found(self.vendor or shape, head)
-        self._divisor: float | None = form.strike_divisor
+        self._part, self._columns, self._form = part, columns, form
+        self._calendar, self.dayfirst = calendar, dayfirst
 
-    def _find_prices(self, head: Table) -> list[tuple[float | None, str, str]]:
-        """For each option of a row: 1 if it is the put, and the columns of its bid and ask."""
-        if head.find("call_bid") or head.find("put_bid"):
-            return [
-                (_KINDS[k], head.need(f"{k}_bid"), head.need(f"{k}_ask")) for k in ("call", "put")
-            ]
-        if "mid" in self._form.columns or not (head.find("bid") or head.find("ask")):
-            has_spread = any(column.startswith(("bid", "ask")) for column in head.cells)
-            mid = head.need("bid" if has_spread and "mid" not in self._form.columns else "mid")
-            self._reading.note("There is only a mid, which stands for both bid and ask.")
-            return [(None, mid, mid)]
-        return [(None, head.need("bid"), head.need("ask"))]
-
-    def _find_terms(self, head: Table) -> None:
-        def holds(codes: dict[str, float]) -> Callable[[str], bool]:
-            return partial(cells.mostly, head, f"({'|'.join(map(re.escape, codes))})(.0)?")
-
-        is_date, is_name = (partial(cells.mostly, head, pattern) for pattern in (_DATE, _NAME))
-        head.find("expiry", where=lambda c: c != "maturity" or is_date(c))  # it may be in years
-        head.find("strike")
-        if len(self._sides) == 1:
-            head.find("kind", where=holds(_KINDS))
-        terms = ["expiry", "strike", "kind"] if len(self._sides) == 1 else ["expiry", "strike"]
-        self._missing = [meaning for meaning in terms if meaning not in head.used]
-
-        head.find("morning", where=holds(_MORNING))
-        head.find("root", where=is_name)
-        head.find("style", where=holds(_AMERICAN))
-        head.find("underlying", where=lambda c: c == "secid" or is_name(c))
-        # Symbols are slow to read, so they are left alone if other columns say it all.
-        settled = {"morning", "root"} & set(head.used) and "underlying" in head.used
-        if (self._missing or not settled) and not head.find("contract"):
-            free = (column for column in head.cells if column not in head.used.values())
-            if column := next((c for c in free if symbols.holds_contracts(head, c)), None):
-                head.use("contract", column)
-        if self._missing and "contract" not in head.used:
-            head.lacks(self._missing[0])
-        # One column of names may serve as both the root and the underlying.
-        name = head.used.get("root") or head.used.get("underlying")
-        if name and "contract" not in head.used:
-            head.used.setdefault("underlying", name)
-            if symbols.is_evening_root(cells.words(head, name)).any():
-                head.used["root"] = name
-
-    def _find_extras(self, head: Table) -> None:
-        numeric = partial(cells.mostly, head, cells.NUMBER)
-        clock = head.find("time") or head.used.get("date")
-        self._clock = clock if clock and dates.seconds(head, clock).any() else None
-        if not head.find("spot", where=numeric) and head.find("spot_bid", where=numeric):
-            head.find("spot_ask", where=numeric)
-        head.find("rate", where=numeric)
-        head.find("dividend", where=numeric)
-        if "ss_flag" in head.cells:
-            head.use("non-standard", "ss_flag")
-
-    def options(self, underlying: Underlying) -> Iterator[pd.DataFrame]:
+    def options(self, underlying: Underlying, reading: Reading) -> Iterator[pd.DataFrame]:
         """Batches with `date expiry put strike bid ask`, and any further columns that are known."""
-        head, used = self._part.head, self._part.head.used
-        words = {column for meaning, column in used.items() if meaning in (*_WORDS, "non-standard")}
+        head, used, units = self._part.head, self._part.head.used, None
+        words = {column for meaning, column in used.items() if meaning in _WORDS + _FLAGS}
         numbers = [column for column in used.values() if column not in words]
         for batch in prefetched(self._part.batches(numbers, words)):
             table = head.holding(batch)
-            shared = self._terms(table, underlying) | self._extras(table)
-            for put, bid, ask in self._sides:
+            shared = self._terms(table, underlying) | self._market(table, reading) | _flags(table)
+            for put, bid, ask in self._columns.sides:
                 prices = {"bid": cells.numbers(table, bid), "ask": cells.numbers(table, ask)}
-                options = pd.DataFrame(
-                    shared | prices | ({} if put is None else {"put": put}), copy=False
+                side = {} if put is None else {"put": put}
+                options = pd.DataFrame(shared | prices | side, copy=False)
+                wanted = (
+                    options[~options["other"]] if units is None and "other" in options else None
                 )
-                if (divisor := self._strike_divisor(options)) != 1:
-                    options["strike"] /= divisor
-                yield options
+                if units is None and (wanted is None or len(wanted)):
+                    units = self._units(options if wanted is None else wanted, underlying)
+                yield units.applied(options, reading) if units else options
 
-    def _terms(self, table: Table, underlying: Underlying) -> dict[str, object]:
-        used = table.used
-        terms: dict[str, object] = {"date": self.snapshot}
+    def _units(self, options: pd.DataFrame, underlying: Underlying) -> QuoteUnits:
+        units = QuoteUnits.of(options, self._form, self._columns.vendor, underlying.name)
+        if units.in_underlying and not {"spot", "forward"} & set(options):
+            head = self._part.head
+            raise InputError(
+                f"{head.name} has prices in units of the underlying, and no spot or forward to "
+                f"convert them. The columns are {head.listing()}. Set quotes.columns.spot, or "
+                'quotes.price_unit = "currency" if they need no conversion:'
+                + head.remedy("columns", self._form.columns | {"spot": "..."})
+            )
+        return units
+
+    def _terms(self, table: Table, underlying: Underlying) -> Terms:
+        used, terms = table.used, Terms()
+        if self._columns.snapshot:
+            terms["date"] = pd.Series(self._columns.snapshot, table.cells.index, "datetime64[s]")
+        if self._form.expiry:
+            terms["expiry"] = pd.Series(self._form.expiry, table.cells.index, "datetime64[s]")
         if "contract" in used:
-            named = symbols.contracts(table, used["contract"], strict=bool(self._missing))
-            terms |= {name: named[name] for name in ("expiry", "put", "strike")}
+            named = contract_names.contracts(table, used["contract"], bool(self._columns.from_name))
+            terms |= {name: named[name] for name in ("expiry", "put", "strike", "utc_hour")}
+            terms |= {name: named[name] == 1 for name in ("future", "adjusted")}
             table = table.holding(table.cells.assign(**{"#root": named["root"]}))
             used = {"root": "#root", "underlying": "#root"} | used
-        days = {meaning: used[meaning] for meaning in ("date", "expiry") if meaning in used}
-        if days:
-            if not self._settled_order(table):
-                self.dayfirst = dates.day_first(table, *days.values(), earlier=self.dayfirst)
-            terms |= {
-                name: dates.dates(table, column, self.dayfirst) for name, column in days.items()
-            }
-        if "kind" in used:
-            terms["put"] = cells.coded(
-                table, used["kind"], _KINDS, "which is neither call nor put. Fix the cell."
-            )
+        terms |= self._days(table)
+        terms |= self._times(table, terms)
         if "strike" in used:
             terms["strike"] = cells.numbers(table, used["strike"])
-        if "underlying" in used:
-            terms["other"] = underlying.others(table, used["underlying"])
-        if "morning" in used:
-            problem = "which is neither AM nor PM. Fix the cell."
-            terms["morning"] = cells.coded(table, used["morning"], _MORNING, problem) == 1
-        elif "root" in used and underlying.name in symbols.MORNING_INDICES:
-            evening = cells.converted(table, used["root"], symbols.is_evening_root, "")
-            terms["morning_if_monthly"] = evening == 0
-        return terms
+        if "kind" in used:
+            problem = "which is neither call nor put. Fix the cell, or set quotes.kinds."
+            put = terms["put"] = cells.coded(table, used["kind"], self._columns.kinds, problem)
+            has_no_terms = put.isna() & ~(terms["strike"] > 0) & terms["expiry"].notna()
+            terms["future"] = terms.get("future", False) | (put == FUTURE) | has_no_terms
+        if "underlying" in used:  # a row of totals names none, and a future's may have no options
+            is_option = terms["expiry"].notna() & ~terms.get("future", np.False_)
+            terms["other"] = underlying.others(table, used["underlying"], is_option)
+        return terms | _settlement(table, used, underlying, terms.get("adjusted", False))
 
-    def _settled_order(self, table: Table) -> bool:
-        """Whether an earlier batch of this file has fixed the order of day and month."""
-        return self.dayfirst is not None and table.cells.index[0] > self._part.head.cells.index[0]
+    def _days(self, table: Table) -> Terms:
+        days = {name: table.used[name] for name in ("date", "expiry") if name in table.used}
+        is_later_batch = table.cells.index[0] > self._part.head.cells.index[0]
+        if days and not (is_later_batch and self.dayfirst is not None):
+            self.dayfirst = dates.day_first(table, *days.values(), earlier=self.dayfirst)
+        return {name: dates.dates(table, column, self.dayfirst) for name, column in days.items()}
 
-    def _extras(self, table: Table) -> dict[str, object]:
-        used, extras = table.used, dict[str, object]()
+    def _times(self, table: Table, terms: Terms) -> Terms:
+        """`time` and `expiry_time` in seconds, with the days that they fall on in the market."""
+        quoted, expires = _clock(table, "time", "date"), _clock(table, "expiry_time", "expiry")
+        if self._columns.snapshot and (second := dates.title_time(table.titles)):
+            quoted = pd.DataFrame({"second": second, "offset": np.nan}, table.cells.index)
+        hour = terms.pop("utc_hour", None)
+        if hour is not None and hour.notna().any():
+            implied = pd.DataFrame({"second": 3600 * hour, "offset": 0 * hour})
+            expires = (
+                implied if expires is None else expires.mask(~(expires["second"] > 0), implied)
+            )
+
+        times, offset = Terms(), np.nan
+        if quoted is not None:
+            local = on_market_clock(terms["date"], quoted, self._calendar)
+            times["time"], offset = local["second"], local["offset"]
+            if "time" not in table.used:
+                times["date"] = local["day"]
+        if expires is not None:
+            expires = expires.assign(second=expires["second"].replace(0, np.nan))
+            local = on_market_clock(terms["expiry"], expires, self._calendar)
+            # On the quote's clock, which may differ by the time zone or by summer time.
+            times["expiry_time"] = local["second"] + (offset - local["offset"]).fillna(0)
+            times["expiry"] = local["day"]
+        return {name: column for name, column in times.items() if column.notna().any()}
+
+    def _market(self, table: Table, reading: Reading) -> Terms:
+        used, market = table.used, Terms()
         if "spot" in used:
-            extras["spot"] = cells.numbers(table, used["spot"])
+            market["spot"] = cells.numbers(table, used["spot"])
         elif "spot_ask" in used:
             bid, ask = (cells.numbers(table, used[side]) for side in ("spot_bid", "spot_ask"))
-            extras["spot"] = ((bid + ask) / 2).where((bid > 0) & (ask > 0))
-        elif self.snapshot:
-            spot = _title_spot(table.titles)
-            if spot:
-                extras["spot"] = spot
+            market["spot"] = ((bid + ask) / 2).where((bid > 0) & (ask > 0))
+        elif self._columns.snapshot and (spot := _title_spot(table.titles)):
+            market["spot"] = spot
+        if "forward" in used:
+            forward = cells.numbers(table, used["forward"])
+            market["forward"] = forward.where(forward > 0)
         for name in {"rate", "dividend"} & set(used):  # a large dividend may be in cash, so ask
-            extras[name] = fractions(table, used[name], self._reading, percent_from=np.inf)
-        if "style" in used:
-            problem = "which is neither American nor European. Fix the cell."
-            extras["american"] = cells.coded(table, used["style"], _AMERICAN, problem) == 1
-        if "non-standard" in used:
-            extras["adjusted"] = cells.converted(table, used["non-standard"], _is_flagged, "") == 1
-        if self._clock:
-            extras["second"] = dates.seconds(table, self._clock)
-        return extras
+            market[name] = fractions(table, used[name], reading, percent_from=np.inf)
+        return market
 
-    def _strike_divisor(self, options: pd.DataFrame) -> float:
-        """1,000 if the strikes are in thousandths, as some vendors write them, and otherwise 1.
 
-        The vendor alone does not tell, since a user may have divided already. `strike_divisor`
-        overrules.
-        """
-        if self._divisor is None:
-            first = options[:100_000]
-            strike = first["strike"].median()
-            if "spot" in first and first["spot"].notna().any():
-                per_mille = 200 < strike / first["spot"].median() < 5000
-            else:
-                cheap = first["ask"].max() < _MOST_PRICE_PER_MILLE_STRIKE * strike
-                per_mille = cheap and (self.vendor == "OptionMetrics" or strike > _MOST_STRIKE)
-            self._divisor = 1000 if per_mille else 1
-        if self._divisor != 1:
-            self._reading.note(f"Strikes are divided by {self._divisor:,g}.")
-        return self._divisor
+def _clock(table: Table, *meanings: str) -> pd.DataFrame | None:
+    """From the first of these columns that has times of day."""
+    clocks = (dates.clock(table, table.used[name]) for name in meanings if name in table.used)
+    return next((clock for clock in clocks if clock is not None), None)
+
+
+def _settlement(table: Table, used: dict[str, str], underlying: Underlying, adjusted: Any) -> Terms:
+    """What the flags and the roots say."""
+    terms, names = Terms(), used.get("root") or used.get("underlying")
+    if names:
+        adjusted |= cells.converted(table, names, symbols.is_adjusted_root, "") == 1
+    if "non-standard" in used:
+        adjusted |= cells.converted(table, used["non-standard"], _is_flagged, "") == 1
+    if "morning" in used:
+        problem = "which is neither AM nor PM. Fix the cell."
+        terms["morning"] = cells.coded(table, used["morning"], MORNING, problem) == 1
+    elif names and underlying.name in symbols.MORNING_INDICES:
+        evening = cells.converted(table, names, symbols.is_evening_root, "")
+        terms["morning_if_monthly"] = evening == 0
+        if "root" not in used:  # whether the underlying's column holds roots is yet to be seen
+            terms["evening_root"] = evening == 1
+    return terms | {"adjusted": adjusted}
+
+
+def _flags(table: Table) -> Terms:
+    used, flags = table.used, Terms()
+    if "style" in used:
+        problem = "which is neither American nor European. Fix the cell."
+        flags["american"] = cells.coded(table, used["style"], AMERICAN, problem) == 1
+    if "session" in used:
+        flags["night"] = cells.converted(table, used["session"], _is_night, "") == 1
+    return flags
 
 
 def _is_flagged(words: pd.Series) -> pd.Series:
     return (~words.isin(("0", "0.0"))).astype(float)
+
+
+def _is_night(words: pd.Series) -> pd.Series:
+    return words.str.fullmatch(_NIGHT).astype(float)
 
 
 def _title_spot(titles: str) -> float | None:

@@ -1,217 +1,167 @@
 """Option quotes: `date expiry morning kind strike bid ask spot rate dividend`.
 
 `expiry` is the day on which the option settles, and `morning` says that it does so at the open.
+Where the files have them, there are also the `forward`, and the `time` and `expiry_time` of day.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from backtest.arrays import Bools, Columns
 from backtest.errors import InputError
-from backtest.market import trading_days
+from backtest.market import symbols
+from backtest.market.calendars import Calendar
+from backtest.market.closed_days import HOLIDAY, REMEDY, DateFacts, Tally
 from backtest.market.forms import QuotesForm
 from backtest.market.parts import open_parts
+from backtest.market.quote_columns import QuoteColumns
 from backtest.market.quote_layout import QuoteLayout
+from backtest.market.quote_table import EXPIRED, EXTRAS, PLAIN, quote_table, without
 from backtest.market.reading import Reading
 from backtest.market.sources import Source
-from backtest.market.symbols import AMERICAN, EUROPEAN, Underlying
+from backtest.market.trading_days import day_numbers, near_third_friday
 
-CONTRACT = ["expiry", "morning", "kind", "strike"]
 _NEEDED = ("date", "expiry", "put", "strike", "bid", "ask")
-_UNSET = 1e12  # some feeds write the largest double for no price
-_OPTIONAL = ("spot", "rate", "dividend")
-_KEPT = (*_NEEDED, *_OPTIONAL, "morning", "second")
+_MARKS = ("days_late", "expiry_days_late", "morning_if_roots", "in_underlying")  # for the table
+_KEPT = (*PLAIN, *EXTRAS, *_MARKS, "put")
+_UNSET = 1e12  # above this, a price stands for none
+_OPENING = 3600  # seconds; an expiry so soon after the open is the morning's
 
 Filter = Callable[[Columns], dict[str, Bools]]  # the rows to leave out, by reason
 
 
-def read_quotes(source: Source, form: QuotesForm) -> Reading:
+def read_quotes(source: Source, form: QuotesForm, calendar: Calendar | None = None) -> Reading:
     """The usable quotes, in order of date and contract, all in memory."""
-    reading, reader = Reading(), QuoteReader(form)
-    batches = list(reader.batches(source, reading))
-    reader.underlying.confirm()
-    reading.table = quote_table(batches, reading.dropped)
+    reading = Reading(calendar=calendar or quotes_calendar(source, form))
+    reader, tally = QuoteReader(form, reading.calendar), Tally()
+    batches = list(reader.batches(source, reading, tally))
+    facts = reader.finish(reading, tally)
+    reading.table = quote_table(batches, reading.dropped, facts, reading.calendar)
     return reading
 
 
-class QuoteReader:
-    """Streams one source after another. Earlier ones may settle the underlying and `dayfirst`."""
+def quotes_calendar(source: Source, form: QuotesForm) -> Calendar:
+    """That of the underlying, if it is a well-known one."""
+    if form.symbol:
+        return symbols.calendar_of(form, [])
+    with closing(open_parts(source, form)) as parts:
+        columns = QuoteColumns(next(parts).head, form, Reading(), has_yields=False)
+        return symbols.calendar_of(form, columns.symbols())
 
-    def __init__(self, form: QuotesForm) -> None:
-        self._form, self.underlying = form, Underlying(form)
+
+class QuoteReader:
+    """Streams one source after another. Earlier ones may settle the underlying and `dayfirst`.
+
+    `has_yields` says that the study names dividend yields.
+    """
+
+    def __init__(self, form: QuotesForm, calendar: Calendar, has_yields: bool = False) -> None:
+        self.form, self.calendar, self.has_yields = form, calendar, has_yields
+        self.underlying = symbols.Underlying(form)
         self.dayfirst: bool | None = None
 
+    @property
+    def state(self) -> tuple[object, ...]:
+        """All that bears on how the next file is read."""
+        keys = self.form.model_dump(exclude={"check_prices"})
+        seen = sorted(self.underlying.seen)
+        return keys, self.calendar.name, self.has_yields, self.dayfirst, seen
+
     def batches(
-        self, source: Source, reading: Reading, unwanted: Filter | None = None
+        self, source: Source, reading: Reading, tally: Tally, unwanted: Filter | None = None
     ) -> Iterator[Columns]:
-        """The usable rows, in the source's order and with any repeats."""
-        for part in open_parts(source, self._form):
-            layout = QuoteLayout(part, self._form, reading, self.dayfirst)
-            rows = (_settled(options, reading) for options in layout.options(self.underlying))
-            for batch in _off_the_weekend(rows, reading):
-                _mind_style(batch, part.head.name, self.underlying, self._form, reading)
-                batch = _without(batch, _faults(batch), reading.dropped)
+        """The usable rows, in the source's order and with any repeats.
+
+        A weekend's rows are under the last trading day, until `finish` has judged them.
+        """
+        for part in open_parts(source, self.form):
+            columns = QuoteColumns(part.head, self.form, reading, self.has_yields)
+            layout = QuoteLayout(part, columns, self.form, self.calendar, self.dayfirst)
+            for options in layout.options(self.underlying, reading):
+                batch = self._settled(self._off_the_weekend(options), reading)
+                self._mind_style(batch, part.head.name, reading)
+                batch = without(batch, _faults(batch), reading.dropped)
+                tally.add(batch["written"], batch)
+                holiday = self.calendar.is_holiday(batch["date"])
+                batch = without(batch, {HOLIDAY: holiday}, reading.dropped)
                 if unwanted:
-                    batch = _without(batch, unwanted(batch), reading.dropped)
+                    batch = without(batch, unwanted(batch), reading.dropped)
                 batch["put"] = batch["put"] == 1
                 yield {name: column for name, column in batch.items() if name in _KEPT}
             self.dayfirst = layout.dayfirst
 
+    def finish(self, reading: Reading, tally: Tally) -> DateFacts:
+        """Call it after the last file."""
+        self.underlying.confirm()
+        return tally.judged(self.calendar, reading)
 
-def quote_table(batches: list[Columns], dropped: Counter[str]) -> pd.DataFrame:
-    """One row for each date and contract, in order. The batches hold all rows of their dates."""
-    quotes = _distinct(joined(batches), dropped)
-    kind = pd.Categorical.from_codes(quotes.pop("put").view(np.int8), ["call", "put"])
-    missing = dict.fromkeys(_OPTIONAL, np.broadcast_to(np.nan, kind.shape))
-    columns = missing | quotes | {"kind": kind}
-    order = ["date", *CONTRACT, "bid", "ask", *_OPTIONAL]
-    return pd.DataFrame({name: columns[name] for name in order}, copy=False)
+    def _off_the_weekend(self, options: pd.DataFrame) -> Columns:
+        batch = {name: column.to_numpy() for name, column in options.items()}
+        written = batch["written"] = batch["date"] = batch["date"].astype("M8[s]", copy=False)
+        if (weekend := self.calendar.is_weekend(written)).any():
+            batch["date"] = np.where(weekend, self.calendar.last_sessions(written), written)
+            batch["days_late"] = weekend * day_numbers(written - batch["date"])
+            if "time" in batch:  # after that day's close, and still in their order
+                batch["time"] = batch["time"] + weekend * (written - batch["date"]).view(np.int64)
+        return batch
 
+    def _settled(self, batch: Columns, reading: Reading) -> Columns:
+        """With the day, and the part of the day, in which the options settle."""
+        calendar, written = self.calendar, batch["expiry"].astype("datetime64[s]", copy=False)
+        batch["expiry"] = calendar.last_sessions(written)
+        if (odd := calendar.is_weekend(written)).any():
+            odd &= ~near_third_friday(written, (1,)) & ~batch.get("other", np.False_)
+        if odd.any():
+            batch["expiry_days_late"] = odd * day_numbers(written - batch["expiry"])
+            reading.warn(
+                f"Some options expire on a weekend, which does not fit {calendar}, so they count "
+                f"as expiring on the last trading day. {REMEDY}"
+            )
 
-def _off_the_weekend(batches: Iterator[Columns], reading: Reading) -> Iterator[Columns]:
-    """A table whose rows all have one weekend date is a snapshot of the last trading day."""
-    held: list[Columns] = []
-    for batch in batches:
-        held.append(batch)
-        day = held[0]["date"][:1]
-        if not (day.size and trading_days.is_weekend(day) and (batch["date"] == day).all()):
-            while held:
-                yield held.pop(0)
-            yield from batches
-    for batch in held:
-        reading.note("A snapshot from a weekend counts as the last trading day's.")
-        yield batch | {"date": trading_days.last_trading_days(batch["date"])}
+        if "morning_if_monthly" in batch:  # the day before counts, as when the Friday is a holiday
+            monthly = batch["morning_if_monthly"] & near_third_friday(batch["expiry"], (0, -1))
+            batch["morning_if_roots" if "evening_root" in batch else "morning"] = monthly
+        elif "expiry_time" in batch and "morning" not in batch and not calendar.never_closes:
+            batch["morning"] = batch["expiry_time"] <= calendar.hours[0] + _OPENING
+        if batch.setdefault("morning", np.zeros(written.size, bool)).any():
+            reading.note("Options that settle in the morning end at that day's open.")
+        return batch
 
-
-def _settled(options: pd.DataFrame, reading: Reading) -> Columns:
-    """With the day, and the time of day, at which the options settle."""
-    batch = {name: column.to_numpy() for name, column in options.items()}
-    for name in ("date", "expiry"):
-        batch[name] = batch[name].astype("datetime64[s]", copy=False)
-    batch["expiry"] = trading_days.last_trading_days(batch["expiry"])
-    if "morning_if_monthly" in batch:
-        batch["morning"] = batch["morning_if_monthly"] & trading_days.is_monthly_expiry(
-            batch["expiry"]
-        )
-    if batch.setdefault("morning", np.zeros(batch["date"].size, bool)).any():
-        reading.note("Options that settle in the morning end at that day's open.")
-    return batch
-
-
-def _mind_style(
-    batch: Columns, name: str, underlying: Underlying, form: QuotesForm, reading: Reading
-) -> None:
-    if "american" in batch:
-        american = bool((batch["american"] & ~batch.get("other", np.False_)).any())
-    elif not (american := underlying.name in AMERICAN) and underlying.name not in EUROPEAN:
-        reading.note("The exercise style is not stated, and is taken to be European.")
-    if american and not form.allow_american:
-        raise InputError(
-            f"{name} holds American options, and the bounds are for European ones. Set "
-            "quotes.allow_american = true to treat them as European."
-        )
-    if american:
-        reading.warn("American options are treated as European; early exercise is ignored.")
+    def _mind_style(self, batch: Columns, name: str, reading: Reading) -> None:
+        symbol = self.underlying.name
+        if "american" in batch:
+            american = bool((batch["american"] & ~batch.get("other", np.False_)).any())
+        elif not (american := symbol in symbols.AMERICAN) and symbol not in symbols.EUROPEAN:
+            reading.note("The exercise style is not stated, and is taken to be European.")
+        if american and not self.form.allow_american:
+            raise InputError(
+                f"{name} holds American options, and the bounds are for European ones. Set "
+                "quotes.allow_american = true to treat them as European."
+            )
+        if american:
+            reading.warn("American options are treated as European; early exercise is ignored.")
 
 
 def _faults(batch: Columns) -> dict[str, Bools]:
     """The reason "" is for blank rows, which are not counted."""
     date, expiry, put, strike, bid, ask = (batch[name] for name in _NEEDED)
-    no_date, no_price, never = (
-        np.isnat(date),
-        ~(np.maximum(bid, ask) < _UNSET),
-        np.zeros(date.size, bool),
-    )
+    no_date, no_price = np.isnat(date), ~(np.maximum(bid, ask) < _UNSET)
+    never, expired = np.zeros(date.size, bool), expiry <= date
+    if "time" in batch and "expiry_time" in batch:
+        expired &= ~((expiry == date) & (batch["time"] < batch["expiry_time"]))
     return {
         "": no_date & no_price & np.isnan(strike),
+        "a future, and no option": batch.get("future", never),
         "another underlying": batch.get("other", never),
         "the date or a term is missing": no_date | np.isnat(expiry) | np.isnan(put + strike),
+        "the night session": batch.get("night", never),
         "the bid or the ask is empty": no_price,
         "the contract is not a standard one": batch.get("adjusted", never),
         "the strike or spot is not positive": (strike <= 0) | (batch.get("spot", strike) <= 0),
         "the ask is zero, or a price negative": (ask <= 0) | (bid < 0),
         "the bid is above the ask": bid > ask,
-        "the date is on a weekend": trading_days.is_weekend(date),
-        "the option has expired": expiry <= date,
+        EXPIRED: expired,
     }
-
-
-def _without(batch: Columns, reasons: dict[str, Bools], dropped: Counter[str]) -> Columns:
-    """Each row counts under its first reason."""
-    keep = np.ones(batch["date"].size, bool)
-    for reason, bad in reasons.items():
-        if count := int(np.count_nonzero(bad & keep)):
-            keep &= ~bad
-            if reason:
-                dropped[reason] += count
-    return batch if keep.all() else {name: column[keep] for name, column in batch.items()}
-
-
-def joined(batches: list[Columns]) -> Columns:
-    """Empties the batches as it goes, so that the quotes are held once."""
-    sizes = [batch["date"].size for batch in batches]
-    return {
-        name: np.concatenate(
-            [
-                b.pop(name) if name in b else np.full(n, np.nan)
-                for b, n in zip(batches, sizes, strict=True)
-            ]
-        )
-        for name in dict.fromkeys(name for batch in batches for name in list(batch))
-    }
-
-
-def _distinct(quotes: Columns, dropped: Counter[str]) -> Columns:
-    """In order, with one row for each date and contract."""
-    key = _sort_key(quotes)
-    if not (key[1:] > key[:-1]).all():
-        order = (
-            np.lexsort((quotes["second"], key))
-            if "second" in quotes
-            else np.argsort(key, kind="stable")
-        )
-        key = key[order]
-        for name, column in quotes.items():
-            quotes[name] = column[order]
-    if (repeats := key[1:] == key[:-1]).any():
-        rows = np.flatnonzero(np.r_[repeats, False] | np.r_[False, repeats])
-        twins = pd.DataFrame(
-            {"second": 0} | {name: column[rows] for name, column in quotes.items()}
-        )
-        reasons = {}
-        for reason, bad in _surplus(twins, key[rows]).items():
-            reasons[reason] = np.zeros(key.size, bool)
-            reasons[reason][rows] = bad
-        quotes = _without(quotes, reasons, dropped)
-    quotes.pop("second", None)
-    return quotes
-
-
-def _surplus(twins: pd.DataFrame, contract: NDArray[np.int64]) -> dict[str, pd.Series]:
-    """Of rows that share their date and contract. If the latest ones differ, none is believed."""
-    early = twins["second"] < twins["second"].groupby(contract).transform("max")
-    same = twins.duplicated()
-    return {
-        "an earlier snapshot of the day": early,
-        "a repeat of another row": same,
-        "one contract has differing rows on one date": (~early & ~same)
-        .groupby(contract)
-        .transform("sum")
-        > 1,
-    }
-
-
-def _sort_key(quotes: Columns) -> NDArray[np.int64]:
-    """Date, expiry, morning before evening, calls before puts, and strike, as one number."""
-    codes, strikes = pd.factorize(quotes["strike"], sort=True)
-    key = trading_days.day_numbers(quotes["date"]) << 18  # more than the days from 1800 to 2200
-    key += trading_days.day_numbers(quotes["expiry"] - quotes["date"])
-    key <<= 2
-    key += 2 * (~quotes["morning"]).view(np.int8) + quotes["put"].view(np.int8)
-    key *= strikes.size
-    key += codes
-    return key

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from backtest.errors import InputError
+from backtest.market.calendars import WEEKDAYS, Calendar
 from backtest.market.table import Table
 
 _ACCOUNT = ("layouts", "columns", "notes", "warnings", "dropped")
@@ -21,6 +22,7 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     valid_days: int = 0  # for which a row holds, where rows are monthly
+    calendar: Calendar = WEEKDAYS
 
     def found(self, layout: str, table: Table) -> None:
         if layout not in self.layouts:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 
 from backtest.errors import InputError
+from backtest.market.calendars import Calendar
+from backtest.market.closed_days import HOLIDAY, REMEDY, WEEKEND
 from backtest.market.dividends import read_dividends
 from backtest.market.forms import DividendsForm, Form, IndexForm, QuotesForm, RatesForm
 from backtest.market.index import read_index
@@ -14,16 +16,17 @@ from backtest.market.sources import Source
 FORMS = {form.role: form for form in (IndexForm, QuotesForm, RatesForm, DividendsForm)}
 
 
-def read(source: Source, form: Form) -> Reading:
+def read(source: Source, form: Form, calendar: Calendar | None = None) -> Reading:
+    """Without a `calendar`, that of a well-known symbol is taken, or else Monday to Friday."""
     match form:
         case IndexForm():
-            return read_index(source, form)
+            return read_index(source, form, calendar)
         case RatesForm():
             return read_rates(source, form)
         case DividendsForm():
             return read_dividends(source, form)
     assert isinstance(form, QuotesForm)
-    quotes = read_quotes(source, form)
+    quotes = read_quotes(source, form, calendar)
     if quotes.table.empty:
         raise no_usable_row(quotes.dropped)
     return quotes
@@ -31,4 +34,5 @@ def read(source: Source, form: Form) -> Reading:
 
 def no_usable_row(dropped: Mapping[str, int]) -> InputError:
     reasons = "; ".join(f"{count:,}: {reason}" for reason, count in dropped.items())
-    return InputError(f"The quotes hold no usable row ({reasons}). Check their columns.")
+    remedy = REMEDY if dropped.keys() & {HOLIDAY, WEEKEND} else "Check their columns."
+    return InputError(f"The quotes hold no usable row ({reasons}). {remedy}")

@@ -1,9 +1,7 @@
 """What the readers of the index, the rates and the dividends share."""
 
-import calendar
 from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
@@ -24,10 +22,6 @@ def dated(table: Table, values: Mapping[str, pd.Series], reading: Reading) -> pd
         table.refuse(column, bad, "but the row has values. Fill in its date.")
     if frame.empty:
         raise InputError(f"{table.name} has no row with a value. Check its columns.")
-    weekdays = np.bincount(frame["date"].dt.day_of_week, minlength=7)
-    if weekdays[calendar.SUNDAY] > 3 + 5 * weekdays[calendar.FRIDAY] and weekdays[calendar.MONDAY]:
-        problem = "a Sunday, and there are hardly any Fridays. Write the exchange's own dates."
-        table.refuse(column, frame["date"].dt.day_of_week == calendar.SUNDAY, problem)
     return frame
 
 
@@ -38,7 +32,9 @@ def of_one_underlying(table: Table, underlying: Underlying, reading: Reading) ->
     return table
 
 
-def known_next_month(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    reading.note("A row averages its month, so it counts from the first day of the next.")
-    reading.valid_days = 31
-    return frame.assign(date=(frame["date"] + pd.offsets.MonthBegin()).astype("datetime64[s]"))
+def known_after_period(frame: pd.DataFrame, months: int, reading: Reading) -> pd.DataFrame:
+    """Date each row on the first day after its month, quarter or other such part of the year."""
+    reading.valid_days = max(reading.valid_days, 31 * months)
+    number = frame["date"].to_numpy("datetime64[M]").astype(int)
+    after = (number // months + 1) * months
+    return frame.assign(date=after.astype("datetime64[M]").astype("datetime64[s]"))

@@ -1,29 +1,36 @@
-"""What the symbols of underlyings and of option contracts say."""
+"""What the symbol of an underlying says."""
 
 import re
+from collections.abc import Iterable
 
 import pandas as pd
 
 from backtest.errors import InputError
 from backtest.market import cells
+from backtest.market.calendars import WEEKDAYS, Calendar, calendar_named
 from backtest.market.forms import Form
 from backtest.market.table import Table
 
 MORNING_INDICES = ("spx", "ndx", "rut", "djx")  # monthly options settle at the open, except:
-_EVENING_ROOTS = ("spxw", "spxq", "spxpm", "ndxp", "rutw")
-EUROPEAN = (*MORNING_INDICES, "xsp", "xeo")
+_EVENING_ROOTS = ("spxw", "spxq", "spxpm", "ndxp", "rutw", "rutq", "djxw")
+_US_INDICES = (*MORNING_INDICES, "xsp", "xeo")
 AMERICAN = ("spy", "qqq", "iwm", "dia", "oex")
-_ALIASES = dict.fromkeys(("spxw", "spxq", "spxpm", "spx2", "gspc", "108105"), "spx")
-_ALIASES |= {"ndxp": "ndx", "rutw": "rut"}
-
-# The OCC's SPXW220610C00800000, also padded or without the strike's leading zeros; and the form
-# that CBOE used until 2018, (SPXW1128A1075-E), whose letter gives both month and kind.
-_OCC = (
-    r"^(?:o:)?[.^$-]?(?P<root>[a-z]{1,6}\d?)[ _]*(?P<day>\d{6})(?P<kind>[cp])(?P<strike>\d{4,9})$"
-)
-_CBOE = (
-    r"\((?P<root>[a-z]+)(?P<year>\d\d)(?P<day>\d\d)(?P<letter>[a-x])(?P<strike>[\d.]+)(?:-\w+)?\)$"
-)
+INVERSE_COINS = ("btc", "eth")  # their options are mostly priced in the coin itself
+_INDIAN = ("nifty", "banknifty", "finnifty", "midcpnifty", "sensex")
+EUROPEAN = (*_US_INDICES, *INVERSE_COINS, *_INDIAN, "txo")
+_ALIASES = {root: root[:3] for root in _EVENING_ROOTS} | {"gspc": "spx", "108105": "spx"}
+_ADJUSTED = re.compile(rf"({'|'.join((*_EVENING_ROOTS, *_US_INDICES, *AMERICAN))})\d")
+_CALENDARS = {
+    "XNYS": "|".join((*_US_INDICES, *AMERICAN, "dji", "ixic")),
+    "24/7": r"(btc|xbt|eth)([-_/]?usd[tc]?)?|[a-z]+[-_/]?usd[tc]|[a-z]+[-_]usd_um",
+    "XBOM": "|".join((*_INDIAN, "nifty 50", "nifty bank", "nsei", "nsebank", "bsesn")),
+    "XSHG": r"(sh)?(510050|510300|000016|000300)(\.(sh|ss|xshg))?|50etf|300etf|ssec",
+    "XTAI": "txo|taiex|twii",
+    "XEUR": "sx5e|oesx|stoxx50e|odax|dax|gdaxi",
+    "XLON": "ukx|ftse",
+    "XTKS": "nky|n225",
+    "XHKG": "hsi|hscei",
+}
 
 
 class Underlying:
@@ -37,7 +44,12 @@ class Underlying:
     def name(self) -> str | None:
         return plain_name(str(self._chosen)) if self._chosen else min(self.seen, default=None)
 
-    def others(self, table: Table, column: str) -> pd.Series:
+    def others(self, table: Table, column: str, counting: pd.Series | None = None) -> pd.Series:
+        """Whether a row is of another underlying. Only those that are `counting` can name one."""
+        if counting is not None and not counting.all():
+            found = self.others(table.holding(_used(table.cells[column][counting])), column)
+            return found.reindex(counting.index, fill_value=False)
+
         def is_other(words: pd.Series) -> pd.Series:
             names = words.map(plain_name)
             self.choose(table, set(names))
@@ -49,7 +61,8 @@ class Underlying:
         self.seen |= names
         if not self._chosen and len(self.seen) > 1:
             raise InputError(
-                f"{table.name} holds {self._listing()}. Set {self._key} to one of them."
+                f"{table.name} holds {self._listing()}. Set {self._key} to one of them, as in:"
+                + table.remedy("symbol", min(self.seen).upper())
             )
 
     def confirm(self) -> None:
@@ -63,54 +76,29 @@ class Underlying:
         return ", ".join(names[:12]).upper() + (", ..." if len(names) > 12 else "")
 
 
+def _used(column: pd.Series) -> pd.DataFrame:
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    return (column.cat.remove_unused_categories() if is_categorical else column).to_frame()
+
+
 def plain_name(symbol: str) -> str:
-    """^SPX, $SPX.X and SPXW all name one index."""
+    """^SPX, $SPX.X, SPXW and SPX1 all name one index."""
     name = re.sub(r"^(i:|\W+|_)|(\.x|\.0|\.|( us)? (index|equity))$", "", symbol.lower())
+    name = name[:-1] if _ADJUSTED.fullmatch(name) else name
     return _ALIASES.get(name, name)
+
+
+def calendar_of(form: Form, symbols: Iterable[str]) -> Calendar:
+    """That of the chosen underlying, or else the one that the well-known `symbols` share."""
+    names = set(map(plain_name, [str(form.symbol)] if form.symbol else symbols))
+    codes = {code for code, known in _CALENDARS.items() for n in names if re.fullmatch(known, n)}
+    return calendar_named(codes.pop()) if len(codes) == 1 else WEEKDAYS
 
 
 def is_evening_root(roots: pd.Series) -> pd.Series:
     return roots.isin(_EVENING_ROOTS).astype(float)
 
 
-def holds_contracts(table: Table, column: str) -> bool:
-    words = cells.words(table, column)[:50]
-    return words.size > 0 and _terms(words)["strike"].notna().mean() > 0.5
-
-
-def contracts(table: Table, column: str, strict: bool) -> pd.DataFrame:
-    """Parse option symbols into the columns `root expiry put strike`.
-
-    A cell that is not a symbol is an error if `strict`, and otherwise gives missing values.
-    """
-    terms = pd.DataFrame()
-
-    def row_numbers(words: pd.Series) -> pd.Series:
-        nonlocal terms
-        terms = _terms(words)
-        rows = terms.index.to_series().astype(float)
-        return rows.where(terms["expiry"].notna()) if strict else rows
-
-    rows = cells.converted(
-        table, column, row_numbers, "which is not an option's symbol. Fix the cell."
-    )
-    return terms.astype({"root": "category"}).reindex(rows).set_axis(rows.index)
-
-
-def _terms(words: pd.Series) -> pd.DataFrame:
-    occ = words.str.extract(_OCC)
-    cboe = words[occ["root"].isna()].str.extract(_CBOE).dropna()
-    letter = cboe["letter"].map(ord).astype(int) - ord("a")
-    cboe_day = cboe["year"] + (letter % 12 + 1).map("{:02d}".format).astype(object) + cboe["day"]
-    days = pd.to_datetime(occ["day"].combine_first(cboe_day), format="%y%m%d", errors="coerce")
-    return pd.DataFrame(
-        {
-            "root": occ["root"].combine_first(cboe["root"]),
-            "expiry": days.astype("datetime64[s]"),
-            "put": occ["kind"]
-            .map({"c": 0.0, "p": 1.0})
-            .astype(float)
-            .fillna((letter >= 12).astype(float)),
-            "strike": (occ["strike"].astype(float) / 1000).fillna(cboe["strike"].astype(float)),
-        }
-    )
+def is_adjusted_root(roots: pd.Series) -> pd.Series:
+    """After a corporate action, a contract on another deliverable gets a digit after its root."""
+    return roots.str.fullmatch(_ADJUSTED).astype(float)

@@ -1,7 +1,8 @@
 """Raw cells under their column names, and the way to find a column by its meaning."""
 
+import json
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
@@ -11,7 +12,10 @@ from backtest.errors import InputError
 from backtest.market import names
 from backtest.market.forms import Form
 
-_REPEAT = re.compile(r"#\d+$")
+Check = Callable[[str], bool]  # of a column, by its content
+
+_LISTED = 40
+_PRICE = re.compile(r"(bid|ask)(?:_price)?(?:_\d)?")
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,7 @@ class Table:
     name: str
     form: Form
     cells: pd.DataFrame
+    headers: Mapping[str, str]  # each column's name as it is written
     unit: str = "row"  # what the index counts, for messages
     titles: str = ""  # what stands above the header
     decimal: str | None = "."  # None if the content does not tell
@@ -32,44 +37,60 @@ class Table:
     def key(self, name: str) -> str:
         return f"{self.form.role}.{name}"
 
-    def find(
-        self, meaning: str, *others: str, where: Callable[[str], bool] | None = None
-    ) -> str | None:
+    def remedy(self, key: str, value: object) -> str:
+        """The lines of a study that set a key."""
+        return f"\n\n[{self.form.role}]\n{key} = {toml(value)}"
+
+    def find(self, meaning: str, *others: str, where: Check | None = None) -> str | None:
         """The column with this meaning, or None.
 
         It is the one that the user mapped, or else the likeliest by name of those that pass
-        `where`.
+        `where`. The names of the `others` count too.
         """
         if written := self.form.columns.get(meaning):
             if (column := names.normalise(written)) not in self.cells:
                 key = self.key(f"columns.{meaning}")
                 raise InputError(
-                    f"{self.name} has no column {written!r} ({key}); {self._listing()}."
+                    f"{self.name} has no column {written!r} ({key}); it has {self.listing()}."
                 )
             return self.use(meaning, column)
+        return self._likeliest(meaning, self._named(names.candidates, meaning, *others), where)
+
+    def search(self, meaning: str, *others: str, where: Check) -> str | None:
+        """As `find`, and failing that by the words within the columns' names."""
+        return self.find(meaning, *others, where=where) or self._likeliest(
+            meaning, self._named(names.candidates_by_words, meaning, *others), where
+        )
+
+    def need(self, meaning: str, *others: str, where: Check) -> str:
+        """A column with a usual name is taken whatever it holds, so that a bad cell is named."""
+        found = self.find(meaning, *others) or self.search(meaning, *others, where=where)
+        return found or self.lacks(meaning, where)
+
+    def lookalikes(self, meaning: str) -> list[str]:
+        """The unused columns whose names suggest this meaning, whatever they hold."""
+        ways = (names.candidates, names.candidates_by_words)
+        return [c for way in ways for group in self._named(way, meaning) for c in group]
+
+    def unused(self) -> list[str]:
         taken = {*self.used.values(), *map(names.normalise, self.form.columns.values())}
-        free = [
-            column
-            for column in self.cells
-            if column not in taken or self.used.get(meaning) == column
-        ]
-        for group in (g for m in (meaning, *others) for g in names.candidates(free, m)):
-            if passed := [column for column in group if where is None or where(column)]:
-                if len(passed) > 1:
-                    raise InputError(
-                        f"{self.name}: {passed[0]!r} or {passed[1]!r} could be the {meaning}. "
-                        f"Set {self.key(f'columns.{meaning}')} to one."
-                    )
-                return self.use(meaning, passed[0])
-        return None
+        return [column for column in self.cells if column not in taken]
 
-    def need(self, meaning: str, *others: str, where: Callable[[str], bool] | None = None) -> str:
-        return self.find(meaning, *others, where=where) or self.lacks(meaning)
-
-    def lacks(self, meaning: str) -> NoReturn:
+    def lacks(self, meaning: str, fits: Check | None = None, otherwise: str = "") -> NoReturn:
+        """The message suggests a column that `fits`, if one alone does."""
+        fitting = [c for c in self.unused() if fits and self.headers[c] and fits(c)]
+        cause = f"it has no column that is recognised as the {meaning!r}"
+        if lookalike := next(iter(self.lookalikes(meaning)), None):
+            cell = next(iter(self.cells[lookalike].dropna()), "")
+            cause = (
+                f"{self.headers[lookalike]!r} is named like the {meaning!r}, but holds values such "
+                f"as {str(cell)[:40]!r}"
+            )
+        guess = self.headers[fitting[0]] if len(fitting) == 1 else "..."
         raise InputError(
-            f"{self.name} has no column for {meaning!r}; {self._listing()}. Add it, or set "
-            f"{self.key(f'columns.{meaning}')} to its name."
+            f"{self.name}: {cause}. The columns are {self.listing()}. {otherwise}If one of them "
+            f"is the {meaning!r}, set {self.key(f'columns.{meaning}')} to it:"
+            + self.remedy("columns", self.form.columns | {meaning: guess})
         )
 
     def use(self, meaning: str, column: str) -> str:
@@ -84,28 +105,73 @@ class Table:
         value = str(self.cells.loc[place, column])[:60]
         raise InputError(f"{self.name}, {self.unit} {place}: {column} is {value!r}, {problem}")
 
-    def _listing(self) -> str:
-        columns = [_REPEAT.sub("", column) for column in self.cells if column[0] != "#"]
-        return "it has " + ", ".join(columns[:20]) + (", ..." if len(columns) > 20 else "")
+    def listing(self) -> str:
+        written = [header for header in self.headers.values() if header]
+        return ", ".join(written[:_LISTED]) + (", ..." if len(written) > _LISTED else "")
+
+    def _named(
+        self, way: Callable[[Mapping[str, str], str], Iterator[list[str]]], *meanings: str
+    ) -> Iterator[list[str]]:
+        free = {*self.unused(), self.used.get(meanings[0])}
+        for meaning in meanings:
+            for group in way(self.headers, meaning):
+                yield [column for column in group if column in free]
+
+    def _likeliest(
+        self, meaning: str, groups: Iterable[list[str]], where: Check | None
+    ) -> str | None:
+        for group in groups:
+            passed = [column for column in group if where is None or where(column)]
+            if len(passed) > 1:
+                first, second = (self.headers[column] for column in passed[:2])
+                raise InputError(
+                    f"{self.name}: {first!r} or {second!r} could be the {meaning}. Set "
+                    f"{self.key(f'columns.{meaning}')} to one, as in:"
+                    + self.remedy("columns", self.form.columns | {meaning: first})
+                )
+            if passed:
+                return self.use(meaning, passed[0])
+        return None
 
 
-def column_names(header: Iterable[object]) -> list[str]:
-    """Distinct, normalised names for a header's columns.
+def toml(value: object) -> str:
+    """Text, a number, a list or a table of them, as TOML writes it on one line."""
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
-    Nameless columns become #1, #2, ... A bid or ask after a "calls" or "puts" column gets that
-    prefix.
+
+def column_names(header: Iterable[object]) -> dict[str, str]:
+    """Distinct, normalised names for a header's columns, each with its name as it is written.
+
+    Nameless columns become #1, #2, ... Where calls and puts stand side by side, each bid and ask
+    gets its side as a prefix.
     """
-    written = [re.sub(r"^unnamed_\d+$", "", names.normalise(cell)) for cell in header]
+    written = [re.sub(r"^Unnamed: \d+$", "", str(cell).strip()) for cell in header]
+    plain = [re.sub(r"^unnamed_\d+$", "", names.normalise(cell)) for cell in written]
     columns: list[str] = []
-    side, seen = "", dict[str, int]()
-    for name in written:
-        if name in ("calls", "puts") and {"calls", "puts"} <= set(written):
-            side = name[:-1]
-        elif side and (match := re.fullmatch(r"(bid|ask)(_\d)?", name)):
+    seen = dict[str, int]()
+    for name, side in zip(plain, _sides(plain), strict=True):
+        if side and (match := _PRICE.fullmatch(name)):
             name = f"{side}_{match[1]}"
         seen[name] = seen.get(name, 0) + 1
         columns.append(name if name and seen[name] == 1 else f"{name}#{seen[name]}")
-    return columns
+    return dict(zip(columns, written, strict=True))
+
+
+def _sides(header: list[str]) -> list[str]:
+    """A "calls" or "puts" column opens its side. Otherwise, calls are left of the strike."""
+    if {"calls", "puts"} <= set(header):
+        marks = pd.Series([name[:-1] if name in ("calls", "puts") else None for name in header])
+        return marks.ffill().fillna("").tolist()
+    strike = next((n for n, name in enumerate(header) if name in ("strike", "strike_price")), 0)
+    left, right = (
+        sorted(match[1] for name in part if (match := _PRICE.fullmatch(name)))
+        for part in (header[:strike], header[strike:])
+    )
+    if left == right == ["ask", "bid"]:
+        return ["call"] * strike + ["put"] * (len(header) - strike)
+    return [""] * len(header)
 
 
 def header_score(row: Sequence[str], form: Form) -> tuple[int, int]:

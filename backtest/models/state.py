@@ -12,7 +12,7 @@ from backtest.errors import InputError, number
 if TYPE_CHECKING:
     import pandas as pd
 
-DAYS_PER_YEAR, TRADING_DAYS = 365, 252
+DAYS_PER_YEAR = 365
 MAX_MATURITY = 50
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from backtest.arrays import Columns, Ints
 from backtest.bands import learning_bands
 from backtest.bands.declaration import Band, LearningBlock
+from backtest.market.calendars import Calendar, recorded_calendar
 from backtest.store.manifest import Manifest
 from backtest.study.inputs.carry import parity_yields
 from backtest.study.planning.conversion import without_dividends
@@ -24,6 +25,7 @@ class BandInputs(NamedTuple):
     zero_dividend: bool
     own_forward: bool
     fitted_variance: pd.Series | None  # by date, if the study calibrates
+    calendar: Calendar
 
     @classmethod
     def of(cls, manifest: Manifest, fits: pd.DataFrame) -> "BandInputs":
@@ -35,6 +37,7 @@ class BandInputs(NamedTuple):
             zero_dividend=study["data"]["zero_dividend"],
             own_forward=bool(attrs["own_forward"]),
             fitted_variance=fits["variance"] if attrs["source"] == "quotes" else None,
+            calendar=recorded_calendar(attrs),
         )
 
     def market(self, quotes: pd.DataFrame) -> pd.DataFrame:
@@ -54,7 +57,8 @@ class BandInputs(NamedTuple):
         )
 
     def block(self, results: Columns, market: pd.DataFrame) -> LearningBlock:
-        return LearningBlock(results, market, _positions(results, market), self.levels)
+        selected = _positions(results, market)
+        return LearningBlock(results, market, selected, self.levels, self.calendar)
 
 
 def memory_of(band: Band, memories: Mapping[str, Any]) -> Columns:

@@ -14,7 +14,8 @@ from backtest.errors import BacktestWarning, InputError, NoEstimate, choice, who
 from backtest.estimation.from_index import MIN_WEEKS, Estimate, fit, with_jumps
 from backtest.estimation.jumps import Jumps, closes_without_jumps, fit_jumps, without_jumps
 from backtest.estimation.likelihood import Errors, Moments
-from backtest.estimation.sampling import Sampling, last_friday, sampled
+from backtest.estimation.sampling import Sampling, last_week_end, sampled
+from backtest.market.calendars import Calendar, calendar_named
 from backtest.market.roles import read
 from backtest.models.heston import Bates, Heston
 from backtest.models.uncertainty import Uncertainty
@@ -32,12 +33,13 @@ def estimate(
     likelihood: Moments = "euler",
     errors: Errors = "information",
     form: Mapping[str, Any] | None = None,
+    calendar: str | None = None,
 ) -> Estimate:
     """A model's parameters and their errors from daily closes and realised variances.
 
     It uses the observations that are complete at the close of `end` (by default the last date), or
-    those of the last `window` weeks. The next arguments are keys of a study's [model], and `form`
-    has those of its [index].
+    those of the last `window` weeks. The next arguments are keys of a study's [model], `form`
+    has those of its [index], and `calendar` is that of its [market].
     """
     choice("model", model, ("heston", "bates"))
     choice("sampling", sampling, get_args(Sampling))
@@ -52,29 +54,38 @@ def estimate(
     if end is not None and not isinstance(day, dt.date):
         raise InputError(f"end is {end!r}, which is not a date. Write YYYY-MM-DD.")
     reading = read(
-        index if isinstance(index, pd.DataFrame) else Path(index), load_form("index", form)
+        index if isinstance(index, pd.DataFrame) else Path(index),
+        load_form("index", form),
+        None if calendar is None else calendar_named(calendar, "calendar"),
     )
     for warning in reading.warnings:
         warnings.warn(warning, BacktestWarning, stacklevel=2)
-    table = without_jumps(reading.table) if model == "bates" else reading.table
+    table = without_jumps(reading.table, reading.calendar) if model == "bates" else reading.table
     last = table["date"].max() if day is None else pd.Timestamp(day.year, day.month, day.day)
-    series = _series(table, sampling, likelihood, has_jumps=model == "bates")
+    series = _series(table, sampling, likelihood, reading.calendar, has_jumps=model == "bates")
     found = fit(_window(series, last, window), likelihood, errors)
     if model == "bates":
-        found = with_jumps(found, _jumps(table, last, window))
+        found = with_jumps(found, _jumps(table, last, window, reading.calendar))
     return replace(found, measure=" ".join(reading.notes))
 
 
-def estimates_by_date(keys: ModelSection, index: pd.DataFrame, dates: pd.Series) -> pd.DataFrame:
-    """A row for each of `dates`. Where no estimate can be made, `problem` and `message` say why."""
+def estimates_by_date(
+    keys: ModelSection, index: pd.DataFrame, quotes: pd.DataFrame, calendar: Calendar
+) -> pd.DataFrame:
+    """A row for each date, from the index up to its `index_date`.
+
+    Where no estimate can be made, `problem` and `message` say why.
+    """
+    known = quotes.drop_duplicates("date").set_index("date")["index_date"]
     if model := keys.given():
-        return pd.DataFrame(_row(model, Uncertainty(), False), index=dates.unique())
+        return pd.DataFrame(_row(model, Uncertainty(), False), index=known.index)
 
     has_jumps = keys.name == "bates" and keys.intensity != 0
-    series = _series(index, keys.sampling, keys.likelihood, has_jumps=has_jumps)
+    series = _series(index, keys.sampling, keys.likelihood, calendar, has_jumps=has_jumps)
     window = keys.window if isinstance(keys.window, int) else None
     ends = {
-        d: index["date"].max() if keys.window == "full" else last_friday(d) for d in dates.unique()
+        date: index["date"].max() if keys.window == "full" else last_week_end(day, calendar)
+        for date, day in known.items()
     }
     rows: dict[pd.Timestamp, dict[str, object]] = {}
     for end in sorted(set(ends.values())):
@@ -83,7 +94,7 @@ def estimates_by_date(keys: ModelSection, index: pd.DataFrame, dates: pd.Series)
             if jumps := keys.given_jumps():
                 found = replace(found, model=Bates(**vars(found.model), **jumps))
             elif keys.name == "bates":
-                found = with_jumps(found, _jumps(index, end, window))
+                found = with_jumps(found, _jumps(index, end, window, calendar))
         except NoEstimate as error:
             message = f"No estimate can be made, even up to {end:%Y-%m-%d}. {error}"
             rows[end] = {"problem": error.reason, "message": message}
@@ -95,20 +106,26 @@ def estimates_by_date(keys: ModelSection, index: pd.DataFrame, dates: pd.Series)
 
 
 def _series(
-    index: pd.DataFrame, sampling: Sampling, likelihood: Moments, *, has_jumps: bool
+    index: pd.DataFrame,
+    sampling: Sampling,
+    likelihood: Moments,
+    calendar: Calendar,
+    *,
+    has_jumps: bool,
 ) -> pd.DataFrame:
     if likelihood != "integrated":
-        return sampled(index, sampling)
+        return sampled(index, sampling, calendar)
     # Jumps would dilute the returns' correlation, and a shared day would correlate the noise.
-    return sampled(closes_without_jumps(index) if has_jumps else index, sampling, overlap=False)
+    index = closes_without_jumps(index) if has_jumps else index
+    return sampled(index, sampling, calendar, overlap=False)
 
 
 def _window(series: pd.DataFrame, end: pd.Timestamp, weeks: int | None) -> pd.DataFrame:
     return series.loc[end - pd.Timedelta(weeks=weeks, days=-1) if weeks else None : end]
 
 
-def _jumps(index: pd.DataFrame, end: pd.Timestamp, weeks: int | None) -> Jumps:
-    return fit_jumps(_window(index.set_index("date"), end, weeks).reset_index())
+def _jumps(index: pd.DataFrame, end: pd.Timestamp, weeks: int | None, calendar: Calendar) -> Jumps:
+    return fit_jumps(_window(index.set_index("date"), end, weeks).reset_index(), calendar)
 
 
 def _row(model: Heston, errors: Uncertainty, held: bool) -> dict[str, object]:

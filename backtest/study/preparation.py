@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from backtest.errors import InputError
+from backtest.market.calendars import recorded_calendar
 from backtest.store.cache import CACHE, Cache, digest
 from backtest.store.fit_store import FITS, read_fits
 from backtest.store.location import Location
@@ -52,8 +53,9 @@ class Preparation:
                 write_manifest(out, old)  # the study's claim on the folder
             # Before a first plan every date is still to be priced, so workers will be needed.
             on_quotes = None if old["last_date"] else self.workers.start_early
-            ingested = ingest(self.study, self.cache, on_quotes)
             manifest = resume.unplanned(self.study, old)
+            calendar = recorded_calendar(manifest["attributes"])
+            ingested = ingest(self.study, self.cache, calendar, on_quotes)
             fitting = None
             if self.study.calibrates:
                 fitting = Fitting(self.study, self.folder, self.cache, manifest["attributes"])
@@ -149,6 +151,9 @@ class Preparation:
 
 def _announce(ingested: Ingested, plan: Plan, to_do: int, lost: int, reused: int) -> None:
     say(ingested.report)
+    calendar = ingested.readings["quotes"].calendar
+    if calendar.zone:
+        say(f"Calendar: {calendar.name}, with {calendar.days_per_year} trading days a year.")
     if lost:
         say(f"{lost:,} of the dates are damaged on disk, and are done again.")
     say(

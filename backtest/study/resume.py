@@ -10,6 +10,7 @@ from backtest.analysis.look_ahead import has_own_forward, look_ahead_cause
 from backtest.bands import learning_bands
 from backtest.bands.declaration import Band
 from backtest.errors import InputError
+from backtest.market.calendars import recorded_calendar
 from backtest.store.fit_store import FITS
 from backtest.store.layout import declared_groups
 from backtest.store.location import Location
@@ -24,6 +25,7 @@ from backtest.store.manifest import (
 )
 from backtest.store.paths import PATHS
 from backtest.study.inputs.history import up_to
+from backtest.study.inputs.study_calendar import study_calendar
 from backtest.study.planning.reconcile import ChangedPast
 from backtest.study.settings.clusters import LIBRARIES
 from backtest.study.settings.whole_study import Study, fit_settings, settings
@@ -81,6 +83,7 @@ def unplanned(study: Study, old: Manifest | None) -> Manifest:
     own_forward = study.own_forward
     if old and old["last_date"]:  # its stored dates decide
         own_forward = has_own_forward(old["study"], old["attributes"])
+    calendar = recorded_calendar(old["attributes"]) if old else study_calendar(study)
     attrs = {  # of each store
         "format_version": FORMAT_VERSION,
         "model": study.model.name,
@@ -94,6 +97,7 @@ def unplanned(study: Study, old: Manifest | None) -> Manifest:
         "chi": study.chi,
         "seed": study.solver.seed,
         "own_forward": int(own_forward),
+        "calendar": calendar.name,
     }
     attrs["look_ahead"] = int(bool(look_ahead_cause(study.resolved(), attrs)))
     return {

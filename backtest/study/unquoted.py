@@ -15,12 +15,12 @@ from backtest.bands.conformal import CONFORMAL
 from backtest.bands.declaration import LearningBlock
 from backtest.errors import BacktestWarning, InputError, choice, number
 from backtest.formula.black_scholes import implied_volatilities
-from backtest.market.trading_days import last_trading_days
+from backtest.market.calendars import Calendar, recorded_calendar
+from backtest.market.times_of_day import maturities
 from backtest.models.payoffs import Call, Put
 from backtest.models.state import MAX_MATURITY, Chain
 from backtest.pricing.bounds import bounds
 from backtest.store.folder import Day, Run, dated_results, nearest
-from backtest.study.inputs.market_state import maturities
 from backtest.study.planning.selection import within_limits
 from backtest.study.relearning import Relearning
 from backtest.study.settings.sections import Select
@@ -56,14 +56,16 @@ def conformal_band(
     day = stored["date"].iloc[0]
     if stored["status"].iloc[0] != Status.DONE:
         raise InputError(f"{day:%Y-%m-%d} is not priced. Give another date, or resume the run.")
-    contracts = _contracts(day, kind=kind, strike=strike, expiry=expiry, morning=morning)
+    calendar = recorded_calendar(run.results.attrs)
+    contracts = _contracts(day, calendar, kind=kind, strike=strike, expiry=expiry, morning=morning)
 
     again = Relearning(run, f"{day:%Y-%m-%d}")
     if run.results.attrs["source"] == "index":  # a calibrated study reads whole chains
         _warn_of_unread(contracts, again.inputs.select)
     with one_thread():
         block, memory = again.last_block(CONFORMAL)
-        asked = _in_market(contracts, block.market[block.market["date"] == day])
+        quoted = block.market[block.market["date"] == day]
+        asked = _in_market(_with_maturity(contracts, quoted, calendar), quoted)
         priced = _priced(run, stored.iloc[0], asked)
         assert CONFORMAL.learn
         columns, _ = CONFORMAL.learn(_ending_with(block, asked, priced), memory)
@@ -82,7 +84,7 @@ def conformal_band(
     return xr.Dataset(variables | values, labels | {"level": levels}, run.results.attrs)
 
 
-def _contracts(day: pd.Timestamp, **terms: ArrayLike) -> pd.DataFrame:
+def _contracts(day: pd.Timestamp, calendar: Calendar, **terms: ArrayLike) -> pd.DataFrame:
     try:
         columns = np.broadcast_arrays(*(np.array(v, ndmin=1) for v in terms.values()))
         table = pd.DataFrame(dict(zip(terms, columns, strict=True)))
@@ -94,19 +96,17 @@ def _contracts(day: pd.Timestamp, **terms: ArrayLike) -> pd.DataFrame:
         choice("kind", kind, ("call", "put"))
         choice("morning", morning, (True, False))
         number("strike", strike, above=0)
-    expiry = last_trading_days(np.array([_expiry(e, day) for e in table["expiry"]], "M8[s]"))
-    table = table.assign(date=day.as_unit("s"), expiry=expiry).astype(
-        {"strike": float, "morning": bool}
-    )
-    return table.assign(maturity=maturities(table))
+    expiry = np.array([_expiry(value, day, calendar) for value in table["expiry"]])
+    table = table.assign(date=day.as_unit("s"), expiry=expiry)
+    return table.astype({"strike": float, "morning": bool})
 
 
-def _expiry(value: object, day: pd.Timestamp) -> dt.date:
+def _expiry(value: object, day: pd.Timestamp, calendar: Calendar) -> np.datetime64:
     with suppress(ValueError):
         expiry = dt.datetime.fromisoformat(str(value)).date()
-        settles = np.busday_offset(expiry, 0, roll="backward")
-        if day.date() < settles and expiry.year < day.year + MAX_MATURITY:
-            return expiry
+        settles = calendar.last_sessions(np.array([expiry], "datetime64[s]"))[0]
+        if day < settles and expiry.year < day.year + MAX_MATURITY:
+            return settles
     raise InputError(
         f"expiry is {str(value)!r}. Give a date after {day:%Y-%m-%d} and within {MAX_MATURITY} "
         "years, as YYYY-MM-DD."
@@ -122,6 +122,17 @@ def _warn_of_unread(contracts: pd.DataFrame, select: Select) -> None:
             BacktestWarning,
             stacklevel=3,
         )
+
+
+def _with_maturity(
+    contracts: pd.DataFrame, quoted: pd.DataFrame, calendar: Calendar
+) -> pd.DataFrame:
+    """Where times of day count, a contract has those of the nearest quoted expiry."""
+    plain = maturities(quoted, calendar)
+    part_of_a_day = (quoted["maturity"] - plain).groupby(plain).first()
+    maturity = maturities(contracts, calendar)
+    nearest = part_of_a_day.reindex(maturity, method="nearest").to_numpy()
+    return contracts.assign(maturity=maturity + nearest)
 
 
 def _in_market(contracts: pd.DataFrame, quoted: pd.DataFrame) -> pd.DataFrame:
@@ -169,4 +180,4 @@ def _ending_with(block: LearningBlock, asked: pd.DataFrame, priced: pd.DataFrame
         for name, values in block.results.items()
     }
     selected = np.r_[block.selected[earlier], len(market) + np.arange(len(asked))]
-    return LearningBlock(results, pd.concat([market, asked]), selected, block.levels)
+    return block._replace(results=results, market=pd.concat([market, asked]), selected=selected)

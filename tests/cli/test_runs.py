@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -95,8 +96,10 @@ def test_bad_input_gets_one_message_before_any_work(run, index, tmp_path, settin
     index[600:].to_csv(tmp_path / "short.csv", index=False)
     simulated_index(start="2001-01-01").to_csv(tmp_path / "old.csv", index=False)
     status, out, err = run(*(f"--set={setting}" for setting in settings.split()))
-    assert (status, out, err.count("\n")) == (2, "", 1)
-    assert message in err
+    said, _, remedy = err.partition("\n\n")
+    assert (status, out, len(said.splitlines())) == (2, "", 1)
+    assert message in said
+    tomllib.loads(remedy)
     assert not (tmp_path / "out").exists()
 
 

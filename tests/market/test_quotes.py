@@ -170,7 +170,7 @@ def test_real_files_are_accounted_for_and_keep_to_put_call_parity(reading, spx, 
             "'date'",
         ),
         ("expiry,kind,strike,mid,Time\n2021-06-18,c,1,1,02/26/21", "'date'"),
-        ("date,expiry,kind,strike,price,bid_1,ask_1\n2021-03-01,2021-06-18,c,1,9,1,2", "'bid'"),
+        (f"{HEADER}_1,ask_2\n2021-03-01,2021-06-18,c,1,1,2,3", "'ask_1' or 'ask_2'"),
         (f"{HEADER},ticker\n2021-03-01,2021-06-18,c,1,1,2,SPY US Equity", "American"),
     ],
 )

@@ -85,7 +85,7 @@ def test_a_calm_volatility_is_not_taken_for_a_variance(reading, index):
 
 
 def test_dates_that_a_time_zone_has_moved_are_refused(reading, index):
-    with pytest.raises(InputError, match="hardly any Fridays"):
+    with pytest.raises(InputError, match=r"Sunday.*market\.calendar.*time zone"):
         reading("index", index.assign(date=index["date"] - pd.Timedelta(hours=1)))
 
 
@@ -118,7 +118,11 @@ def test_the_zero_curve_prices_each_par_bond_at_par(reading):
         ),
         ("rates", "DATE,FEDFUNDS\n2021-03-01,0.07", "2021-04-01", 0.0007 * 365 / 360),
         ("rates", "date,rate\n2021-03-15,0.031", "2021-03-15", 0.031),
-        ("rates", "observation_date,TB4WK\n2021-03-01,2\n2021-04-01,3", "2021-04-01", 0.02),
+        ("rates", "observation_date,TB4WK\n2021-03-01,2\n2021-04-01,3", "2021-04-01", 0.0202936),
+        ("rates", "observation_date,TB1YR\n2021-03-01,5", "2021-04-01", 0.0520209),
+        ("rates", "observation_date,WTB3MS\n2021-03-05,5", "2021-03-05", 0.0510175),
+        ("rates", "observation_date,AAA\n2021-01-01,2\n2021-04-01,3", "2021-04-01", 0.02),
+        ("rates", "observation_date,AAA\n2020-01-01,2\n2021-01-01,3", "2021-01-01", 0.02),
         ("rates", "date,rate (bp)\n2021-03-15,8", "2021-03-15", 0.0008),
         ("rates", "date,tenor,rate\n2021-03-15,1Y,3\n2021-03-15,1M,0.04", "2021-03-15", 0.0004),
         ("dividends", "date,sp500,dividend\n2021-03-15,4000,0.015", "2021-03-15", 0.015),
@@ -133,7 +137,7 @@ def test_the_zero_curve_prices_each_par_bond_at_par(reading):
             "2021-04-01",
             0.015,
         ),
-        ("dividends", "Date,P,D,E\n2021.1,4000,60,1", "2021-11-01", 0.015),
+        ("dividends", "Date,P,D,E\n2021.1,4000,60,1", "2022-01-01", 0.015),
     ],
 )
 def test_rates_and_yields(reading, role, text, date, value):

@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 
 from backtest import InputError, RunStopped, open_run, run
-from backtest.market.quotes import QuoteReader, quote_table
+from backtest.market.quote_table import quote_table
+from backtest.market.quotes import QuoteReader
 from backtest.store.location import Location
 from backtest.study.stages import ingest
 from tests.crashes import FULL_DISK, Killed, failing_from
@@ -24,6 +25,7 @@ INDEX, DATES, EACH = simulated_index(), 24, 8
 def study(quotes, **sections):
     keys = {"select": {"contracts": "all"}, "solver": {"engine": "pde"}, "model": GIVEN["model"]}
     keys["uncertainty"] = GIVEN["uncertainty"] | {"adapt": True, "level": 0.8}
+    keys["quotes"] = {"check_prices": False}  # the fixture gives prices to other contracts
     return study_of(INDEX, quotes, **keys | sections)
 
 
@@ -100,13 +102,15 @@ def test_one_large_shuffled_file_is_never_held_whole(quotes, small_blocks, tmp_p
     )
 
 
-def test_a_weekend_row_is_no_snapshot_wherever_a_batch_ends(quotes, monkeypatch):
+def test_a_weekends_chain_is_judged_alike_wherever_a_batch_ends(quotes, monkeypatch):
     monkeypatch.setattr("backtest.market.parts._BATCH_ROWS", EACH)
-    sunday = quotes[:EACH].assign(date=pd.Timestamp("2020-09-06"))
-    for table in (pd.concat([sunday, quotes]), pd.concat([quotes, sunday])):
-        assert planned(study(table)).dropped == {"the date is on a weekend": EACH}
-    snapshot = pd.concat([sunday, sunday.assign(strike=sunday["strike"] + 1)])
-    assert (planned(study(snapshot)).quotes["date"] == "2020-09-04").sum() == 2 * EACH
+    sunday = quotes[:EACH].assign(date=pd.Timestamp("2020-09-20"))
+    without_friday = quotes[quotes["date"] != "2020-09-18"]
+    for order in (1, -1):
+        found = planned(study(pd.concat([sunday, quotes][::order])))
+        assert found.dropped == {"the date is on a weekend": EACH}
+        moved = planned(study(pd.concat([sunday, without_friday][::order]))).quotes
+        assert set(moved["bid"][moved["date"] == "2020-09-18"]) == set(sunday["bid"])
 
 
 def test_one_more_date_reads_one_file_and_works_on_one_block(

@@ -49,7 +49,7 @@ def forecast(
     bands = np.full((levels.size, 2, len(market)), np.nan)
     for start, stop in zip(starts, [*starts[1:], len(market)], strict=False):
         rows = slice(start, stop)
-        day = Day(int(numbers[start]), whole.take(rows), settlement[rows])
+        day = Day(int(numbers[start]), whole.take(rows), settlement[rows], block.calendar)
         usable = sum(past.surface.number < known_before[start] for past in history)
         history = history[max(usable - 1, 0) :]
         if usable:

@@ -13,7 +13,7 @@ from backtest.arrays import Floats
 from backtest.bands.forecaster.places import Place, hats
 from backtest.bands.forecaster.surface import Day, Surface
 from backtest.estimation.smiles import FEWEST_DAYS
-from backtest.models.state import DAYS_PER_YEAR, TRADING_DAYS, Chain
+from backtest.models.state import DAYS_PER_YEAR, Chain
 
 LARGEST = 10  # of a regressor, so that no wild quote rules a regression
 
@@ -39,13 +39,14 @@ class Evidence:
         self._view = model and model(then.chain)
         chain, self._ones = day.chain, np.ones(len(day.chain))
         dates = np.array([[surface.number], [day.number]], "datetime64[D]")
-        days = max(np.busday_count(*dates).item(), 1)
+        days = max(day.calendar.sessions_between(*dates).item(), 1)
         self._weekend = np.log((day.number - surface.number) / days)
         # Variance accrues on trading days, while an implied volatility is by the calendar.
-        left = np.busday_count(dates, (day.settlement // 2).astype("datetime64[D]")).clip(min=0.5)
+        expiry = (day.settlement // 2).astype("datetime64[D]")
+        left = day.calendar.sessions_between(dates, expiry).clip(min=0.5)
         self._clock = np.log(left[1] / left[0] * then.chain.maturity / chain.maturity) / 2
 
-        self.daily_sd = float(surface.volatility) / np.sqrt(TRADING_DAYS)
+        self.daily_sd = float(surface.volatility) / np.sqrt(day.calendar.days_per_year)
         # About the standard deviation of the change in a log implied volatility.
         self.typical_change = 0.04 * np.sqrt(days) * (0.2 + chain.maturity / 0.15) ** -0.3
         sds = np.log(chain.spot / surface.spot) / (self.daily_sd * np.sqrt(days))

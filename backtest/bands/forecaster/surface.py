@@ -14,6 +14,7 @@ from backtest.arrays import Bools, Columns, Complexes, Floats, Ints
 from backtest.bands.forecaster.places import NODES, STRIKES, Place, hats, roughness, segment
 from backtest.bands.forecaster.ridge import solve
 from backtest.formula.black_scholes import implied_volatilities
+from backtest.market.calendars import Calendar
 from backtest.models.state import DAYS_PER_YEAR, Chain
 
 # On the change from the last date's surface, which so fills in where this date has no quotes.
@@ -35,6 +36,7 @@ class Day:
     number: int  # of days since 1970
     chain: Chain
     settlement: Ints  # in half days since 1970
+    calendar: Calendar
 
     @property
     def contracts(self) -> Complexes:

@@ -3,65 +3,71 @@
 from collections import Counter
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
 from backtest.estimation.jumps import without_jumps
-from backtest.estimation.sampling import RECENT_DAYS, current_variance, current_variance_error
+from backtest.estimation.sampling import current_variance, current_variance_error
+from backtest.market.calendars import Calendar
+from backtest.market.quote_table import EXTRAS, nearest_forwards
 from backtest.market.reading import Reading, drop
+from backtest.market.times_of_day import maturities, precedes_close
 from backtest.market.trading_days import span
-from backtest.models.state import DAYS_PER_YEAR
 from backtest.study.inputs.carry import DIVIDEND_STALE_DAYS, last_known, parity_yields, zero_rates
 from backtest.study.inputs.lag import Yields, earlier_yields
 from backtest.study.planning.selection import UNPAIRED
 from backtest.study.settings.whole_study import Study
 
-_SESSION_DAYS = 6.5 / 24  # from the open to the close
 _CARRY = {"rate": "rates", "dividend": "dividends"}  # a quote's column, and its key in [data]
-
-
-def maturities(quotes: pd.DataFrame) -> pd.Series:
-    """In years, from the close to the settlement."""
-    days = (quotes["expiry"] - quotes["date"]).dt.days - _SESSION_DAYS * quotes["morning"]
-    return days / DAYS_PER_YEAR
+_NO_INDEX = pd.DataFrame({"date": np.array([], "datetime64[s]"), "close": [], "rv": []})
 
 
 class MarketState:
     """`index` is without the jumps' variance, where the model has jumps of its own."""
 
-    def __init__(self, study: Study, readings: Mapping[str, Reading]) -> None:
-        self._study, self._readings = study, readings
-        self.index = readings["index"].table
+    def __init__(self, study: Study, readings: Mapping[str, Reading], calendar: Calendar) -> None:
+        self._study, self._readings, self._calendar = study, readings, calendar
+        self.index = readings["index"].table if "index" in readings else _NO_INDEX
         if study.model.name == "bates" and study.model.intensity != 0:
-            self.index = without_jumps(self.index)
+            self.index = without_jumps(self.index, calendar)
         self._closes = self.index.set_index("date")["close"]
-        self._variance = current_variance(self.index)
+        self._variance = current_variance(self.index, calendar)
         self._variance_error = None
         if study.uncertainty.sd_variance == "estimate" and not study.calibrates:
-            self._variance_error = current_variance_error(self.index)
+            self._variance_error = current_variance_error(self.index, calendar)
 
     def with_index(self, quotes: pd.DataFrame, dropped: Counter[str]) -> pd.DataFrame:
+        """A quote from before the close knows the index up to the day before. A date has one
+        variance, so its earliest quote decides on that."""
         date, stale_days = quotes["date"], self._study.data.max_stale_days
-        variance = last_known(self._variance, date, stale_days)
-        spot = quotes["spot"].fillna(last_known(self._closes, date, stale_days))
+        is_early, day = precedes_close(quotes, self._calendar), pd.Timedelta(days=1).as_unit("s")
+        common_date = date.mask(date.isin(date[is_early]), date - day)
+        variance = last_known(self._variance, common_date, stale_days)
+        close = last_known(self._closes, date, 0).mask(is_early)
+        fresh = quotes["spot"].fillna(close)
+        if "forward" in quotes:
+            fresh = fresh.fillna(nearest_forwards(date, quotes["expiry"], quotes["forward"]))
+        spot = fresh.fillna(last_known(self._closes, date.mask(is_early, date - day), stale_days))
         unknown = spot.isna() if self._study.calibrates else spot.isna() | variance.isna()
         if self._variance_error is not None:
-            error = last_known(self._variance_error, date, stale_days)
+            error = last_known(self._variance_error, common_date, stale_days)
             quotes, unknown = quotes.assign(sd_variance=variance * error), unknown | error.isna()
-        close = last_known(self._closes, date, 0)
         quotes = quotes.assign(
-            maturity=maturities(quotes),
+            maturity=maturities(quotes, self._calendar),
             variance=variance,
             spot=spot,
-            stale_spot=quotes["spot"].isna() & close.isna(),
+            index_date=common_date,
+            stale_spot=fresh.isna(),
             spot_gap=(spot / close - 1).abs(),
         )
-        return drop(quotes, unknown, "no recent index value", dropped)
+        reason = "no recent index value" if len(self.index) else "no spot"
+        return drop(quotes, unknown, reason, dropped)
 
     def with_carry(
         self, quotes: pd.DataFrame, dropped: Counter[str], yields: Yields
     ) -> tuple[pd.DataFrame, Yields]:
-        """Fill in the rate and the dividend yield where the quotes have none of their own.
+        """Fill in the rate and the dividend yield where the quotes have no such column or forward.
 
         With parity, `yields` are those of the dates before, and come back for the dates after.
         `earlier_dividend` is then the last known date's, and stands in where `is_unpaired`.
@@ -70,6 +76,9 @@ class MarketState:
             if quotes.empty:
                 break
             given = quotes[column]
+            if column == "dividend" and "forward" in quotes:
+                growth = np.log(quotes["forward"] / quotes["spot"]) / quotes["maturity"]
+                given = given.fillna(quotes["rate"] - growth)
             quotes = quotes.assign(**{column: given.fillna(self._known(column, quotes))})
             if isinstance(getattr(self._study.data, _CARRY[column]), str):
                 earlier, yields = earlier_yields(quotes, yields)
@@ -79,19 +88,26 @@ class MarketState:
                     earlier_dividend=given.fillna(earlier),
                 )
             quotes = drop(quotes, quotes[column].isna(), self._lack(column), dropped)
-        return quotes, yields
+        return quotes.drop(columns=EXTRAS, errors="ignore"), yields
 
     def why_none_is_left(self, dates: str, dropped: Mapping[str, int]) -> InputError:
         for column, key in reversed(_CARRY.items()):
             if self._lack(column) in dropped:
+                names = "'dividend' or 'forward'" if column == "dividend" else repr(column)
                 return InputError(
                     f"The quotes ({dates}) have {self._lack(column)}. Set data.{key} to a number "
-                    f"or to a file that covers them, or give them a column {column!r}."
+                    f"or to a file that covers them, or give them a column {names}."
                 )
+        if self.index.empty:
+            return InputError(
+                f"The quotes ({dates}) have no spot, and data.index is missing. Name the index's "
+                "file, or set quotes.columns.spot to the column with the underlying's price."
+            )
         return InputError(
             f"The quotes ({dates}) and the index ({span(self.index['date'])}) do not overlap, or "
-            f"the index's history is too short. Give an index that starts at least {RECENT_DAYS} "
-            "days before a quote (30 to estimate sd_variance) and reaches it."
+            f"the index's history is too short. Give an index that starts at least "
+            f"{self._calendar.days_per_week} days before a quote (30 to estimate sd_variance) and "
+            "reaches it."
         )
 
     def _known(self, column: str, quotes: pd.DataFrame) -> pd.Series:

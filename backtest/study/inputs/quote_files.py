@@ -13,8 +13,9 @@ import numpy as np
 
 from backtest.arrays import Columns
 from backtest.blocks import day_names
-from backtest.market.forms import QuotesForm
-from backtest.market.quotes import QuoteReader, joined
+from backtest.market.closed_days import Tally
+from backtest.market.quote_table import joined
+from backtest.market.quotes import QuoteReader
 from backtest.market.reading import Reading
 from backtest.store.cache import Cache, digest, pack
 from backtest.study.inputs.hashes import Input, InputHashes
@@ -27,9 +28,11 @@ _HELD_ROWS = 400_000
 class QuoteFiles:
     """The pieces of all files so far, and the account of their reading."""
 
-    def __init__(self, form: QuotesForm, select: Select, cache: Cache, hashes: InputHashes) -> None:
-        self._form, self._select, self._cache, self._hashes = form, select, cache, hashes
-        self.reader, self.reading = QuoteReader(form), Reading()
+    def __init__(
+        self, reader: QuoteReader, select: Select, cache: Cache, hashes: InputHashes
+    ) -> None:
+        self.reader, self._select, self._cache, self._hashes = reader, select, cache, hashes
+        self.reading, self.tally = Reading(calendar=reader.calendar), Tally()
         self.counts: Counter[str] = Counter()  # of rows, by date
         self.extent: Extent | None = None  # before the selection
         self.unchanged = 0
@@ -39,8 +42,7 @@ class QuoteFiles:
         """`on_rows` is told now and then how many rows have been kept."""
         reader = self.reader
         with self._hashes.reading("quotes", [source]) as (sha256,):
-            keys = self._form.model_dump(), self._select.model_dump(exclude={"end"})
-            key = "files/" + digest(sha256, keys, reader.dayfirst, sorted(reader.underlying.seen))
+            key = "files/" + digest(sha256, reader.state, self._select.model_dump(exclude={"end"}))
             saved = self._saved(key)
             account = saved or self._read(source, on_rows)
         if saved:
@@ -49,6 +51,7 @@ class QuoteFiles:
             self._cache.put(key, pack({}, account))
         reader.dayfirst, reader.underlying.seen = account["dayfirst"], set(account["underlyings"])
         self.reading.include(account["reading"])
+        self.tally.include(account["tally"])
         self.counts.update(account["counts"])
         if account["extent"]:
             self.extent = Extent(*account["extent"]).covering(self.extent)
@@ -86,7 +89,8 @@ class QuoteFiles:
 
     def _read(self, source: Input, on_rows: Callable[[int], object]) -> dict[str, Any]:
         reading, limits, counts, pieces = Reading(), Limits(self._select), Counter[str](), []
-        for rows in _gathered(self.reader.batches(source, reading, limits)):
+        tally = Tally()
+        for rows in _gathered(self.reader.batches(source, reading, tally, limits)):
             days, sizes = np.unique(rows["date"], return_counts=True)
             counts.update(dict(zip(day_names(days), sizes.tolist(), strict=True)))
             months = rows["date"].astype("datetime64[M]")
@@ -99,6 +103,7 @@ class QuoteFiles:
             on_rows(counts.total())
         return {
             "reading": reading.account,
+            "tally": tally.account,
             "counts": counts,
             "pieces": pieces,
             "extent": limits.extent,

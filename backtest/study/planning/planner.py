@@ -9,6 +9,7 @@ import pandas as pd
 
 from backtest.errors import InputError
 from backtest.estimation.forecast import forecast
+from backtest.market.calendars import Calendar, recorded_calendar
 from backtest.market.reading import drop
 from backtest.models.conditions import conditions
 from backtest.models.heston import parameters
@@ -38,6 +39,10 @@ class Planner:
     index: pd.DataFrame
     fits: pd.DataFrame | None
     attrs: Mapping[str, Any]
+
+    @property
+    def calendar(self) -> Calendar:
+        return recorded_calendar(self.attrs)
 
     def quotes(self, market: pd.DataFrame, memory: Memory, dropped: Counter[str]) -> pd.DataFrame:
         """`memory` is brought up to date. An empty result may lack columns."""
@@ -84,7 +89,7 @@ class Planner:
     def _estimated(
         self, quotes: pd.DataFrame, memory: Memory, dropped: Counter[str]
     ) -> pd.DataFrame:
-        estimates = estimates_by_date(self.study.model, self.index, quotes["date"])
+        estimates = estimates_by_date(self.study.model, self.index, quotes, self.calendar)
         for problem, rows in estimates.groupby("problem"):
             quotes = drop(
                 quotes, quotes["date"].isin(rows.index), f"no estimate: {problem}", dropped
@@ -92,7 +97,7 @@ class Planner:
         if quotes.empty:
             memory["no estimate"] = estimates["message"].iloc[-1]
             return quotes
-        quotes = chosen(quotes, self.study.select, memory, dropped)
+        quotes = chosen(quotes, self.study.select, self.calendar, memory, dropped)
         return quotes.join(estimates.drop(columns=["problem", "message"]), on="date")
 
     def _forecast(
@@ -102,11 +107,13 @@ class Planner:
         first_fit = self.fits.index[self.fits["problem"] == ""].min()
         quotes = drop(quotes, ~(quotes["known_before"] > first_fit), _NO_FIT, dropped)
         if not quotes.empty:
-            quotes = chosen(quotes, self.study.select, memory, dropped)
+            quotes = chosen(quotes, self.study.select, self.calendar, memory, dropped)
         if quotes.empty:
             return quotes
         fits = self.fits.loc[: quotes["date"].iloc[-1]]
-        expected = forecast(fits, quotes["date"], quotes["spot"], quotes["known_before"])
+        expected = forecast(
+            fits, quotes["date"], quotes["spot"], quotes["known_before"], self.calendar
+        )
         return quotes.assign(**expected, **{"lambda": 0.0})
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from backtest.arrays import Bools, Columns
 from backtest.blocks import day_names
 from backtest.errors import InputError
+from backtest.market.calendars import Calendar
 from backtest.market.reading import drop
 from backtest.market.trading_days import day_numbers
 from backtest.study.settings.sections import Select
@@ -82,11 +83,12 @@ def within_limits(quotes: pd.DataFrame, select: Select, dropped: Counter[str]) -
 
 
 def chosen(
-    quotes: pd.DataFrame, select: Select, memory: Memory, dropped: Counter[str]
+    quotes: pd.DataFrame, select: Select, calendar: Calendar, memory: Memory, dropped: Counter[str]
 ) -> pd.DataFrame:
     """Each period's first date, and on it the wanted contracts. `memory` is brought up to date."""
     if select.every != "day":
-        period = quotes["date"].dt.to_period("W" if select.every == "week" else "M").array.asi8
+        months = quotes["date"].to_numpy("datetime64[M]").astype(int)
+        period = calendar.weeks(quotes["date"]) if select.every == "week" else months
         later = quotes["date"] > quotes["date"].groupby(period).transform("min")
         later |= period == memory.get("period")
         memory["period"] = int(period[-1])

@@ -175,6 +175,8 @@ def _explain(key: str, error: ErrorDetails) -> str:
         return f"{key} is {error['input']!r}, which is not a date. Write YYYY-MM-DD."
     if key == "select.days":
         return f"{key} is wrong. Give two whole numbers, as in days = [30, 365]."
+    if key == "quotes.kinds":
+        return f'{key} is wrong. Give both codes, as in kinds = {{ call = "1", put = "0" }}.'
     if error["type"] == "missing":
         return f"{key} is missing. The section [data] must name the files index and quotes."
     return f"{key} is {error['input']!r}. {error['msg'].replace('Input', 'It', 1)}."

@@ -14,6 +14,7 @@ from backtest.estimation.from_index import MIN_WEEKS
 from backtest.estimation.likelihood import Errors, Moments
 from backtest.estimation.sampling import Sampling
 from backtest.estimation.smiles import FEWEST_DAYS
+from backtest.market.calendars import calendar_named
 from backtest.market.roles import FORMS
 from backtest.models.heston import DIFFUSION, JUMPS, Bates, Heston
 from backtest.models.rows import ERRORS
@@ -28,7 +29,7 @@ ESTIMATOR_KEYS = {"window", "sampling", "likelihood", "errors"}
 
 
 class Data(Section):
-    index: Files
+    index: Files | None = None
     quotes: Files
     rates: float | Files | None = None
     dividends: float | Literal["parity"] | Files | None = None
@@ -50,6 +51,15 @@ def is_files(value: object) -> TypeGuard[Files]:
     if isinstance(value, list):
         return bool(value) and all(isinstance(item, Path) for item in value)
     return isinstance(value, Path | pd.DataFrame)
+
+
+class Market(Section):
+    calendar: str | None = None
+
+    @field_validator("calendar", mode="before")
+    @classmethod
+    def _known(cls, value: object) -> str | None:
+        return None if value is None else calendar_named(value, "It").name
 
 
 class Select(Section):

@@ -24,6 +24,7 @@ from backtest.study.settings.clusters import Cluster
 from backtest.study.settings.sections import (
     ESTIMATOR_KEYS,
     Data,
+    Market,
     ModelSection,
     Output,
     Select,
@@ -35,6 +36,7 @@ from backtest.study.settings.sections import (
 
 class Study(Section):
     data: Data
+    market: Market = Market()
     index: IndexForm = IndexForm()
     quotes: QuotesForm = QuotesForm()
     rates: RatesForm = RatesForm()
@@ -49,6 +51,11 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.data.index is None and not self.calibrates:
+            raise InputError(
+                "data.index is missing, and today's variance comes from it. Name its file, or set "
+                'model.source = "quotes" to calibrate to quotes that carry the spot.'
+            )
         for role in FORMS:
             if getattr(self, role).model_fields_set and not is_files(getattr(self.data, role)):
                 raise InputError(
@@ -138,13 +145,16 @@ class Study(Section):
         sections = self.model_dump(
             mode="json",
             by_alias=True,
-            exclude={"model": unused} | dict.fromkeys(["data", "cluster", *FORMS], True),
+            exclude={"model": unused} | dict.fromkeys(["data", "market", "cluster", *FORMS], True),
             exclude_none=True,
         )
         if shape := self.engine.path_shape:
             sections["solver"] |= {"paths": shape.paths, "steps": shape.steps}
         data = {key: _as_text(value) for key, value in self.data if value is not None}
-        forms = {r: getattr(self, r).model_dump(mode="json", exclude_defaults=True) for r in FORMS}
+        forms = {
+            name: getattr(self, name).model_dump(mode="json", exclude_defaults=True)
+            for name in ("market", *FORMS)
+        }
         return {"data": data} | {role: keys for role, keys in forms.items() if keys} | sections
 
 
@@ -156,14 +166,14 @@ def settings(resolved: Mapping[str, Mapping[str, Any]], files: Iterable[str]) ->
         for key, value in section.items()
     }
     keys.setdefault("data.quote_lag", 1)  # earlier releases had no other
-    keys.pop("output.title", None)
-    keys.pop("select.end", None)
+    for key in ("output.title", "select.end", "quotes.check_prices"):
+        keys.pop(key, None)
     return keys | {f"data.{role}": "a file" for role in files}
 
 
 def fit_settings(keys: Mapping[str, object]) -> dict[str, object]:
     """Those that bear on the calibration."""
-    bearing = ("data.", "model.", "select.start", *(f"{role}." for role in FORMS))
+    bearing = ("data.", "market.", "model.", "select.start", *(f"{role}." for role in FORMS))
     return {key: value for key, value in keys.items() if key.startswith(bearing)}
 
 

@@ -17,6 +17,7 @@ from backtest.blocks import day_names, split
 from backtest.errors import InputError, RunStopped
 from backtest.estimation.calibration import Fit, Quoted, in_turn
 from backtest.estimation.smiles import FEWEST_EXPIRIES, FEWEST_QUOTES, Smiles, Unusable
+from backtest.market.calendars import Calendar, recorded_calendar
 from backtest.models.heston import DIFFUSION, JUMPS, Parameters
 from backtest.models.state import Chain
 from backtest.store.cache import Cache, digest, pack
@@ -38,6 +39,7 @@ class _FitTask(NamedTuple):
     days: tuple[int, int] | None  # to expiry, of the quotes to fit
     names: tuple[str, ...]  # of the parameters
     before: tuple[dt.date, Fit] | None
+    calendar: Calendar
 
 
 class Fitting:
@@ -112,7 +114,7 @@ class Fitting:
             model = Parameters(**{name: float(last[name]) for name in self._names})
             fit = Fit(model, float(last["variance"]), float(last["rmse"]), int(last["quotes"]))
             before = good.index[-1].date(), fit
-        task = _FitTask(quotes, self._days, self._names, before)
+        task = _FitTask(quotes, self._days, self._names, before, recorded_calendar(self._attrs))
         return Job("calibrate", f"{quotes['date'].iloc[0]:%Y-%m-%d}", _fit_dates, task)
 
 
@@ -138,8 +140,8 @@ def _check_days(ingested: Ingested, days: tuple[int, int]) -> None:
     for block in ingested.blocks:
         for quoted in _chains(market_quotes(block.entry), days).values():
             with suppress(Unusable):
-                Smiles.of(*quoted)
-                return
+                if Smiles.of(*quoted).has_term_structure:
+                    return
     extent = ingested.extent
     raise InputError(
         f"model.fit_days = {list(days)} leaves too few quotes: no date has {FEWEST_QUOTES} usable "
@@ -151,7 +153,7 @@ def _check_days(ingested: Ingested, days: tuple[int, int]) -> None:
 def _fit_dates(task: _FitTask) -> pd.DataFrame:
     chains, spots = _chains(task.quotes, task.days), task.quotes.groupby("date")["spot"].median()
     with one_thread():
-        fits = in_turn(chains, len(task.names) > len(DIFFUSION), task.before)
+        fits = in_turn(chains, len(task.names) > len(DIFFUSION), task.before, task.calendar)
 
     columns = [*task.names, "variance", "rmse", "quotes", "on_boundary"]
     rows = []

@@ -14,7 +14,11 @@ import pandas as pd
 
 from backtest.blocks import split
 from backtest.errors import InputError
-from backtest.market.quotes import quote_table
+from backtest.market import price_check
+from backtest.market.calendars import Calendar
+from backtest.market.closed_days import DateFacts
+from backtest.market.quote_table import EXTRAS, PLAIN, quote_table
+from backtest.market.quotes import QuoteReader
 from backtest.market.reading import Reading
 from backtest.market.roles import FORMS, no_usable_row, read
 from backtest.market.sources import files
@@ -64,7 +68,9 @@ class Ingested:
     report: str
 
 
-def ingest(study: Study, cache: Cache, on_quotes: Callable[[], None] | None = None) -> Ingested:
+def ingest(
+    study: Study, cache: Cache, calendar: Calendar, on_quotes: Callable[[], None] | None = None
+) -> Ingested:
     """The quotes come last, so that a mistake in a small file does not wait for a large one.
 
     `on_quotes` is called whenever usable quotes have been read. Most mistakes show before that.
@@ -73,13 +79,14 @@ def ingest(study: Study, cache: Cache, on_quotes: Callable[[], None] | None = No
     for role in FORMS:
         if role != "quotes" and is_files(source := getattr(study.data, role)):
             with hashes.reading(role, _inputs(study, role)):
-                readings[role] = read(source, getattr(study, role))
-    state = MarketState(study, readings)
+                readings[role] = read(source, getattr(study, role), calendar)
+    state = MarketState(study, readings, calendar)
     history = {role: date_checksums(reading.table) for role, reading in readings.items()}
 
     with Progress(quiet=True) as progress:
         sources = _inputs(study, "quotes")
-        quotes = QuoteFiles(study.quotes, _wanted(study), cache, hashes)
+        reader = QuoteReader(study.quotes, calendar, has_yields=study.data.dividends is not None)
+        quotes = QuoteFiles(reader, _wanted(study), cache, hashes)
         bar = progress.bar("Ingest", len(sources), "files read")
 
         def on_rows(rows: int) -> None:
@@ -90,7 +97,7 @@ def ingest(study: Study, cache: Cache, on_quotes: Callable[[], None] | None = No
         for source in sources:
             quotes.add(source, on_rows)
             bar.advance(1)
-        quotes.reader.underlying.confirm()
+        facts = reader.finish(quotes.reading, quotes.tally)
 
         dates, blocks, accounts = sorted(quotes.counts), [], []
         known_before = first_unknown_dates(dates, state.index, study.data.quote_lag)
@@ -102,14 +109,16 @@ def ingest(study: Study, cache: Cache, on_quotes: Callable[[], None] | None = No
             past = [up_to(days[-1], checksums) for checksums in history.values()]
             validity = [reading.valid_days for reading in readings.values()]
             unknown = {day: known_before[day] for day in days}
-            context = digest(study.identity, unknown, past, validity, yields)
-            key = "market/" + digest(context, quotes.pieces(days))
-            entry = cache.get(key) or cache.put(key, _market_block(quotes, unknown, state, yields))
+            context = digest(study.identity, calendar.name, unknown, past, validity, yields)
+            key = "market/" + digest(context, quotes.pieces(days), facts.of(days[0], days[-1]))
+            entry = cache.get(key) or cache.put(
+                key, _market_block(quotes, facts, unknown, state, yields)
+            )
             account = entry.account()
             yields = account["yields"]
             accounts.append(account)
             if account["counts"]:
-                content = digest(context, account["history"])
+                content = digest(context, account["history"], account["extras"])
                 blocks.append(MarketBlock(content, key, cache.entry(key), account["counts"]))
 
     dropped = sum((Counter(account["repeats"]) for account in accounts), quotes.reading.dropped)
@@ -120,6 +129,9 @@ def ingest(study: Study, cache: Cache, on_quotes: Callable[[], None] | None = No
         raise explain_empty(dropped, quotes.extent) or no_usable_row(dropped)
     dropped = sum((Counter(account["dropped"]) for account in accounts), dropped)
     _check_strikes(accounts)
+    if study.quotes.check_prices:
+        found = [price_check.Finding(*each) for account in accounts for each in account["prices"]]
+        quotes.reading.warnings += price_check.verdict(found)
     if not blocks:
         raise state.why_none_is_left(f"{dates[0]} to {dates[-1]}", dropped)
     return Ingested(
@@ -161,12 +173,17 @@ def _wanted(study: Study) -> Select:
 
 
 def _market_block(
-    source: QuoteFiles, known_before: dict[str, str], state: MarketState, yields: Yields
+    source: QuoteFiles,
+    facts: DateFacts,
+    known_before: dict[str, str],
+    state: MarketState,
+    yields: Yields,
 ) -> bytes:
     repeats, dropped = Counter[str](), Counter[str]()
-    clean = quote_table(source.rows(list(known_before)), repeats)
+    clean = quote_table(source.rows(list(known_before)), repeats, facts, source.reader.calendar)
     quotes = state.with_index(clean, dropped)
     strikes = [(quotes["strike"] / quotes["spot"]).median(), len(quotes)]
+    prices = price_check.findings(quotes, source.reader.form)
     dates, unknown = np.array(list(known_before.items()), "datetime64[s]").T
     quotes = quotes.assign(known_before=unknown[dates.searchsorted(quotes["date"].to_numpy())])
     quotes, yields = state.with_carry(quotes, dropped, yields)
@@ -174,8 +191,10 @@ def _market_block(
         "repeats": repeats,
         "dropped": dropped,
         "strikes": strikes,
+        "prices": prices,
         "yields": yields,
-        "history": date_checksums(clean),
+        "history": date_checksums(clean, PLAIN),
+        "extras": date_checksums(clean, [name for name in clean if name in EXTRAS] or ["date"]),
         # In single precision, because a curve's last digits differ between machines.
         "rates": date_checksums(quotes.astype({"rate": "float32"}), ["rate"]),
         "dividends": date_checksums(quotes.astype({"dividend": "float32"}), ["dividend"]),

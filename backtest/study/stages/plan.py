@@ -12,7 +12,7 @@ import pandas as pd
 from backtest.analysis.overview import stacked
 from backtest.arrays import Columns
 from backtest.blocks import day_names, first_rows
-from backtest.market.quotes import CONTRACT
+from backtest.market.quote_table import CONTRACT
 from backtest.store import chunks
 from backtest.store.cache import Cache, digest, pack
 from backtest.store.fit_store import fit_checksums
@@ -87,7 +87,8 @@ class Planning:
         return Plan(slim, last["end"], horizons, checked, dropped, warnings)
 
     def _blocks(self, writes: bool) -> Iterator[PlannedBlock]:
-        study, fits, index = self.planner.study, self.planner.fits, self.ingested.history["index"]
+        study, fits = self.planner.study, self.planner.fits
+        index = self.ingested.history.get("index", {})
         key = digest(up_to(max(index), index) if study.model.window == "full" else None)
         fitted = (
             {}

@@ -1,0 +1,228 @@
+"""Find the columns of a table of option quotes, by their names and their first rows."""
+
+import re
+from functools import partial
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from backtest.errors import InputError
+from backtest.market import cells, contract_names, dates, names
+from backtest.market.forms import QuotesForm
+from backtest.market.reading import Reading
+from backtest.market.table import Check, Table
+
+FUTURE = 2.0  # beside 0 for a call and 1 for a put
+_CALLS = ("c", "call", "calls", "ce", "買權", "认购", "看涨", "コール", "콜")
+_PUTS = ("p", "put", "puts", "pe", "賣權", "认沽", "看跌", "プット", "풋")
+_FUTURES = ("xx", "f", "ff", "fut", "future", "futures", "perpetual")
+_KINDS = dict.fromkeys(_CALLS, 0.0) | dict.fromkeys(_PUTS, 1.0) | dict.fromkeys(_FUTURES, FUTURE)
+MORNING = dict.fromkeys(("1", "am", "a.m.", "true", "y", "yes", "open"), 1.0)
+MORNING |= dict.fromkeys(("0", "pm", "p.m.", "false", "n", "no", "close"), 0.0)
+AMERICAN = dict.fromkeys(("a", "american"), 1.0) | dict.fromkeys(("e", "european", "?"), 0.0)
+_NAME = r"\D+\d?|[a-z]+\d+[a-z]*|\d+etf|\d{6}\.[a-z]+"
+_PRICE_WORDS = {"price", "px", "close", "last", "mid", "level", "value", "spot", "forward", "fwd"}
+_VENDORS = {
+    "OptionMetrics": {"cp_flag", "strike_price"},
+    "CBOE DataShop": {"underlying_symbol", "quote_date", "root"},
+    "CBOE quote table": {"calls", "puts"},
+    "OptionsDX": {"c_bid", "quote_unixtime"},
+    "DeltaNeutral": {"underlying_last", "optionroot"},
+    "Databento": {"ts_recv", "bid_px_00"},
+    "NSE bhavcopy": {"expiry_dt", "settle_pr"},
+}
+
+
+class QuoteColumns:
+    """It records the columns in `head.used`.
+
+    `sides` has, for each option of a row, 1 if it is the put, and the columns of its bid and ask.
+    `from_name` are the terms that only the contract's name gives.
+    """
+
+    def __init__(self, head: Table, form: QuotesForm, reading: Reading, has_yields: bool) -> None:
+        self._head, self._form, self._reading = head, form, reading
+        self._numeric: Check = partial(cells.holds_numbers, head)
+        self.vendor = next((v for v, known in _VENDORS.items() if known <= set(head.cells)), None)
+        self.kinds = _KINDS
+        if form.kinds:
+            codes = pd.Series([form.kinds.call, form.kinds.put]).astype(str).str.strip().str.lower()
+            self.kinds = _KINDS | dict(zip(codes, (0.0, 1.0), strict=True))
+        self.snapshot = self._find_date()
+        self.sides = self._find_prices()
+        self.from_name = self._find_terms()
+        self._find_settlement()
+        self._find_market(has_yields)
+        shape = "calls and puts side by side" if len(self.sides) > 1 else "one option a row"
+        reading.found(self.vendor or shape, head)
+
+    def symbols(self) -> list[str]:
+        """Of the underlyings in the first rows."""
+        head = self._head
+        if "underlying" in head.used:
+            return cells.words(head, head.used["underlying"]).tolist()
+        if "contract" in head.used:
+            named = contract_names.contracts(head, head.used["contract"], strict=False)
+            return named["root"].dropna().unique().tolist()
+        return []
+
+    def _find_date(self) -> pd.Timestamp | None:
+        """The date of all rows, if they have no column for it."""
+        head = self._head
+        title = dates.title_date(head.titles)
+        if head.find("date") if title or self._form.date else dates.find_date(head):
+            head.find("time", "moment")
+            return None
+        if self._form.date:
+            return pd.Timestamp(self._form.date)
+        if not title:
+            otherwise = "If the file is one day's snapshot, set quotes.date to that day. "
+            head.lacks("date", partial(dates.holds_dates, head), otherwise)
+        self._reading.note(f"The date, {title:%Y-%m-%d}, is from above the header.")
+        return title
+
+    def _find_prices(self) -> list[tuple[float | None, str, str]]:
+        head = self._head
+        need, search = (partial(way, where=self._numeric) for way in (head.need, head.search))
+        if "mid" not in self._form.columns:
+            if head.find("call_bid") or head.find("put_bid"):
+                return [(_KINDS[k], need(f"{k}_bid"), need(f"{k}_ask")) for k in ("call", "put")]
+            if head.find("bid") or head.find("ask") or search("bid") or search("ask"):
+                return [(None, need("bid"), need("ask"))]
+            if search("call_bid") or search("put_bid"):
+                return [(_KINDS[k], need(f"{k}_bid"), need(f"{k}_ask")) for k in ("call", "put")]
+        # A close may be days old, while the exchange sets a settlement price for every contract.
+        mid = head.find("mid") or ("price" in head.unused() and head.use("mid", "price"))
+        mid = mid or search("mid", "settlement", "last", where=self._holds_prices)
+        if not mid:
+            head.lacks("bid", otherwise="For one price alone, set quotes.columns.mid. ")
+        self._reading.note(f"There is one price, {mid!r}, which stands for both bid and ask.")
+        return [(None, mid, mid)]
+
+    def _find_terms(self) -> list[str]:
+        head = self._head
+        checks = {"expiry": partial(dates.holds_dates, head), "strike": self._numeric}
+        if len(self.sides) == 1:
+            checks["kind"] = self._holds(self.kinds)
+            head.find("kind", where=checks["kind"])
+        head.find("expiry", where=self._may_be_expiry)
+        head.find("strike")
+
+        is_name = partial(cells.mostly, head, _NAME)
+        head.find("root", where=is_name)
+        head.find("underlying", where=lambda c: c == "secid" or is_name(c))
+        head.find("morning", where=self._is_settlement_flag)
+        # Names are slow to read, so they are left alone if other columns say it all.
+        settled = {"morning", "root"} & set(head.used) and "underlying" in head.used
+        missing = [meaning for meaning in checks if meaning not in head.used]
+        seeks_names = (missing or not settled) and not head.find("contract")
+        if seeks_names and (column := contract_names.likeliest_column(head)):
+            head.use("contract", column)
+        if "contract" in head.used:
+            return missing
+
+        if "root" not in head.used:
+            head.search("underlying", where=lambda c: c == "secid" or is_name(c))
+        for meaning in missing:
+            if not (meaning == "expiry" and self._form.expiry):
+                head.search(meaning, where=checks[meaning]) or self._lacks(meaning, checks[meaning])
+        if "expiry" in head.used and dates.holds_months(head, head.used["expiry"]):
+            self._refuse_months(head.used["expiry"])
+        return []
+
+    def _find_settlement(self) -> None:
+        head = self._head
+        # One column of names may serve as both the root and the underlying.
+        name = head.used.get("root") or head.used.get("underlying")
+        if name and "contract" not in head.used:
+            head.used.setdefault("underlying", name)
+            if "symbol" in name and "underlying" not in name:
+                head.used["root"] = name
+        head.find("expiry_time", where=partial(cells.mostly, head, r".*\d:\d\d.*"))
+        head.find("style", where=self._holds(AMERICAN))
+        head.find("session")
+        if "ss_flag" in head.cells:
+            head.use("non-standard", "ss_flag")
+
+    def _find_market(self, has_yields: bool) -> None:
+        head, numeric = self._head, self._numeric
+        # OptionMetrics works its forwards out from yields, so the study's own come first.
+        if "forward" in self._form.columns or not (has_yields and self.vendor == "OptionMetrics"):
+            head.find("forward", where=numeric)
+        if "forward" not in head.used and self._underlying_is_a_future():
+            for column in {"underlying", "underlying_price"} & set(head.unused()):
+                if numeric(column):
+                    head.use("forward", column)
+        if not head.find("spot", where=numeric) and head.find("spot_bid", where=numeric):
+            head.find("spot_ask", where=numeric)
+        if not head.used.keys() & {"spot", "spot_ask"}:
+            head.search("spot", where=self._is_near_the_strikes)
+        if "forward" not in head.used and self.vendor != "OptionMetrics":
+            head.search("forward", where=self._is_near_the_strikes)
+        head.find("rate", where=numeric)
+        head.find("dividend", where=numeric)
+
+    def _underlying_is_a_future(self) -> bool:
+        """Deribit and its like call each expiry's forward the underlying."""
+        head = self._head
+        if {"index_price", "underlying_index", "estimated_delivery_price"} & set(head.cells):
+            return True
+        return "contract" in head.used and contract_names.is_deribits(head, head.used["contract"])
+
+    def _holds(self, codes: dict[str, float]) -> Check:
+        return partial(cells.mostly, self._head, f"({'|'.join(map(re.escape, codes))})(.0)?")
+
+    def _holds_prices(self, column: str) -> bool:
+        return self._numeric(column) and not self._holds(MORNING)(column)
+
+    def _may_be_expiry(self, column: str) -> bool:
+        """A maturity may be in years, and a month may stand beside the contract's name."""
+        is_vague = column in ("maturity", "contract_month")
+        return not is_vague or dates.holds_dates(self._head, column)
+
+    def _is_settlement_flag(self, column: str) -> bool:
+        """A column called "settlement" may hold settlement prices, which are often all 0."""
+        written = cells.words(self._head, column)
+        if "settle" in column and not re.search("am|type", column):
+            is_number = written.str.fullmatch(r"[\d.,]+")
+            return self._holds(MORNING)(column) and (
+                not is_number.any() or (set(written) <= {"0", "1"} and "1" in set(written))
+            )
+        return self._holds(MORNING)(column)
+
+    def _is_near_the_strikes(self, column: str) -> bool:
+        head = self._head
+        if not (_PRICE_WORDS & set(names.words(head.headers[column])) and self._numeric(column)):
+            return False
+        if "strike" in head.used:
+            strike = cells.numbers(head, head.used["strike"])
+        else:
+            strike = contract_names.contracts(head, head.used["contract"], strict=False)["strike"]
+        ratio = strike / cells.numbers(head, column).replace(0, np.nan)
+        return bool((ratio.between(0.05, 20) | ratio.between(200, 5000)).mean() > 0.3)
+
+    def _lacks(self, meaning: str, fits: Check) -> NoReturn:
+        head = self._head
+        for column in head.lookalikes(meaning):
+            if meaning == "expiry" and dates.holds_months(head, column):
+                self._refuse_months(column)
+            if meaning == "kind" and 0 < cells.words(head, column).size <= 3:
+                codes = sorted({str(cell).strip() for cell in head.cells[column].dropna()} - {""})
+                raise InputError(
+                    f"{head.name}: {head.headers[column]!r} holds {', '.join(codes)}. Set "
+                    "quotes.kinds to the codes of a call and of a put, which may be the other way "
+                    "round:" + head.remedy("kinds", {"call": codes[0], "put": [*codes, "..."][1]})
+                )
+        otherwise = "If all rows have one expiry, set quotes.expiry to it. "
+        head.lacks(meaning, fits, otherwise if meaning == "expiry" else "")
+
+    def _refuse_months(self, column: str) -> NoReturn:
+        head = self._head
+        raise InputError(
+            f"{head.name}: {head.headers[column]!r} holds contract months such as "
+            f"{cells.words(head, column).iloc[0]!r}, and a month is no expiry date. The columns "
+            f"are {head.listing()}. Add one with each contract's expiry date, and set "
+            "quotes.columns.expiry to it:"
+            + head.remedy("columns", self._form.columns | {"expiry": "..."})
+        )

@@ -1,0 +1,59 @@
+"""The times of day of quotes and of expiries, and the time from one to the other."""
+
+import numpy as np
+import pandas as pd
+
+from backtest.market.calendars import DAY, Calendar
+from backtest.models.state import DAYS_PER_YEAR
+
+
+def on_market_clock(days: pd.Series, clock: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
+    """The `day`, `second` and `offset` from UTC where the market is.
+
+    A time without an offset is there already. Midnight is how programs write a date alone, so it
+    counts as a time only where the market is open then, and the offset is written.
+    """
+    second, offset = clock["second"], clock["offset"]
+    second = second.mask((second == 0) & (offset.isna() | (not calendar.never_closes)))
+    absolute = second.notna() & offset.notna() & days.notna()
+    if calendar.zone and absolute.any():
+        utc = days + pd.to_timedelta((second - offset).where(absolute), unit="s")
+        local = utc.dt.tz_localize("UTC").dt.tz_convert(calendar.zone).dt.tz_localize(None)
+        days = days.mask(absolute, local.dt.normalize().astype(days.dtype))
+        offset = offset.mask(absolute, (local - utc).dt.total_seconds())
+        second = second.mask(absolute, (local - days).dt.total_seconds())
+        second = second.mask((second == 0) & (not calendar.never_closes))
+    return pd.DataFrame({"day": days, "second": second, "offset": offset})
+
+
+def maturities(quotes: pd.DataFrame, calendar: Calendar) -> pd.Series:
+    """In years. Options of one date and expiry share a maturity, counted from their last quote.
+
+    A time that the file lacks is the session's close, or its open for a morning's settlement. With
+    no times, or no such session, it is from close to close.
+    """
+    whole_days = (quotes["expiry"] - quotes["date"]).dt.days
+    days = whole_days - calendar.session_days * quotes["morning"]
+    if "time" in quotes or "expiry_time" in quotes:
+        times = quotes.reindex(columns=["time", "expiry_time"])
+        start = times["time"].groupby([quotes["date"], quotes["expiry"]]).transform("max")
+        end = times["expiry_time"]
+        if not calendar.never_closes:
+            close = calendar.closes(quotes["date"])
+            settles = np.where(
+                quotes["morning"], calendar.hours[0], calendar.closes(quotes["expiry"])
+            )
+            is_timed = start.notna() | end.notna()
+            start, end = (
+                np.fmin(start, close).where(is_timed),
+                end.fillna(pd.Series(settles, end.index)),
+            )
+        days = (whole_days + np.ceil((end - start) / 60) * 60 / DAY).fillna(days)
+    return days / DAYS_PER_YEAR
+
+
+def precedes_close(quotes: pd.DataFrame, calendar: Calendar) -> pd.Series:
+    """Whether a quote is from before its day's close, and so cannot know that day's bar."""
+    if "time" not in quotes:
+        return pd.Series(False, quotes.index)
+    return quotes["time"] < calendar.closes(quotes["date"])
