@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli import estimate, inspect, one_option, reproduce, run_commands
+from backtest.cli import estimate, init, inspect, one_option, reproduce, run_commands
 from backtest.errors import InputError, RunStopped
 
 BAD_INPUT = 2
@@ -26,6 +26,7 @@ app = typer.Typer(
 for command in (
     *(
         run_commands.demo,
+        init.init,
         run_commands.run,
         run_commands.status,
         run_commands.view,

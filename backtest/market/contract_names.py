@@ -1,6 +1,8 @@
 """An option's terms, from the name that an exchange or a vendor gives its contract."""
 
+import datetime as dt
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,16 @@ class _Style(NamedTuple):
     day: str  # its format
     strike_divisor: int = 1
     utc_hour: float = np.nan  # of the expiry
+
+
+class _Terms(NamedTuple):
+    root: str | None = None
+    expiry: dt.datetime | None = None
+    put: float = np.nan
+    strike: float = np.nan
+    utc_hour: float = np.nan
+    adjusted: float = 0
+    future: float = 0
 
 
 _ROOT, _KIND, _STRIKE = r"(?P<root>[a-z]+)", r"(?P<kind>[cp])", r"(?P<strike>\d+(?:[.d]\d+)?)"
@@ -43,9 +55,10 @@ _STYLES = {
         "%m/%d/%y",
     ),
 }
+_PATTERNS = [(re.compile(style.pattern), style) for style in _STYLES.values()]
 # Until 2018, as in (SPXW1128A1075-E). The letter gives both the month and the kind.
 _CBOE = re.compile(rf".*\({_ROOT}(\d\d)(\d\d)([a-x]){_STRIKE}(?:-\w+)?\)")
-_FUTURE = (
+_FUTURE = re.compile(
     rf"{_COIN}(-usd)?-(perpetual|swap|\d\d?[a-z]{{3}}\d\d|\d{{6}}|fs-.*)|fut(idx|stk).*|.*\dfut"
     r"|.*\d[a-z]{3}fut"
 )
@@ -55,11 +68,10 @@ def likeliest_column(table: Table) -> str | None:
     """Of the unused columns that mostly name contracts, the first with the most options."""
     options = {}
     for column in table.unused():
-        words = cells.words(table, column)[:200]
-        if words.str.contains(r"[a-z].*\d|perpetual").any():
-            terms = _terms(words)
-            if len(terms) > len(words) / 2 and not re.search("underlying_(index|name)", column):
-                options[column] = (terms["future"] == 0).mean()
+        words = table.cells[column].dropna().drop_duplicates()[:100].astype(str)
+        found = [terms for word in words if (terms := _terms(word.strip().lower()))]
+        if len(found) > len(words) / 2 and not re.search("underlying_(index|name)", column):
+            options[column] = np.mean([not terms.future for terms in found])
     return max(options, key=options.__getitem__, default=None)
 
 
@@ -76,42 +88,34 @@ def contracts(table: Table, column: str, strict: bool) -> pd.DataFrame:
 
     def row_numbers(words: pd.Series) -> pd.Series:
         nonlocal terms
-        terms = _terms(words)
+        found = {code: each for code, word in words.items() if (each := _terms(word))}
+        terms = pd.DataFrame(list(found.values()), list(found), _Terms._fields)
         rows = words.index.to_series().astype(float)
         return rows.where(words.index.isin(terms.index)) if strict else rows
 
     problem = "which is not the name of an option. Fix the cell."
     rows = cells.converted(table, column, row_numbers, problem)
-    return terms.astype({"root": "category"}).reindex(rows).set_axis(rows.index)
+    kinds = dict.fromkeys(_Terms._fields, "float") | {"root": "category", "expiry": "M8[s]"}
+    return terms.astype(kinds).reindex(rows).set_axis(rows.index)
 
 
-def _terms(words: pd.Series) -> pd.DataFrame:
-    """A row for each word that names a contract."""
-    found = [_in_style(words, _STYLES["OCC"])]
-    found[0]["adjusted"] = found[0]["root"].str[-1:].str.isdigit().astype(float)
-    rest = words.drop(found[0].index).map(_from_cboe).astype(object)
-    for style in _STYLES.values():
-        if not rest.empty:
-            found.append(_in_style(rest, style))
-            rest = rest.drop(found[-1].index)
-    futures = rest.index[rest.str.fullmatch(_FUTURE).astype(bool)]
-    terms = pd.concat([part for part in found if len(part)] or found[:1])
-    terms = terms.reindex(terms.index.union(futures), columns=found[0].columns)
-    return terms.assign(future=terms.index.isin(futures).astype(float))
+def _terms(word: str) -> _Terms | None:
+    word = _from_cboe(word) if word.endswith(")") else word
+    for pattern, style in _PATTERNS:
+        if (match := pattern.fullmatch(word)) and (expiry := _day(match["day"], style.day)):
+            strike = float(match["strike"].replace("d", ".")) / style.strike_divisor
+            adjusted = style is _STYLES["OCC"] and match["root"][-1].isdigit()
+            put = match["kind"] == "p"
+            return _Terms(match["root"], expiry, put, strike, style.utc_hour, adjusted)
+    return _Terms(future=1) if _FUTURE.fullmatch(word) else None
 
 
-def _in_style(words: pd.Series, style: _Style) -> pd.DataFrame:
-    parts = words.str.extract(f"^{style.pattern}$").dropna().astype(object)
-    expiry = pd.to_datetime(parts["day"], format=style.day, errors="coerce")
-    return pd.DataFrame(
-        {
-            "root": parts["root"],
-            "expiry": expiry.astype("datetime64[s]"),
-            "put": (parts["kind"] == "p").astype(float),
-            "strike": parts["strike"].str.replace("d", ".").astype(float) / style.strike_divisor,
-            "utc_hour": style.utc_hour,
-        }
-    ).dropna(subset="expiry")
+@lru_cache(maxsize=10_000)
+def _day(text: str, form: str) -> dt.datetime | None:
+    try:
+        return dt.datetime.strptime(text, form)
+    except ValueError:
+        return None
 
 
 def _from_cboe(word: str) -> str:

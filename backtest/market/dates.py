@@ -36,7 +36,9 @@ def find_date(table: Table) -> str | None:
     if found := table.find("date"):
         return found
     # Among quotes, a bare time is as likely that of the last trade.
-    loose = ("index",) if table.form.role == "quotes" else ("index", "price", "time", "t")
+    loose = ["index"]
+    if table.form.role != "quotes":
+        loose += ["price", "time", "t", "open_time", "opentime"]
     for column in table.cells:
         if column.startswith(("#", "index_level")) or column in loose:
             written = cells.words(table, column)

@@ -25,7 +25,7 @@ def read_dividends(source: Source, form: DividendsForm) -> Reading:
     for part in open_parts(source, form):
         head = part.head
         dates.need_date(head)
-        pair = next((pair for pair in _SHILLER if _is_price_and_cash(head, *pair)), None)
+        pair = shillers_columns(head)
         frames.append(
             _shiller(part, *pair, reading) if pair else _yields(part, underlying, reading)
         )
@@ -38,6 +38,10 @@ def read_dividends(source: Source, form: DividendsForm) -> Reading:
     elif _SHILLERS_TABLE in reading.layouts:
         raise InputError("The dividends' files are of different kinds. Give files of one kind.")
     return reading
+
+
+def shillers_columns(head: Table) -> tuple[str, str] | None:
+    return next((pair for pair in _SHILLER if _is_price_and_cash(head, *pair)), None)
 
 
 def _yields(part: Part, underlying: Underlying, reading: Reading) -> pd.DataFrame:

@@ -30,9 +30,13 @@ def index_calendar(source: Source, form: IndexForm) -> Calendar:
     if form.symbol:
         return calendar_of(form, [])
     with closing(open_parts(source, form)) as parts:
-        head = next(parts).head
-        column = head.find("underlying")
-        return calendar_of(form, cells.words(head, column) if column else _prefixes(head))
+        return calendar_of(form, index_symbols(next(parts).head))
+
+
+def index_symbols(head: Table) -> list[str]:
+    """Of the indices in the first rows."""
+    column = head.find("underlying")
+    return list(cells.words(head, column) if column else _prefixes(head))
 
 
 def read_index(source: Source, form: IndexForm, calendar: Calendar | None = None) -> Reading:

@@ -46,6 +46,17 @@ def read_rates(source: Source, form: RatesForm) -> Reading:
     return reading
 
 
+def names_a_series(head: Table) -> bool:
+    """Whether its columns are tenors, or one of FRED's series."""
+    return bool(_tenors(list(head.cells)) or _series(head))
+
+
+def _series(head: Table) -> list[str]:
+    if "observation_date" in head.cells and head.cells.shape[1] == 2:
+        return [head.cells.columns[1]]
+    return [column for column in head.cells if _BILL.fullmatch(column) or column in _OVERNIGHT]
+
+
 def _tenors(columns: list[str]) -> dict[float, str]:
     matches = [match for column in columns if (match := _TENOR.fullmatch(column))]
     found = {float(m[1].replace("_", ".")) / _PER_YEAR[m[2][:1]]: m[0] for m in matches}
@@ -82,9 +93,7 @@ def _zero_rates(part: Part, form: RatesForm, reading: Reading) -> pd.DataFrame:
     head = part.head
     is_tenor = partial(cells.mostly, head, r"[\d.,]+ ?[a-z]*")
     term = head.find("days") or head.find("maturity") or head.search("maturity", where=is_tenor)
-    series = [c for c in head.cells if _BILL.fullmatch(c) or c in _OVERNIGHT]
-    if "observation_date" in head.cells and head.cells.shape[1] == 2:
-        series = [head.cells.columns[1]]
+    series = _series(head)
     if "mkt_rf" in head.cells:
         raise InputError(f"{head.name} holds returns for each period. Give yearly rates.")
     if not head.find("rate", "yield") and len(series) == 1:

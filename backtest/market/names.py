@@ -16,7 +16,7 @@ _NAMES = {
     "date": "date quotedate biddate tradedate datadate asofdate asof dateid observationdate "
     "pricedate pricingdate businessdate valuationdate snapshotdate tradingdate tradingday "
     "tradeday tdate quotedatetime quotetime datetime timestamp datum day dt "
-    "dates effectivedate timeperiod tsrecv tsevent traddt snapshottime snapshot opentime "
+    "dates effectivedate timeperiod tsrecv tsevent traddt snapshottime snapshot "
     "creationtimestamp 交易日期 日期 交易日",
     "time": "time quotetime bartime msofday",
     "moment": "quotereadtime quotedatetime snapshottime datetime timestamp",
@@ -99,7 +99,8 @@ def candidates(headers: Mapping[str, str], meaning: str) -> Iterator[list[str]]:
     for spelt in (plain, _without_affixes(headers)):
         for name in _NAMES.get(meaning, "").split():
             for pattern in (name, name.join(_DECORATION)):
-                if group := [c for c, text in spelt.items() if re.fullmatch(pattern, text)]:
+                group = [c for c, text in spelt.items() if name in text and re.fullmatch(pattern, text)]
+                if group:
                     yield group
 
 

@@ -84,7 +84,8 @@ class QuoteColumns:
 
     def _find_prices(self) -> list[tuple[float | None, str, str]]:
         head = self._head
-        need, search = (partial(way, where=self._numeric) for way in (head.need, head.search))
+        need = partial(head.need, where=self._numeric)
+        search = partial(head.search, where=self._numeric)
         if "mid" not in self._form.columns:
             if head.find("call_bid") or head.find("put_bid"):
                 return [(_KINDS[k], need(f"{k}_bid"), need(f"{k}_ask")) for k in ("call", "put")]
@@ -93,7 +94,7 @@ class QuoteColumns:
             if search("call_bid") or search("put_bid"):
                 return [(_KINDS[k], need(f"{k}_bid"), need(f"{k}_ask")) for k in ("call", "put")]
         # A close may be days old, while the exchange sets a settlement price for every contract.
-        mid = head.find("mid") or ("price" in head.unused() and head.use("mid", "price"))
+        mid = head.find("mid") or (head.use("mid", "price") if "price" in head.unused() else None)
         mid = mid or search("mid", "settlement", "last", where=self._holds_prices)
         if not mid:
             head.lacks("bid", otherwise="For one price alone, set quotes.columns.mid. ")
@@ -102,7 +103,10 @@ class QuoteColumns:
 
     def _find_terms(self) -> list[str]:
         head = self._head
-        checks = {"expiry": partial(dates.holds_dates, head), "strike": self._numeric}
+        checks: dict[str, Check] = {
+            "expiry": partial(dates.holds_dates, head),
+            "strike": self._numeric,
+        }
         if len(self.sides) == 1:
             checks["kind"] = self._holds(self.kinds)
             head.find("kind", where=checks["kind"])

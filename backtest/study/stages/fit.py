@@ -8,7 +8,7 @@ import datetime as dt
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -69,8 +69,8 @@ class Fitting:
         if not wanted:
             return
 
-        if self._days and not len(self.fits):
-            _check_days(ingested, self._days)
+        if self._days and not (len(self.fits) or can_start(ingested, self._days)):
+            _refuse_days(ingested, self._days)
         batches, follow_ups, throttle = _batches(ingested, wanted[0]), deque[Job](), Throttle()
         follow_ups.append(self._job(next(batches)))
         pool, unsaved = workers(), False
@@ -135,13 +135,19 @@ def _chains(quotes: pd.DataFrame, days: tuple[int, int] | None) -> dict[dt.date,
     return {date.date(): (chain.take(rows), bid[rows], ask[rows]) for date, rows in by_date.items()}
 
 
-def _check_days(ingested: Ingested, days: tuple[int, int]) -> None:
-    """Refuse `fit_days` unless some date has enough quotes within them."""
-    for block in ingested.blocks:
-        for quoted in _chains(market_quotes(block.entry), days).values():
+def can_start(
+    ingested: Ingested, days: tuple[int, int] | None = None, before: str = "9999-12-31"
+) -> bool:
+    """Whether some date `before` this one has enough quotes for a first fit, within `days`."""
+    for quotes in _batches(ingested, ""):
+        for date, quoted in _chains(quotes, days).items():
             with suppress(Unusable):
-                if Smiles.of(*quoted).has_term_structure:
-                    return
+                if str(date) < before and Smiles.of(*quoted).has_term_structure:
+                    return True
+    return False
+
+
+def _refuse_days(ingested: Ingested, days: tuple[int, int]) -> NoReturn:
     extent = ingested.extent
     raise InputError(
         f"model.fit_days = {list(days)} leaves too few quotes: no date has {FEWEST_QUOTES} usable "

@@ -1,0 +1,45 @@
+"""`backtest init`."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from backtest.cli.options import CalendarName
+from backtest.errors import InputError
+
+
+def init(
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...", help="Quotes, index, rates and dividends, in any order; or folders."
+        ),
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The study.")] = Path("study.toml"),
+    calendar: CalendarName = None,
+) -> None:
+    """Write a commented study for your files, and say what it still needs."""
+    from backtest.market.calendars import calendar_named
+    from backtest.study.drafting.commented import study_text
+    from backtest.study.drafting.draft import draft_study
+
+    if out.exists():
+        raise InputError(f"{out} exists. Give another --out, or remove it.")
+    draft = draft_study(files, calendar and calendar_named(calendar, "--calendar").name)
+    content = study_text(draft, out.parent).encode(errors="replace")
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with out.open("xb") as stream:
+            stream.write(content)
+    except OSError as error:
+        raise InputError(f"Cannot write {out}: {error.strerror}. Give another --out.") from error
+    for warning in draft.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    for line in draft.said:
+        print(line)
+    if draft.missing:
+        raise InputError("\n\n".join([f"{out} is written, but does not run yet.", *draft.missing]))
+    print(f"Wrote {out}. Run it with: backtest run {shlex.quote(str(out))} --out results")

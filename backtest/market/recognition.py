@@ -1,0 +1,64 @@
+"""Which of the four tables a file holds, judged from its first rows."""
+
+import re
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from backtest.errors import InputError
+from backtest.market import contract_names
+from backtest.market.dividends import shillers_columns
+from backtest.market.forms import QuotesForm
+from backtest.market.index import index_symbols
+from backtest.market.interest_rates import names_a_series
+from backtest.market.parts import open_parts
+from backtest.market.quote_columns import QuoteColumns
+from backtest.market.reading import Reading
+from backtest.market.symbols import plain_name
+from backtest.market.table import Table
+
+
+class Recognised(NamedTuple):
+    role: str | None
+    head: Table
+
+    @property
+    def measures_variance(self) -> bool:
+        return _has(self.head, "rv", "volatility") or _has_range(self.head)
+
+    def symbols(self) -> set[str]:
+        """Of the underlyings in the first rows. Empty if they cannot be read."""
+        with suppress(InputError):
+            if self.role == "index":
+                return set(map(plain_name, index_symbols(self.head)))
+            columns = QuoteColumns(self.head, QuotesForm(), Reading(), has_yields=False)
+            return set(map(plain_name, columns.symbols()))
+        return set()
+
+
+def recognise(file: Path) -> Recognised:
+    with closing(open_parts(file, QuotesForm())) as parts:
+        head = next(parts).head
+    return Recognised(_role(head, file.name.lower()), head)
+
+
+def _role(head: Table, name: str) -> str | None:
+    if _has(head, "strike", "call_bid") or contract_names.likeliest_column(head):
+        return "quotes"
+    if _has_range(head) or (_has(head, "close") and _has(head, "rv", "volatility")):
+        return "index"
+    if shillers_columns(head) or _has(head, "dividend"):
+        return "dividends"
+    if _has(head, "rate", "yield") and ("secid" in head.cells or re.search("div|dvd", name)):
+        return "dividends"
+    if names_a_series(head) or _has(head, "rate", "yield"):
+        return "rates"
+    return "index" if _has(head, "close") else None
+
+
+def _has(head: Table, *meanings: str) -> bool:
+    return any(map(head.lookalikes, meanings))
+
+
+def _has_range(head: Table) -> bool:
+    return _has(head, "high") and _has(head, "low")

@@ -1,0 +1,183 @@
+"""Work out a study from files alone, and try it as far as that takes no cluster."""
+
+import tempfile
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from backtest.errors import InputError
+from backtest.estimation.smiles import FEWEST_EXPIRIES, FEWEST_QUOTES
+from backtest.market.calendars import WEEKDAYS
+from backtest.market.recognition import Recognised, recognise
+from backtest.market.roles import FORMS
+from backtest.market.sources import files
+from backtest.store.cache import Cache
+from backtest.store.location import Location
+from backtest.study.index_estimates import estimates_by_date
+from backtest.study.inputs.carry import parity_yields
+from backtest.study.inputs.study_calendar import study_calendar
+from backtest.study.settings.loading import load_study
+from backtest.study.settings.sections import ModelSection
+from backtest.study.stages.fit import can_start
+from backtest.study.stages.ingest import Ingested, ingest, market_quotes
+
+_LEAST_PAIRED = 0.9  # of the quotes, on an expiry that has a forward by parity
+
+
+@dataclass
+class Draft:
+    """`said` is what the files were taken for, and `missing` keeps the study from running."""
+
+    sections: dict[str, dict[str, Any]] = field(default_factory=lambda: defaultdict(dict))
+    said: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)
+
+
+def draft_study(paths: Sequence[Path], calendar: str | None) -> Draft:
+    draft = Draft()
+    first = _assign(paths, draft)
+    sections = draft.sections
+    if calendar:
+        sections["market"]["calendar"] = calendar
+    _choose_symbols(first, draft)
+    sections["select"]["contracts"] = "all"
+    sections["model"]["source"] = "quotes"
+    sections["uncertainty"] |= {"level": 0.95, "adapt": True}
+    sections["solver"]["engine"] = "pde"
+    if "quotes" not in first:
+        draft.missing.append("No file holds option quotes. Set data.quotes to their files.")
+        return draft
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            ingested = _tried(draft, first.get("index"), Cache(Location.of(folder)))
+        except InputError as error:
+            draft.missing.append(str(error))
+            _mind_carry(draft, set(first["quotes"].head.used), None)
+        else:
+            draft.warnings += [w for each in ingested.readings.values() for w in each.warnings]
+            last = market_quotes(ingested.blocks[-1].entry)
+            _mind_carry(draft, set(ingested.readings["quotes"].columns), last)
+            _choose_model(draft, ingested, last)
+    return draft
+
+
+def _assign(paths: Sequence[Path], draft: Draft) -> dict[str, Recognised]:
+    """Fill in [data], and return each role's first file. A folder of one role is named whole."""
+    first: dict[str, Recognised] = {}
+    named: dict[str, list[Path]] = defaultdict(list)
+    for path in paths:
+        below, used = files(path, "data"), defaultdict[str, list[Path]](list)
+        for file in below:
+            try:
+                found = recognise(file)
+                used[_role_of(found, first)].append(file)
+            except InputError as error:
+                draft.warnings.append(f"{error} It is left out.")
+        for role, members in used.items():
+            named[role] += _named_whole(path, members)
+    for role in filter(named.get, FORMS):
+        places = list(dict.fromkeys(named[role]))
+        draft.sections["data"][role] = places if len(places) > 1 else places[0]
+        more = f" and {len(places) - 1:,} more" if len(places) > 1 else ""
+        draft.said.append(f"{role.title()}: {places[0]}{more}")
+    return first
+
+
+def _role_of(found: Recognised, first: dict[str, Recognised]) -> str:
+    """Two files of the index, the rates or the dividends must be parts of one series."""
+    head = found.head
+    if not found.role:
+        raise InputError(
+            f"{head.name} is not known by its columns ({head.listing()}) as quotes, an index, "
+            "rates or dividends."
+        )
+    earlier = first.setdefault(found.role, found).head
+    if found.role != "quotes" and head is not earlier:
+        is_alike = set(head.headers) & set(earlier.headers) != set()
+        starts = [table.cells.iloc[:, 0].astype(str) for table in (head, earlier)]
+        if not is_alike or starts[0].isin(starts[1]).any():
+            raise InputError(f"{head.name} is a second source of the {found.role}.")
+    return found.role
+
+
+def _named_whole(path: Path, members: list[Path]) -> list[Path]:
+    """So that files which are added later count too."""
+    for place in (path, members[0].parent if path.is_dir() else path):
+        if files(place, "data") == members and (place is path or len(members) > 1):
+            return [place]
+    return members
+
+
+def _choose_symbols(first: dict[str, Recognised], draft: Draft) -> None:
+    """Where the quotes start with one underlying, any others are left out."""
+    names = first["quotes"].symbols() if "quotes" in first else set()
+    if len(names) == 1:
+        draft.sections["quotes"]["symbol"] = symbol = min(names).upper()
+        if "index" in first and names <= first["index"].symbols():
+            draft.sections["index"]["symbol"] = symbol
+
+
+def _tried(draft: Draft, index: Recognised | None, cache: Cache) -> Ingested:
+    """With a rate and a yield of 0 where there are none yet."""
+    sections = draft.sections
+
+    def attempt() -> Ingested:
+        study = load_study(sections | {"data": {"rates": 0.0, "dividends": 0.0} | sections["data"]})
+        calendar = study_calendar(study)
+        if calendar is not WEEKDAYS:
+            sections["market"]["calendar"] = calendar.name
+        return ingest(study, cache, calendar)
+
+    if index and not index.measures_variance:
+        sections["index"]["estimator"] = "squared_return"
+        with suppress(InputError):
+            return attempt()
+        del sections["index"]["estimator"]  # intraday closes need none
+    return attempt()
+
+
+def _mind_carry(draft: Draft, columns: set[str], last: pd.DataFrame | None) -> None:
+    data = draft.sections["data"]
+    if "rates" not in data and "rate" not in columns:
+        draft.missing.append(
+            "No file holds interest rates. Set data.rates to a file, or to a number such as 0.03."
+        )
+    if "dividends" in data or columns & {"dividend", "forward"}:
+        return
+    if last is None or parity_yields(last).notna().mean() >= _LEAST_PAIRED:
+        data["dividends"] = "parity"
+    else:
+        draft.missing.append(
+            "No file holds dividend yields, and too few calls and puts share a strike for put-call "
+            "parity to give them. Set data.dividends to a file, or to a number such as 0.02."
+        )
+
+
+def _choose_model(draft: Draft, ingested: Ingested, last: pd.DataFrame) -> None:
+    """Calibrate where the chains allow it, and otherwise estimate from the index."""
+    dates = sum(len(block.counts) for block in ingested.blocks)
+    quotes = sum(sum(block.counts.values()) for block in ingested.blocks)
+    extent = ingested.extent
+    draft.said.append(f"{quotes:,} quotes on {dates:,} dates, {extent.first} to {extent.last}.")
+    if "calendar" not in draft.sections["market"]:
+        draft.said.append("No symbol shows the market. Set market.calendar to know its holidays.")
+    if can_start(ingested, before=extent.last):
+        return
+    why = (
+        f"To calibrate, a date before the last needs {FEWEST_QUOTES} quotes near the money on "
+        f"{FEWEST_EXPIRIES} expiries, and none has them."
+    )
+    if "index" not in draft.sections["data"]:
+        draft.missing.append(f"{why} Give more quotes, or set data.index to the index's history.")
+        return
+    draft.sections["model"]["source"] = "index"
+    calendar = ingested.readings["index"].calendar
+    estimate = estimates_by_date(ModelSection(), ingested.index, last[-1:], calendar).iloc[0]
+    if estimate["message"]:
+        draft.missing.append(f"{why} {estimate['message']} Or give the parameters in [model].")
