@@ -58,7 +58,7 @@ CONFORMAL = Band(
     },
     learn=learn,
     reads=("price_iv", "lower", "upper", "lambda", *DIFFUSION, *JUMPS),
-    method=2,
+    method=3,
     needs="adapt",
 )
 

@@ -27,21 +27,22 @@ Quoted = tuple[Chain, Floats, Floats]  # with its bids and asks
 class _Axis(NamedTuple):
     low: float
     high: float
-    highest: float  # for a fit that reaches `high`, as those of cryptocurrencies do
+    power: int  # of the market's volatility, with which `high` grows
     step: float  # a day's change that is penalised like one quote's error; in logs if `low` > 0
 
 
 _AXES = {
-    "variance": _Axis(1e-4, 4, 16, 2),
-    "kappa": _Axis(0.05, 25, 50, 0.04),
-    "beta": _Axis(1e-3, 10, 100, 0.08),
-    "sigma": _Axis(0.02, 4, 16, 0.04),
-    "rho": _Axis(-0.95, 0.95, 0.95, 0.02),
-    "intensity": _Axis(0.01, 5, 20, 0.04),
-    "jump_mean": _Axis(-0.5, 0.2, 0.2, 0.004),
-    "jump_sd": _Axis(0.02, 0.5, 1, 0.04),
+    "variance": _Axis(1e-4, 4, 2, 2),
+    "kappa": _Axis(0.05, 25, 1, 0.04),
+    "beta": _Axis(1e-3, 10, 3, 0.08),
+    "sigma": _Axis(0.02, 4, 1, 0.04),
+    "rho": _Axis(-0.95, 0.95, 0, 0.02),
+    "intensity": _Axis(0.01, 5, 1, 0.04),
+    "jump_mean": _Axis(-0.5, 0.2, 0, 0.004),
+    "jump_sd": _Axis(0.02, 0.5, 0, 0.04),
 }
-_LOW, _HIGH, _HIGHEST, _STEP = np.transpose(list(_AXES.values()))
+_LOW, _HIGH, _POWER, _STEP = np.transpose(list(_AXES.values()))
+_INDEX_VOLATILITY = 0.25  # up to which `high` holds as it stands
 _IN_LOGS = _LOW > 0
 _GROSS = 0.05  # in volatility
 _WORST_FIT = 0.2  # the root mean square error, over the mean volatility
@@ -53,20 +54,7 @@ class Fit(NamedTuple):
     variance: float
     rmse: float  # in volatility
     quotes: int
-
-    @property
-    def values(self) -> Floats:
-        """Along the axes."""
-        return np.array([self.variance, *self.model])[: len(_AXES) if self.model.has_jumps else 5]
-
-    @property
-    def on_boundary(self) -> bool:
-        limits = np.array([_LOW, _HIGHEST])[:, : self.values.size]
-        return bool(np.isclose(self.values, limits, rtol=1e-3, atol=0).any())
-
-    @property
-    def is_high(self) -> bool:
-        return bool((self.values > 0.99 * _HIGH[: self.values.size]).any())
+    on_boundary: bool = False
 
 
 def in_turn(
@@ -132,14 +120,14 @@ def _cold_starts(smiles: Smiles, jumps: bool) -> Iterator[Fit]:
         yield Fit(Parameters(kappa, kappa * level, sigma * level**0.5, -0.6, *crashes), level, 0, 0)
 
 
+def _upper_limits(smiles: Smiles) -> Floats:
+    """The last expiry shows the market's usual volatility, which a crash hardly moves."""
+    maturity = smiles.chain.maturity
+    usual = smiles.volatility[maturity == maturity.max()].min()
+    return _HIGH * max(usual / _INDEX_VOLATILITY, 1) ** _POWER
+
+
 def _descend(smiles: Smiles, start: Fit, regularisation: float) -> Fit:
-    """Within an equity index's range if that is enough, where the search cannot run away."""
-    if not (start.is_high or (fit := _minimum(smiles, start, regularisation, _HIGH)).is_high):
-        return fit
-    return _minimum(smiles, start, regularisation, _HIGHEST)
-
-
-def _minimum(smiles: Smiles, start: Fit, regularisation: float, high: Floats) -> Fit:
     """Minimise the loss from `start`.
 
     `regularisation` is a volatility error. Moving a parameter from `start` by the `step` of its
@@ -147,7 +135,8 @@ def _minimum(smiles: Smiles, start: Fit, regularisation: float, high: Floats) ->
     """
     from scipy.optimize import least_squares
 
-    chain, count = smiles.chain, start.values.size
+    chain, count = smiles.chain, len(_AXES) if start.model.has_jumps else 5
+    high = _upper_limits(smiles)
     in_logs, penalty = _IN_LOGS[:count], regularisation / _STEP[:count]
     least_vega = 0.05 * vegas(chain, smiles.volatility)
 
@@ -184,4 +173,7 @@ def _minimum(smiles: Smiles, start: Fit, regularisation: float, high: Floats) ->
         gtol=1e-12,
         max_nfev=60,
     )
-    return Fit(*unpacked(found.x), float(np.sqrt(np.mean(found.fun[:-count] ** 2))), len(chain))
+    model, variance = unpacked(found.x)
+    rmse = float(np.sqrt(np.mean(found.fun[:-count] ** 2)))
+    held = np.isclose([variance, *model][:count], [_LOW[:count], high[:count]], rtol=1e-3, atol=0)
+    return Fit(model, variance, rmse, len(chain), bool(held.any()))

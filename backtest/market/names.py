@@ -99,7 +99,9 @@ def candidates(headers: Mapping[str, str], meaning: str) -> Iterator[list[str]]:
     for spelt in (plain, _without_affixes(headers)):
         for name in _NAMES.get(meaning, "").split():
             for pattern in (name, name.join(_DECORATION)):
-                group = [c for c, text in spelt.items() if name in text and re.fullmatch(pattern, text)]
+                group = [
+                    c for c, text in spelt.items() if name in text and re.fullmatch(pattern, text)
+                ]
                 if group:
                     yield group
 

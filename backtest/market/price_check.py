@@ -150,7 +150,7 @@ def _pairs(day: _Day) -> pd.DataFrame:
         {"spot": chain.spot, "mid": (day.bid + day.ask) / 2, "half": (day.ask - day.bid) / 2},
         pd.MultiIndex.from_arrays([chain.maturity, chain.strike], names=["maturity", "strike"]),
     )
-    both = quotes[chain.put].join(quotes[~chain.put], how="inner", rsuffix="_call").sort_index()
+    both = quotes[chain.put].join(quotes[~chain.put].add_suffix("_call"), how="inner").sort_index()
     both = both.assign(gap=both["mid"] - both["mid_call"], spread=both["half"] + both["half_call"])
     return both.reset_index()
 

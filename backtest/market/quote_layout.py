@@ -53,14 +53,14 @@ class QuoteLayout:
                 prices = {"bid": cells.numbers(table, bid), "ask": cells.numbers(table, ask)}
                 side = {} if put is None else {"put": put}
                 options = pd.DataFrame(shared | prices | side, copy=False)
-                wanted = (
-                    options[~options["other"]] if units is None and "other" in options else None
-                )
-                if units is None and (wanted is None or len(wanted)):
-                    units = self._units(options if wanted is None else wanted, underlying)
+                units = units or self._units(options, underlying)
                 yield units.applied(options, reading) if units else options
 
-    def _units(self, options: pd.DataFrame, underlying: Underlying) -> QuoteUnits:
+    def _units(self, options: pd.DataFrame, underlying: Underlying) -> QuoteUnits | None:
+        """None until there is an option on the study's underlying."""
+        options = options[~options.filter(["other", "future"]).any(axis=1)]
+        if options.empty:
+            return None
         units = QuoteUnits.of(options, self._form, self._columns.vendor, underlying.name)
         if units.in_underlying and not {"spot", "forward"} & set(options):
             head = self._part.head

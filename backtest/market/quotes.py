@@ -116,6 +116,7 @@ class QuoteReader:
             odd &= ~near_third_friday(written, (1,)) & ~batch.get("other", np.False_)
         if odd.any():
             batch["expiry_days_late"] = odd * day_numbers(written - batch["expiry"])
+        if odd.any() and not calendar.zone:
             reading.warn(
                 f"Some options expire on a weekend, which does not fit {calendar}, so they count "
                 f"as expiring on the last trading day. {REMEDY}"

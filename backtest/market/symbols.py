@@ -19,10 +19,11 @@ INVERSE_COINS = ("btc", "eth")  # their options are mostly priced in the coin it
 _INDIAN = ("nifty", "banknifty", "finnifty", "midcpnifty", "sensex")
 EUROPEAN = (*_US_INDICES, *INVERSE_COINS, *_INDIAN, "txo")
 _ALIASES = {root: root[:3] for root in _EVENING_ROOTS} | {"gspc": "spx", "108105": "spx"}
+_ALIASES |= {f"{coin}{mark}usd": coin for coin in INVERSE_COINS for mark in ("", "-", "_", "/")}
 _ADJUSTED = re.compile(rf"({'|'.join((*_EVENING_ROOTS, *_US_INDICES, *AMERICAN))})\d")
 _CALENDARS = {
     "XNYS": "|".join((*_US_INDICES, *AMERICAN, "dji", "ixic")),
-    "24/7": r"(btc|xbt|eth)([-_/]?usd[tc]?)?|[a-z]+[-_/]?usd[tc]|[a-z]+[-_]usd_um",
+    "24/7": r"btc|eth|xbt(usd)?|[a-z]+[-_/]?usd[tc]|[a-z]+[-_]usd_um",
     "XBOM": "|".join((*_INDIAN, "nifty 50", "nifty bank", "nsei", "nsebank", "bsesn")),
     "XSHG": r"(sh)?(510050|510300|000016|000300)(\.(sh|ss|xshg))?|50etf|300etf|ssec",
     "XTAI": "txo|taiex|twii",

@@ -3,12 +3,14 @@ import pandas as pd
 import pytest
 
 from backtest import Heston
-from backtest.estimation.calibration import calibrate, in_turn
+from backtest.estimation.calibration import calibrate, in_turn, volatilities
 from backtest.estimation.forecast import forecast
 from backtest.estimation.smiles import Smiles
 from backtest.models.heston import DIFFUSION, JUMPS
 from tests.cases import chain_of
 from tests.markets import DIVIDEND, JUMPY, RATE, TRUE, simulated_chains, simulated_index
+from tests.oracles import quantlib_price
+from tests.other_markets import black
 
 INDEX, ROW = simulated_index(), 700
 
@@ -46,6 +48,34 @@ def test_hestons_parameters_are_recovered(seed):
 
 def test_bates_s_parameters_are_recovered():
     assert_recovered(calibrate(Smiles.of(*market(JUMPY)), jumps=True), JUMPY, rel=0.05)
+
+
+def test_parameters_of_a_cryptocurrencys_size_are_recovered():
+    model = Heston(kappa=12, theta=1.2, sigma=7, rho=-0.3)
+    fit = calibrate(Smiles.of(*market(model, INDEX.assign(rv=4.5 / 252))), jumps=False)
+    assert_recovered(fit, model, 4.5, rel=0.03)
+    assert not fit.on_boundary
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noisy_closes_on_close_strikes_give_their_volatility(seed):
+    strike, maturity = np.tile(np.linspace(2.9, 3.5, 30), 2), np.repeat([0.14, 0.3], 30)
+    noise = 0.003 * np.random.default_rng(seed).standard_normal(60)
+    close = black(3, strike, maturity, 0.3, put=False) + noise
+    state = {"spot": 3, "variance": np.nan, "rate": 0, "dividend": 0}
+    chain = chain_of(strike=strike, maturity=maturity, put=False, **state)
+    fit = calibrate(Smiles.of(chain, close, close), jumps=False)
+    assert volatilities(fit, chain) == pytest.approx(0.3, abs=0.015)
+
+
+def test_one_expiry_brings_a_fit_up_to_date_but_cannot_start_one():
+    state = {"spot": 100, "variance": 0.09, "rate": 0, "dividend": 0}
+    strike = np.linspace(98, 108, 12)
+    chain = chain_of(strike=strike, maturity=10 / 365, put=False, **state)
+    price = np.array([quantlib_price(TRUE, k, False, maturity=10 / 365, **state) for k in strike])
+    unstarted, _, updated = fits_of((chain, price, price), market(), (chain, price, price))
+    assert unstarted == "thin chain"
+    assert_recovered(updated, TRUE, 0.09, rel=0.1)
 
 
 def test_a_warm_start_does_not_hold_a_fit_back_when_the_market_has_changed():

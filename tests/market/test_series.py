@@ -176,3 +176,47 @@ def test_a_lookalike_is_not_misread(reading, role, text, message):
 def test_times_without_colons(reading):
     found = reading("index", "<DATE>,<TIME>,<CLOSE>\n20210315,153500,101\n20210315,93500,100")
     assert found.table["rv"][0] == pytest.approx(np.log(1.01) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("column", "terms", "years"),
+    [
+        ("Maturity (months)", [1, 12], [1 / 12, 1]),
+        ("term_in_days", [73, 365], [0.2, 1]),
+        ("tenor", [1, 2, 5, 10], [1, 2, 5, 10]),
+        ("tenor", [0.25, 3], [0.25, 3]),
+    ],
+)
+def test_the_unit_of_a_maturity(reading, column, terms, years):
+    table = pd.DataFrame({"date": "2021-03-15", column: terms, "rate": 0.021})
+    assert reading("rates", table).table["maturity"].tolist() == pytest.approx(years)
+
+
+def test_whole_numbers_that_may_be_months_are_asked_about(reading):
+    table = pd.DataFrame({"date": "2021-03-15", "tenor": [1, 3, 6, 12, 24], "rate": 0.021})
+    with pytest.raises(InputError, match=r"rates\.maturity_unit"):
+        reading("rates", table)
+    assert reading("rates", table, maturity_unit="months").table["maturity"].max() == 2
+
+
+def test_shillers_months_count_once_their_quarter_is_over(reading):
+    months = pd.date_range("2021-01-01", periods=7, freq="MS")
+    table = pd.DataFrame({"Date": months, "SP500": 1000, "Dividend": range(11, 18)})
+    known = reading("dividends", table).table.set_index("date")["dividend"]
+    assert known.asof(pd.to_datetime(["2021-03-31", "2021-06-30", "2021-09-30"])).tolist() == (
+        pytest.approx([np.nan, 0.013, 0.016], nan_ok=True)
+    )
+
+
+def test_closes_alone_say_what_is_missing_and_offer_squared_returns(reading):
+    text = "Date,SPX Close\n2021-03-15,100\n2021-03-16,102"
+    with pytest.raises(InputError, match=r'rv, or high and low(.|\n)*estimator = "squared_return"'):
+        reading("index", text)
+    found = reading("index", text, estimator="squared_return").table
+    assert found["rv"][1] == pytest.approx(np.log(1.02) ** 2)
+
+
+def test_a_vast_variance_is_believed_if_the_closes_bear_it_out(reading):
+    closes = 100 * np.exp(0.08 * (np.arange(20) % 2))
+    table = pd.DataFrame({"date": pd.bdate_range("2021-03-01", periods=20), "close": closes})
+    assert reading("index", table.assign(rv=0.0064)).table["rv"][0] == 0.0064

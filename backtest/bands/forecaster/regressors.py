@@ -108,8 +108,8 @@ class Evidence:
             volatility_share**2 * ~then.was_quoted,
             self._ones * ~then.has_expiry,
         ]
-        if view:
-            rows.append(np.nan_to_num(view.width / (view.width + 4 * unit)))
+        if view:  # about 0 for a usual width, so that it does not repeat the constant
+            rows.append(np.nan_to_num(view.width / (view.width + 4 * unit) - 0.5))
         return rows
 
     def _relative(self, change: Floats) -> Floats:

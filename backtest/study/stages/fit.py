@@ -167,6 +167,6 @@ def _fit_dates(task: _FitTask) -> pd.DataFrame:
         if isinstance(fit, str):
             rows.append(dict.fromkeys(columns, np.nan) | {"spot": spot, "problem": fit})
         else:
-            found = fit.model._asdict() | fit._asdict() | {"on_boundary": fit.on_boundary}
+            found = fit.model._asdict() | fit._asdict()
             rows.append({k: float(found[k]) for k in columns} | {"spot": spot, "problem": ""})
     return pd.DataFrame(rows, pd.DatetimeIndex(list(fits), name="date"))

@@ -132,6 +132,11 @@ def ingest(
     if study.quotes.check_prices:
         found = [price_check.Finding(*each) for account in accounts for each in account["prices"]]
         quotes.reading.warnings += price_check.verdict(found)
+    if "index" in readings and not calendar.zone and any(a["is_timed"] for a in accounts):
+        quotes.reading.warn(
+            "The quotes have times of day, and are taken to know their day's close of the index. "
+            "Set market.calendar, so that those from before the close do not."
+        )
     if not blocks:
         raise state.why_none_is_left(f"{dates[0]} to {dates[-1]}", dropped)
     return Ingested(
@@ -192,6 +197,7 @@ def _market_block(
         "dropped": dropped,
         "strikes": strikes,
         "prices": prices,
+        "is_timed": "time" in clean,
         "yields": yields,
         "history": date_checksums(clean, PLAIN),
         "extras": date_checksums(clean, [name for name in clean if name in EXTRAS] or ["date"]),
