@@ -1,4 +1,4 @@
-"""What the model and its bounds add to a forecast of S&P 500 quotes: the table of docs/sp500.md.
+"""What the model and its bounds add to a forecast of S&P 500 quotes: the table of docs/findings.md.
 
 `python -m benchmarks.ablation FOLDER` runs four calibrated studies into FOLDER, or resumes them.
 The conformal band is then learnt again from each, with another width in place of the bounds'.
@@ -53,6 +53,8 @@ def forecasts(run: Run, quotes: pd.DataFrame) -> dict[str, np.ndarray]:
         memory, parts = {}, []
         for block in blocks:
             results = block.results | {"lower": block.results[lower], "upper": block.results[upper]}
+            if lower == upper:  # no width is known, which is not a width of 0
+                results["upper"] = np.full_like(results["upper"], np.nan)
             columns, memory = CONFORMAL.learn(block._replace(results=results), memory)
             parts.append([columns["adapted_lower"], columns["adapted_upper"]])
         bands[name] = np.hstack(parts)

@@ -16,7 +16,9 @@ from backtest.market.quotes import read_quotes
 from tests.other_markets import flat_chains
 
 TERMS = ["expiry", "kind", "strike"]
-PAIR = "date,expiry,kind,strike,bid,ask\n2025-03-04,2025-03-28,{},90,3,4\n2025-03-04,2025-03-28,{},90,1,2"
+PAIR = """date,expiry,kind,strike,bid,ask
+2025-03-04,2025-03-28,{},90,3,4
+2025-03-04,2025-03-28,{},90,1,2"""
 
 
 def rows(found, *names):
@@ -46,7 +48,7 @@ def test_a_contracts_name_gives_its_terms(reading, name, expiry, kind, strike, c
     assert found.calendar.name == calendar
 
 
-DERIBIT = """timestamp,instrument_name,underlying_index,underlying_price,index_price,bid_price,ask_price
+DERIBIT = """timestamp,instrument_name,underlying_index,underlying_price,index_price,bid,ask
 1741104000000,BTC-28MAR25-50000-C,BTC-28MAR25,50200,50000,0.052,0.0535
 1741104000000,BTC-26DEC25-50000-P,BTC-26DEC25,53500,50000,0.15,0.155
 1741104000000,BTC-PERPETUAL,index_price,50000,50000,50010,50011
