@@ -69,6 +69,14 @@ class Calendar:
         """A day on which the market is closed becomes the last on which it was open."""
         return days - self._days_closed[_positions(days)]
 
+    def settlement_days(self, expiries: Days) -> Days:
+        """A weekend's expiry settles on the session before, and in New York so does a holiday's.
+
+        Elsewhere a holiday's is often postponed, so it stays as it is.
+        """
+        stays = self.is_holiday(expiries) if self.name != "XNYS" else False
+        return np.where(stays, expiries, self.last_sessions(expiries))
+
     def weeks(self, days: ArrayLike) -> Ints:
         """Consecutive numbers. A weekend belongs to the week after it."""
         return self._week_ends.searchsorted(_positions(days))

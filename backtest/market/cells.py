@@ -91,6 +91,10 @@ def holds_numbers(table: Table, column: str) -> bool:
     return mostly(table, _NUMBER, column)
 
 
+def is_blank(table: Table, column: str) -> bool:
+    return words(table, column).empty
+
+
 def numbers(table: Table, column: str, suffix: str = "") -> pd.Series:
     cells, point = table.cells[column], table.decimal
     if is_numeric_dtype(cells) and not is_bool_dtype(cells):

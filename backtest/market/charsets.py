@@ -4,6 +4,7 @@ import codecs
 import re
 
 from backtest.market.forms import Form
+from backtest.market.names import CALLS, PUTS
 from backtest.market.table import header_score
 
 _SAMPLE = 200_000  # bytes
@@ -29,22 +30,24 @@ def _wide(start: bytes) -> str | None:
 
 
 def _asian(sample: bytes, form: Form) -> str | None:
-    """The one that shows the most known or mapped names. Statistics settle a tie."""
-    if _decoded(sample, "utf-8") or not _RUN.search(sample):
+    """The one that shows the most known or mapped words. Statistics settle a tie."""
+    if _decoded(sample, "utf-8") is not None:
         return None
     texts = {name: text for name in ("cp1252", *_ASIAN) if (text := _decoded(sample, name))}
-    scores = {
-        name: header_score(re.split(r"[,;\t|\r\n]", text[:5000]), form)[0]
-        for name, text in texts.items()
-    }
+    scores = {name: _known_words(text, form) for name, text in texts.items()}
     best = [name for name, score in scores.items() if score == max(scores.values())]
-    if len(best) > 1:
+    if len(best) > 1 and ("cp1252" not in best or _RUN.search(sample)):
         from charset_normalizer import from_bytes
 
         telling = b"\n".join(line for line in sample.splitlines() if not line.isascii())
         match = from_bytes(telling, cp_isolation=best, threshold=1.0).best()
         best = [match.encoding] if match else best
     return best[0] if best and best[0] in _ASIAN else None
+
+
+def _known_words(text: str, form: Form) -> int:
+    cells = re.split(r'[,;\t|\r\n"]', text[:5000])
+    return header_score(cells, form)[0] + len({*CALLS, *PUTS} & set(cells))
 
 
 def _decoded(sample: bytes, encoding: str) -> str | None:

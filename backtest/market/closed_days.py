@@ -23,7 +23,7 @@ REMEDY = (
 )
 _MOST_UNFITTING = 0.1  # of the dates
 _MOST_HOLIDAYS = 0.01
-_SUNDAY = 6
+_FRIDAY, _SUNDAY = 4, 6
 
 
 class DateFacts(NamedTuple):
@@ -62,6 +62,8 @@ class Tally:
 
     def judged(self, calendar: Calendar, reading: Reading) -> DateFacts:
         """A weekend's chain is the last trading day's, unless that day has quotes of its own."""
+        if not self._sums:
+            return DateFacts([], [])
         table = pd.DataFrame(sorted(self.account), columns=["day", "rows", "asks", "evening"])
         days = table["day"].to_numpy("int64").view("datetime64[D]")
         weekend = pd.Series(calendar.is_weekend(days))
@@ -71,10 +73,15 @@ class Tally:
         is_lone = is_chain & ~session.isin(days) & ~session.where(is_chain).duplicated()
         is_copy = session.duplicated() & np.isclose(table["asks"], table["asks"].shift(), 1e-9)
 
-        is_sunday = pd.DatetimeIndex(days).day_of_week == _SUNDAY
-        opens_week = is_lone & is_sunday & (table["day"] + 1).isin(table["day"])
+        # Where the week starts on Sunday, moving that day back would look ahead.
+        weekday = pd.DatetimeIndex(days).day_of_week
+        opens_week = is_lone & (weekday == _SUNDAY)
+        if calendar.zone or _FRIDAY in weekday or weekend.all():
+            opens_week &= (table["day"] + 1).isin(table["day"])
+        if not calendar.zone:
+            is_lone &= ~opens_week
         is_live = is_chain & ~is_lone & ~is_copy
-        unfitting = opens_week if calendar.zone else opens_week | is_live
+        unfitting = opens_week if calendar.zone else is_live
         if is_too_many(unfitting):
             raise unfit("The quotes have prices of their own", days[unfitting], calendar)
         if is_lone.any():
@@ -104,12 +111,14 @@ def mind_holidays(subject: str, days: Days, calendar: Calendar, reading: Reading
         )
 
 
-def unfit(subject: str, days: Days, calendar: Calendar) -> InputError:
+def unfit(subject: str, days: Days, calendar: Calendar, are_copies: bool = False) -> InputError:
     """Its lines of TOML suggest a calendar by the days of the week that do not fit."""
     names = Counter(pd.DatetimeIndex(days).day_name())
-    is_every_day = {"Saturday", "Sunday"} <= names.keys()
+    is_every_day = {"Saturday", "Sunday"} <= names.keys() and not are_copies
     hint = ""
-    if set(names) == {"Sunday"}:
+    if are_copies:
+        hint = " They repeat the day before, and an exchange's calendar leaves such days out."
+    elif set(names) == {"Sunday"}:
         hint = " If a time zone has moved the dates, write the exchange's own."
     return InputError(
         f"{doubt(subject, days, calendar)}{hint}\n\n[market]\n"

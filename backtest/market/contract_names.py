@@ -60,7 +60,7 @@ _PATTERNS = [(re.compile(style.pattern), style) for style in _STYLES.values()]
 _CBOE = re.compile(rf".*\({_ROOT}(\d\d)(\d\d)([a-x]){_STRIKE}(?:-\w+)?\)")
 _FUTURE = re.compile(
     rf"{_COIN}(-usd)?-(perpetual|swap|\d\d?[a-z]{{3}}\d\d|\d{{6}}|fs-.*)|fut(idx|stk).*|.*\dfut"
-    r"|.*\d[a-z]{3}fut"
+    r"|.*\d[a-z]{3}fut|[a-z]+[-_]usd[tc]?|[a-z_]+-[a-z]+-\d.*"  # also spot pairs and combinations
 )
 
 

@@ -38,7 +38,7 @@ def find_date(table: Table) -> str | None:
     # Among quotes, a bare time is as likely that of the last trade.
     loose = ["index"]
     if table.form.role != "quotes":
-        loose += ["price", "time", "t", "open_time", "opentime"]
+        loose += ["price", "time", "t", "open_time", "opentime", "close_time"]
     for column in table.cells:
         if column.startswith(("#", "index_level")) or column in loose:
             written = cells.words(table, column)
@@ -52,7 +52,7 @@ def find_date(table: Table) -> str | None:
 
 def holds_dates(table: Table, column: str) -> bool:
     written = cells.words(table, column)[:200]
-    if written.str.fullmatch(r"\d{1,4}(\.\d*)?|\d{6,7}").any():
+    if written.str.fullmatch(r"\d{1,7}(\.\d*)?").any():
         return False
     return bool(_parse(written, False).fillna(_parse(written, True)).notna().mean() > 0.5)
 
@@ -151,9 +151,15 @@ def _with_colons(words: pd.Series) -> pd.Series:
 def _days(words: pd.Series) -> pd.Series:
     days = words.str.replace(_CLOCK, "", regex=True).str.replace(_WEEKDAY, "", regex=True)
     days = days.str.replace(r"^(\d{5,})\.\d+$", r"\1", regex=True)
+    days = days.str.replace(r"[年月日년월일]", "-", regex=True)
+    days = days.str.replace(r"^1[01]\d(?=/)", _from_taiwans_year, regex=True)
     days = days.str.replace(r"(?<=\d)(st|nd|rd|th)\b", "", regex=True)
     days = days.str.replace(r"([a-z]{3})[a-z]+", r"\1", regex=True)  # a month's name
     return days.str.replace(r"[-/., ]+", "-", regex=True).str.strip("-")
+
+
+def _from_taiwans_year(year: re.Match[str]) -> str:
+    return str(int(year[0]) + 1911)
 
 
 def _parse(words: pd.Series, dayfirst: bool | None) -> pd.Series:
@@ -190,6 +196,7 @@ def _clock(words: pd.Series) -> pd.DataFrame:
     is_utc = zone[0].notna() | words.str.fullmatch(_UNIX).astype(bool)
     moments = _counted(words)
     counted = (moments - moments.dt.normalize()).dt.total_seconds()
+    counted = counted.where(is_utc | (counted > 0))  # a spreadsheet's whole number is a day
     return pd.DataFrame(
         {
             "second": (3600 * hour + 60 * minute + second.fillna(0)).fillna(counted),

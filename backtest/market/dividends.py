@@ -47,7 +47,8 @@ def shillers_columns(head: Table) -> tuple[str, str] | None:
 def _yields(part: Part, underlying: Underlying, reading: Reading) -> pd.DataFrame:
     head = part.head
     head.find("underlying")
-    column = head.need("dividend", "yield", "rate", where=partial(cells.holds_numbers, head))
+    numeric = partial(cells.holds_numbers, head)
+    column = head.find("dividend", "yield", "rate") or head.need("dividend", where=numeric)
     table = of_one_underlying(whole(part, ["date", "underlying"]), underlying, reading)
     reading.found("OptionMetrics yields" if "secid" in head.cells else "plain table", table)
     frame = dated(table, {"dividend": fractions(table, column, reading)}, reading)

@@ -56,7 +56,7 @@ class QuotesForm(Form):
     meanings = (
         *("date", "time", "expiry", "kind", "strike", "bid", "ask", "mid", "contract"),
         *("call_bid", "call_ask", "put_bid", "put_ask", "spot", "forward", "rate", "dividend"),
-        *("underlying", "root", "morning", "style", "expiry_time"),
+        *("call_mid", "put_mid", "underlying", "root", "morning", "style", "expiry_time"),
     )
 
     date: dt.date | None = None

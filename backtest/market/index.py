@@ -1,5 +1,6 @@
 """The index: `date close rv`, where rv is one day's realised variance."""
 
+import re
 from contextlib import closing
 from functools import partial
 
@@ -16,6 +17,7 @@ from backtest.market.series import dated, of_one_underlying
 from backtest.market.sources import Source
 from backtest.market.symbols import Underlying, calendar_of, plain_name
 from backtest.market.table import Table
+from backtest.market.times_of_day import on_market_clock
 
 # A median day's variance, annualised: at 0.5%, 50% and 100% volatility.
 _LEAST_VARIANCE, _HIGH_VARIANCE, _VAST_VARIANCE = 0.005**2, 0.25, 1
@@ -47,15 +49,13 @@ def read_index(source: Source, form: IndexForm, calendar: Calendar | None = None
         table = of_one_underlying(whole(part, ("date", "time", "underlying")), underlying, reading)
         values = {name: _positive(table, name) for name in _VALUES if name in table.used}
         frame = dated(table, values, reading)
-        if "rv" not in frame:
-            frame["second"] = dates.seconds(table, table.used.get("time") or table.used["date"])
-        frames.append(frame)
+        frames.append(_timed(frame, table, form, reading.calendar))
         reading.found(layout, table)
     underlying.confirm()
     if len({tuple(frame) for frame in frames}) > 1:
         raise InputError("The index's files have different columns. Give files of one kind.")
 
-    days = reading.settle(frames, table.name, ["date", "second"] if "second" in frame else ["date"])
+    days = reading.settle(frames, table.name, ["date"] if "rv" in frame else ["date", "second"])
     days = _on_sessions(days, table.name, reading)
     if "rv" in days:
         days["rv"] = _daily_variance(days, table, form, reading)
@@ -110,7 +110,9 @@ def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
     head.find("underlying")
     head.need("close", where=numeric)
     has_range = head.lookalikes("high") and head.lookalikes("low")
-    rv = head.find("rv", "volatility") or (not has_range and head.search("rv", where=numeric))
+    rv = head.find("rv", "volatility")
+    if not (rv or has_range):  # rv_22d is a month's mean
+        rv = head.search("rv", where=lambda c: numeric(c) and not re.search(r"\d[dwm]($|_)", c))
     if rv and not form.estimator:
         if form.overnight:
             head.need("open", where=numeric)
@@ -121,6 +123,22 @@ def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
     for meaning in ("open", "high", "low"):
         head.find(meaning) or head.search(meaning, where=numeric)
     return "daily bars"
+
+
+def _timed(frame: pd.DataFrame, table: Table, form: IndexForm, calendar: Calendar) -> pd.DataFrame:
+    """Bars get their `second`. A moment with an offset moves to the market's clock.
+
+    It stays if `hours` refers to it, or if it dates a whole day of a market that never closes.
+    """
+    column, is_intraday = table.used.get("time") or table.used["date"], not frame["date"].is_unique
+    clock = dates.clock(table, column)
+    second = 0.0 if clock is None else clock["second"]
+    is_movable = column == table.used["date"] and (is_intraday or not calendar.never_closes)
+    if clock is not None and is_movable and not form.hours:
+        clock = clock.loc[frame.index]
+        local = on_market_clock(frame["date"], clock, calendar, has_midnight=is_intraday)
+        frame, second = frame.assign(date=local["day"]), local["second"]
+    return frame if "rv" in frame else frame.assign(second=second).fillna({"second": 0})
 
 
 def _prefixes(head: Table) -> dict[str, str]:
@@ -138,7 +156,7 @@ def _on_sessions(days: pd.DataFrame, name: str, reading: Reading) -> pd.DataFram
     weekend, subject = calendar.is_weekend(distinct), f"{name} has values"
     is_copy = (days["close"].diff() == 0).groupby(days["date"]).all().to_numpy()
     if closed_days.is_too_many(pd.Series(weekend & ~(is_copy & bool(calendar.zone)))):
-        raise closed_days.unfit(subject, distinct[weekend], calendar)
+        raise closed_days.unfit(subject, distinct[weekend], calendar, is_copy[weekend].all())
     if (weekend & ~is_copy).any():
         reading.warn(closed_days.doubt(subject, distinct[weekend], calendar))
     closed_days.mind_holidays(subject, distinct, calendar, reading)

@@ -20,10 +20,16 @@ from backtest.market.table import Table
 from backtest.market.units import fractions
 
 _TENOR = re.compile(
-    r"(?:bc_|[dw]?gs)?(\d+(?:_\d)?)_?"
+    r"(?:bc_|[dw]?gs|(?:[a-z]+ibor|par|yield)_?)?(\d+(?:_\d)?)_?"
     r"(d|days?|天|w|wk|weeks?|周|m|mo|months?|个月|y|yr|years?|年|(?<=gs\d)|(?<=gs\d\d))"
 )
 _PER_YEAR = {"d": 365, "天": 365, "w": 52, "周": 52, "m": 12, "个": 12, "y": 1, "年": 1, "": 1}
+_UNITS = {
+    "days": "day|_d$",
+    "weeks": "week|wk|_w$",
+    "months": "month|mth|_mos?$|_m$",
+    "years": "year|yr|_y$",
+}
 _BILL = re.compile(r"[dw]?tb(4wk|3|6|1yr)(?:ms)?")
 _BILL_DAYS = {"4wk": 28, "3": 91, "6": 182, "1yr": 364}
 _OVERNIGHT = ("dff", "effr", "sofr", "obfr", "fedfunds", "ff")
@@ -47,13 +53,11 @@ def read_rates(source: Source, form: RatesForm) -> Reading:
 
 
 def names_a_series(head: Table) -> bool:
-    """Whether its columns are tenors, or one of FRED's series."""
+    """Whether its columns are tenors, or a well-known series of rates."""
     return bool(_tenors(list(head.cells)) or _series(head))
 
 
 def _series(head: Table) -> list[str]:
-    if "observation_date" in head.cells and head.cells.shape[1] == 2:
-        return [head.cells.columns[1]]
     return [column for column in head.cells if _BILL.fullmatch(column) or column in _OVERNIGHT]
 
 
@@ -68,7 +72,8 @@ def _par_yields(part: Part, tenors: dict[float, str], reading: Reading) -> pd.Da
         part.head.use(f"{years:.3g} years", column)
     table = whole(part, ["date"])
     is_fred = any("gs" in column for column in tenors.values())
-    curve = "Treasury par curve" if "".join(tenors.values()).isascii() else "Shibor curve"
+    is_interbank = re.search("ibor|[天周月年]", "".join(tenors.values()))
+    curve = "interbank curve" if is_interbank else "Treasury par curve"
     reading.found("FRED par yields" if is_fred else curve, table)
     par = dated(
         table, {column: cells.numbers(table, column, "%") for column in tenors.values()}, reading
@@ -92,8 +97,11 @@ def _zero_rates(part: Part, form: RatesForm, reading: Reading) -> pd.DataFrame:
     """Read a zero curve, or a single series that is used for all maturities."""
     head = part.head
     is_tenor = partial(cells.mostly, head, r"[\d.,]+ ?[a-z]*")
-    term = head.find("days") or head.find("maturity") or head.search("maturity", where=is_tenor)
+    term = head.find("days") or head.find("maturity")
+    term = term or head.search("maturity", "days", where=is_tenor)
     series = _series(head)
+    if "observation_date" in head.cells and head.cells.shape[1] == 2:
+        series = [head.cells.columns[1]]
     if "mkt_rf" in head.cells:
         raise InputError(f"{head.name} holds returns for each period. Give yearly rates.")
     if not head.find("rate", "yield") and len(series) == 1:
@@ -125,13 +133,15 @@ def _zero_rates(part: Part, form: RatesForm, reading: Reading) -> pd.DataFrame:
 
 def _years(table: Table, column: str, form: RatesForm, reading: Reading) -> pd.Series:
     def spelt(words: pd.Series) -> pd.Series:
+        words = words.replace(["on", "o/n", "overnight"], "1d")
         return words.map(lambda word: next(iter(_tenors([normalise(word)])), np.nan)).astype(float)
 
     if cells.mostly(table, r".*[a-z]", column):
         return cells.converted(table, column, spelt, "which is not a tenor like 3M. Fix the cell.")
     values = cells.numbers(table, column)
-    named = re.search("day|month|year", "days" if "days" in table.used else column)
-    unit = form.maturity_unit or (f"{named[0]}s" if named else _unit_of(values, table, column))
+    header = "days" if "days" in table.used else column
+    named = next((unit for unit, name in _UNITS.items() if re.search(name, header)), None)
+    unit = form.maturity_unit or named or _unit_of(values, table, column)
     years = values / _PER_YEAR[unit[0]]
     if (bad := years > _LONGEST_YEARS).any() and unit != "days":
         table.refuse(column, bad, f"which is not in {unit}. Set rates.maturity_unit.")
@@ -143,7 +153,8 @@ def _years(table: Table, column: str, form: RatesForm, reading: Reading) -> pd.S
 def _unit_of(values: pd.Series, table: Table, column: str) -> str:
     """Years, unless whole numbers such as 1, 3, 6 and 12 may as well be months or days."""
     terms, longest = set(values.dropna()), values.max()
-    if longest > _LONGEST_YEARS or any(term % 1 for term in terms):
+    like_months = {3, 6, 12} <= terms and not terms & {5, 10}
+    if longest > _LONGEST_YEARS or (any(term % 1 for term in terms) and not like_months):
         return "years"
     if (terms & {5, 10} and longest in range(5, 55, 5)) or (column == "maturity" and longest <= 5):
         return "years"

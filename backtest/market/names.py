@@ -1,4 +1,4 @@
-"""What vendors call their columns."""
+"""What vendors call their columns, and the kinds of option."""
 
 import re
 from collections import Counter
@@ -17,16 +17,18 @@ _NAMES = {
     "pricedate pricingdate businessdate valuationdate snapshotdate tradingdate tradingday "
     "tradeday tdate quotedatetime quotetime datetime timestamp datum day dt "
     "dates effectivedate timeperiod tsrecv tsevent traddt snapshottime snapshot "
-    "creationtimestamp 交易日期 日期 交易日",
+    "creationtimestamp ts 交易日期 日期 交易日 取引日 日付 거래일자 일자",
     "time": "time quotetime bartime msofday",
     "moment": "quotereadtime quotedatetime snapshottime datetime timestamp",
     "expiry": "expiry exdate expiration expirationdate expirydate expiredate expirdate expdate "
     "expirydatetime expirationdatetime expirationtimestamp expirydt xprydt "
-    "maturitydate expires exp maturity 契約到期日 到期日 行权日 到期月份週別 contractmonth",
+    "maturitydate expires exp maturity 契約到期日 到期日 到期日期 行权日 満期日 만기일 "
+    "到期月份週別 contractmonth",
     "expiry_time": "expirytime expirationtime",
     "kind": "kind cpflag callput putcall callorput putorcall callputflag putcallflag right cp "
-    "pc type flag side typ optntp 買賣權 认购认沽 期权类型",
-    "strike": "strike exerciseprice strk k strikepr strkpric 履約價 行权价",
+    "pc type flag side typ optntp iscall isput 買賣權 认购认沽 期权类型 类型",
+    "strike": "strike exerciseprice strk k strikepr strkpric 履約價 行权价 执行价 権利行使価格 "
+    "행사가격",
     "bid": "bid bid1545 pxbid 最後最佳買價 买价",
     "ask": "ask offer ask1545 pxask 最後最佳賣價 卖价",
     "mid": "mid midpoint midquote mark pxmid optionprice premium",
@@ -36,6 +38,8 @@ _NAMES = {
     "call_ask": _sided("call", "ask", "offer"),
     "put_bid": _sided("put", "bid"),
     "put_ask": _sided("put", "ask", "offer"),
+    "call_mid": _sided("call", "mid", "settle", "settlement", "close", "last", "ltp", "price"),
+    "put_mid": _sided("put", "mid", "settle", "settlement", "close", "last", "ltp", "price"),
     "spot": "spot underlying underlyinglast underlyingmid underlier und undl stock stk indexprice "
     "indexlevel indexclose indexvalue activeunderlying undrlngst undrlygpric undlpx idxpx "
     "estimateddeliveryprice",
@@ -43,7 +47,7 @@ _NAMES = {
     "spot_ask": "underlyingask underlyingask1545",
     "forward": "forward fwd",
     "rate": "rate riskfreerate interestrate zerorate riskfree irate rf r",
-    "dividend": "dividend dividendyield divyield dividendrate divrate q",
+    "dividend": "dividend dividendyield divyield dividendrate divrate divyld dvdyld q",
     "underlying": "underlyingsymbol underlyingticker underlying ticker secid actsymbol symbol "
     "tckrsymb 契約",
     "root": "root rootsymbol tradingclass",
@@ -51,20 +55,23 @@ _NAMES = {
     "expirytod",
     "session": "交易時段 tradingsession",
     "style": "exercisestyle style exercisetype exercise",
-    "open": "open pxopen o 開盤價 开盘价 开盘",
-    "high": "high pxhigh h 最高價 最高价 最高",
-    "low": "low pxlow l 最低價 最低价 最低",
-    "close": "close closelast last pxlast c adjclose price level spot 收盤價 收盘价 收盘",
+    "open": "open pxopen o 開盤價 開盤指數 开盘价 开盘",
+    "high": "high pxhigh h highest 最高價 最高指數 最高价 最高",
+    "low": "low pxlow l lowest 最低價 最低指數 最低价 最低",
+    "close": "close closelast last pxlast c adjclose price level spot closing 收盤價 收盤指數 "
+    "收盘价 收盘",
     "rv": "rv rv5 realizedvariance realisedvariance realizedvar realisedvar variance var",
     "volatility": "realizedvolatility realisedvolatility realizedvol realisedvol volatility",
-    "days": "days daystomaturity",
-    "maturity": "maturity years tenor term months",
+    "days": "days daystomaturity daystoexpiry",
+    "maturity": "maturity years tenor term months weeks ttm",
     "yield": "yield value obsvalue",
 }
+CALLS = ("c", "call", "calls", "ce", "買權", "认购", "看涨", "コール", "콜")
+PUTS = ("p", "put", "puts", "pe", "賣權", "认沽", "看跌", "プット", "풋")
 _ALL = frozenset(" ".join(_NAMES.values()).split())
 _DECORATION = (
     r"(?:option|opt|contract|best|closing|close|eod|daily|annual|annuali[sz]ed)*",
-    r"(?:price|px|eod|close|last|level|value|usd|eur|00|bps?|pct|percent|utc)*",
+    r"(?:price|prc|px|indexvalue|eod|close|last|level|value|usd|eur|00|bps?|pct|percent|utc)*",
 )
 # Beside one of these, a name is that of something else: a bid's size, or the underlying's bid.
 _QUALIFIERS = (
@@ -72,11 +79,14 @@ _QUALIFIERS = (
     "change chg diff return ret prev previous prior next lag spread distance moneyness exchange "
     "condition underlying und undl stock future futures open high low min max bid ask offer "
     "call calls put puts strike expiry expiration expire exp maturity days dte time date "
-    "dividend trade listing issue settlement theo model"
+    "dividend trade listing issue settlement theo model pre week year 52 52w points pts share "
+    "cash fx earnings pe"
 )
 _QUALIFYING = frozenset(_QUALIFIERS.split())
+_VAGUE = ("price", "value", "var", "level", "day", "ts")  # they name a column only by themselves
 _WHEN = {"date", "time"}
 _HARMLESS = {"date": {*_WHEN, "trade"}, "expiry": _WHEN, "maturity": {"days", "maturity"}}
+_HARMLESS |= {"time": _WHEN, "moment": _WHEN, "days": {"maturity", "expiry"}}
 _HARMLESS |= {"close": {"underlying", "stock"}, "forward": {"implied", "underlying"}}
 _HARMLESS |= {"spot": {"underlying"}, "underlying": {"underlying"}}
 
@@ -86,8 +96,10 @@ def normalise(name: object) -> str:
 
 
 def words(header: str) -> list[str]:
-    """Those of BestBidPx are best, bid and px."""
-    return normalise(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)).split("_")
+    """Those of NBBOBidPx are nbbo, bid and px."""
+    return normalise(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", header)).split(
+        "_"
+    )
 
 
 def candidates(headers: Mapping[str, str], meaning: str) -> Iterator[list[str]]:
@@ -116,8 +128,9 @@ def candidates_by_words(headers: Mapping[str, str], meaning: str) -> Iterator[li
             for column, parts in split.items()
             for start, end in combinations(range(len(parts) + 1), 2)
             if len(name) > 1
+            and name not in _VAGUE
             and name in ("".join(parts[start:end]), "".join(parts[start:end]).rstrip("0123456789"))
-            and qualifying.isdisjoint(parts[:start] + parts[end:])
+            and qualifying.isdisjoint({*parts[:start]} - {"exchange"} | {*parts[end:]})
         ]
         if group:
             yield list(dict.fromkeys(group))

@@ -1,7 +1,7 @@
 """Whether quotes look like option prices at all, whoever their vendor is.
 
 A wrong unit moves nearly every price, so each test is loose and goes by the many. The tests know no
-rate or yield, and their tolerances allow for that.
+yield, and a rate only if the quotes carry it. Their tolerances allow for that.
 """
 
 from collections import Counter
@@ -22,10 +22,10 @@ from backtest.market.times_of_day import maturities
 from backtest.models.state import Chain
 
 _SAMPLED_DATES, _NEAREST = 12, 20  # of a table; and of a date, its quotes nearest the money
-_LEAST_VOLATILITY, _USUAL_VOLATILITY, _MOST_VOLATILITY = 0.03, 0.3, 4.0
+_LEAST_VOLATILITY, _USUAL_VOLATILITY, _MOST_VOLATILITY = 0.02, 0.3, 4.0
 _MOST_ODD = 1 / 3  # of a date's quotes, and of the dates
 _SLOPES = (0.6, 1.3)  # of put less call in the strike: the discount factor
-_FORWARD_GAP, _YEARLY_CARRY = 0.1, 0.2  # in logs, between the forward of parity and the spot
+_FORWARD_GAP, _YEARLY_CARRY = 0.05, 0.2  # in logs, between the forward of parity and the spot
 _DIVISORS = (10, 100, 1e3, 1e4, 1e6, 1e8, 1e9, 0.1, 0.01, 1e-3, 1e-4)
 
 
@@ -80,7 +80,7 @@ def verdict(found: list[Finding]) -> list[str]:
             f"{cause} Check the columns and their units, and that the spot is that of the options' "
             f"underlying. {overrule}"
         )
-    guess, lines = remedy.split("\n")
+    guess, _, lines = remedy.partition("\n")
     raise InputError(f"{cause} {overrule} More likely, {guess}:\n\n[quotes]\n{lines}")
 
 
@@ -95,8 +95,10 @@ def warnings_on(reading: Reading, form: QuotesForm) -> list[str]:
 
 def _day(quotes: pd.DataFrame) -> _Day | None:
     """None if nothing tells the underlying's level."""
-    spot = quotes.get("forward", quotes["spot"]).fillna(quotes["spot"])
-    chain = Chain.of(quotes.assign(spot=spot, variance=0, rate=0, dividend=0))
+    rate = quotes["rate"].fillna(0)
+    forward = quotes.get("forward", np.nan) * np.exp(-rate * quotes["maturity"])
+    spot = forward.fillna(quotes["spot"])
+    chain = Chain.of(quotes.assign(spot=spot, variance=0, rate=rate, dividend=0))
     day = _Day(chain, quotes["bid"].to_numpy(), quotes["ask"].to_numpy())
     if spot.isna().any():  # in any unit, a call and a put cost the same at the forward
         pairs = _pairs(day)
@@ -144,11 +146,11 @@ def _parity_fault(day: _Day) -> str:
 
 
 def _pairs(day: _Day) -> pd.DataFrame:
-    """Put less call, and the sum of their half spreads, in order of maturity and strike."""
-    chain = day.chain
+    """Put less call, and the sum of their half spreads, by maturity and discounted strike."""
+    chain, paid = day.chain, day.chain.strike * day.chain.discount
     quotes = pd.DataFrame(
         {"spot": chain.spot, "mid": (day.bid + day.ask) / 2, "half": (day.ask - day.bid) / 2},
-        pd.MultiIndex.from_arrays([chain.maturity, chain.strike], names=["maturity", "strike"]),
+        pd.MultiIndex.from_arrays([chain.maturity, paid], names=["maturity", "strike"]),
     )
     both = quotes[chain.put].join(quotes[~chain.put].add_suffix("_call"), how="inner").sort_index()
     both = both.assign(gap=both["mid"] - both["mid_call"], spread=both["half"] + both["half_call"])
@@ -172,6 +174,8 @@ def _other_readings(day: _Day, form: QuotesForm) -> Iterator[tuple[str, _Day]]:
     if form.price_unit != "underlying":
         remedy = 'the prices are in units of the underlying\nprice_unit = "underlying"'
         yield remedy, day.scaled(chain.spot)
+        remedy = 'the prices are in percent of the spot\nprice_unit = "underlying"'
+        yield f"{remedy}\nprice_divisor = 100", day.scaled(chain.spot / 100)
     yield 'the prices are in currency\nprice_unit = "currency"', day.scaled(1 / chain.spot)
     for divisor in _DIVISORS:
         unit = f"{divisor:,.0f} times too large"
@@ -182,6 +186,8 @@ def _other_readings(day: _Day, form: QuotesForm) -> Iterator[tuple[str, _Day]]:
         other = day._replace(chain=replace(chain, strike=chain.strike / divisor))
         if np.abs(np.median(other.chain.moneyness)) < 1:
             yield f"the strikes are {unit}\nstrike_divisor = {strike:.12g}", other
+            both = f"price_divisor = {price:.12g}\nstrike_divisor = {strike:.12g}"
+            yield f"prices and strikes are {unit}\n{both}", other.scaled(1 / divisor)
     call, put = (form.kinds.call, form.kinds.put) if form.kinds else ("C", "P")
     remedy = f"calls and puts are swapped\nkinds = {toml({'call': put, 'put': call})}"
     yield remedy, day._replace(chain=replace(chain, put=~chain.put))

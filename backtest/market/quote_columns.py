@@ -14,15 +14,18 @@ from backtest.market.reading import Reading
 from backtest.market.table import Check, Table
 
 FUTURE = 2.0  # beside 0 for a call and 1 for a put
-_CALLS = ("c", "call", "calls", "ce", "買權", "认购", "看涨", "コール", "콜")
-_PUTS = ("p", "put", "puts", "pe", "賣權", "认沽", "看跌", "プット", "풋")
-_FUTURES = ("xx", "f", "ff", "fut", "future", "futures", "perpetual")
-_KINDS = dict.fromkeys(_CALLS, 0.0) | dict.fromkeys(_PUTS, 1.0) | dict.fromkeys(_FUTURES, FUTURE)
+_FUTURES = ("xx", "f", "ff", "fut", "future", "futures", "perpetual", "futidx", "futstk")
+_KINDS = (
+    dict.fromkeys(names.CALLS, 0.0)
+    | dict.fromkeys(names.PUTS, 1.0)
+    | dict.fromkeys(_FUTURES, FUTURE)
+)
 MORNING = dict.fromkeys(("1", "am", "a.m.", "true", "y", "yes", "open"), 1.0)
 MORNING |= dict.fromkeys(("0", "pm", "p.m.", "false", "n", "no", "close"), 0.0)
 AMERICAN = dict.fromkeys(("a", "american"), 1.0) | dict.fromkeys(("e", "european", "?"), 0.0)
 _NAME = r"\D+\d?|[a-z]+\d+[a-z]*|\d+etf|\d{6}\.[a-z]+"
 _PRICE_WORDS = {"price", "px", "close", "last", "mid", "level", "value", "spot", "forward", "fwd"}
+_ONE_PRICE = "For one price alone, set quotes.columns.mid. "
 _VENDORS = {
     "OptionMetrics": {"cp_flag", "strike_price"},
     "CBOE DataShop": {"underlying_symbol", "quote_date", "root"},
@@ -30,6 +33,7 @@ _VENDORS = {
     "OptionsDX": {"c_bid", "quote_unixtime"},
     "DeltaNeutral": {"underlying_last", "optionroot"},
     "Databento": {"ts_recv", "bid_px_00"},
+    "OKX": {"stk", "opttype"},
     "NSE bhavcopy": {"expiry_dt", "settle_pr"},
 }
 
@@ -44,11 +48,14 @@ class QuoteColumns:
     def __init__(self, head: Table, form: QuotesForm, reading: Reading, has_yields: bool) -> None:
         self._head, self._form, self._reading = head, form, reading
         self._numeric: Check = partial(cells.holds_numbers, head)
+        self._is_blank: Check = partial(cells.is_blank, head)
         self.vendor = next((v for v, known in _VENDORS.items() if known <= set(head.cells)), None)
-        self.kinds = _KINDS
+        self.kinds, self.is_swapped = _KINDS, False
         if form.kinds:
-            codes = pd.Series([form.kinds.call, form.kinds.put]).astype(str).str.strip().str.lower()
-            self.kinds = _KINDS | dict(zip(codes, (0.0, 1.0), strict=True))
+            call, put = (str(code).strip().lower() for code in (form.kinds.call, form.kinds.put))
+            self.is_swapped = call in names.PUTS and put in names.CALLS
+            if not self.is_swapped:
+                self.kinds = _KINDS | {call: 0.0, put: 1.0}
         self.snapshot = self._find_date()
         self.sides = self._find_prices()
         self.from_name = self._find_terms()
@@ -57,13 +64,23 @@ class QuoteColumns:
         shape = "calls and puts side by side" if len(self.sides) > 1 else "one option a row"
         reading.found(self.vendor or shape, head)
 
-    def symbols(self) -> list[str]:
-        """Of the underlyings in the first rows."""
-        head = self._head
-        if "underlying" in head.used:
-            return cells.words(head, head.used["underlying"]).tolist()
-        if "contract" in head.used:
-            named = contract_names.contracts(head, head.used["contract"], strict=False)
+    @property
+    def common_time(self) -> float | None:
+        """The time of day of all rows, if the title or the bid's name gives it."""
+        if self.sides[0][1].endswith("_1545"):
+            return 15.75 * 3600
+        return dates.title_time(self._head.titles) if self.snapshot else None
+
+    @property
+    def symbol_column(self) -> str | None:
+        return self._head.used.get("underlying") or self._head.used.get("contract")
+
+    def symbols(self, table: Table) -> list[str]:
+        """Of the underlyings in these rows."""
+        if "underlying" in table.used:
+            return cells.words(table, table.used["underlying"]).tolist()
+        if "contract" in table.used:
+            named = contract_names.contracts(table, table.used["contract"], strict=False)
             return named["root"].dropna().unique().tolist()
         return []
 
@@ -72,7 +89,7 @@ class QuoteColumns:
         head = self._head
         title = dates.title_date(head.titles)
         if head.find("date") if title or self._form.date else dates.find_date(head):
-            head.find("time", "moment")
+            head.find("time") or head.search("time", "moment", where=self._holds_quotes_times)
             return None
         if self._form.date:
             return pd.Timestamp(self._form.date)
@@ -93,13 +110,23 @@ class QuoteColumns:
                 return [(None, need("bid"), need("ask"))]
             if search("call_bid") or search("put_bid"):
                 return [(_KINDS[k], need(f"{k}_bid"), need(f"{k}_ask")) for k in ("call", "put")]
+            if self._has_one_price_a_side():
+                sides = {kind: need(f"{kind}_mid") for kind in ("call", "put")}
+                self._reading.note("There is one price a side, which stands for both bid and ask.")
+                return [(_KINDS[kind], mid, mid) for kind, mid in sides.items()]
+            if any(re.search("(bid|ask)(?!.*(size|qty|iv))", column) for column in head.cells):
+                head.lacks("bid", otherwise=_ONE_PRICE)
         # A close may be days old, while the exchange sets a settlement price for every contract.
         mid = head.find("mid") or (head.use("mid", "price") if "price" in head.unused() else None)
         mid = mid or search("mid", "settlement", "last", where=self._holds_prices)
         if not mid:
-            head.lacks("bid", otherwise="For one price alone, set quotes.columns.mid. ")
+            head.lacks("bid", otherwise=_ONE_PRICE)
         self._reading.note(f"There is one price, {mid!r}, which stands for both bid and ask.")
         return [(None, mid, mid)]
+
+    def _has_one_price_a_side(self) -> bool:
+        sides = ("call_mid", "put_mid")
+        return sides[0] in self._form.columns or all(map(self._head.lookalikes, sides))
 
     def _find_terms(self) -> list[str]:
         head = self._head
@@ -111,7 +138,9 @@ class QuoteColumns:
             checks["kind"] = self._holds(self.kinds)
             head.find("kind", where=checks["kind"])
         head.find("expiry", where=self._may_be_expiry)
-        head.find("strike")
+        head.use("strike", "stk") if self.vendor == "OKX" else head.find("strike")
+        if len(self.sides) == 1 and "strike" in head.used and self._is_blank(head.used["strike"]):
+            head.find("kind", where=self._is_blank)  # the first rows are futures
 
         is_name = partial(cells.mostly, head, _NAME)
         head.find("root", where=is_name)
@@ -124,6 +153,8 @@ class QuoteColumns:
         if seeks_names and (column := contract_names.likeliest_column(head)):
             head.use("contract", column)
         if "contract" in head.used:
+            if self._has_deribits_names() and "underlying" not in self._form.columns:
+                head.used.pop("underlying", None)  # the names tell BTC from BTC_USDC
             return missing
 
         if "root" not in head.used:
@@ -152,8 +183,9 @@ class QuoteColumns:
     def _find_market(self, has_yields: bool) -> None:
         head, numeric = self._head, self._numeric
         # OptionMetrics works its forwards out from yields, so the study's own come first.
-        if "forward" in self._form.columns or not (has_yields and self.vendor == "OptionMetrics"):
-            head.find("forward", where=numeric)
+        skips_forward = has_yields and self.vendor == "OptionMetrics"
+        if "forward" in self._form.columns or not skips_forward:
+            head.find("forward", where=self._is_near_the_strikes)
         if "forward" not in head.used and self._underlying_is_a_future():
             for column in {"underlying", "underlying_price"} & set(head.unused()):
                 if numeric(column):
@@ -166,19 +198,30 @@ class QuoteColumns:
             head.search("forward", where=self._is_near_the_strikes)
         head.find("rate", where=numeric)
         head.find("dividend", where=numeric)
+        # A column may be empty in the first rows alone.
+        for meaning in ("spot", "forward", "rate", "dividend"):
+            if meaning not in head.used and not (meaning == "forward" and skips_forward):
+                head.find(meaning, where=self._is_blank)
 
     def _underlying_is_a_future(self) -> bool:
         """Deribit and its like call each expiry's forward the underlying."""
+        marks = {"index_price", "underlying_index", "estimated_delivery_price"}
+        return bool(marks & set(self._head.cells)) or self._has_deribits_names()
+
+    def _has_deribits_names(self) -> bool:
         head = self._head
-        if {"index_price", "underlying_index", "estimated_delivery_price"} & set(head.cells):
-            return True
         return "contract" in head.used and contract_names.is_deribits(head, head.used["contract"])
 
     def _holds(self, codes: dict[str, float]) -> Check:
         return partial(cells.mostly, self._head, f"({'|'.join(map(re.escape, codes))})(.0)?")
 
     def _holds_prices(self, column: str) -> bool:
-        return self._numeric(column) and not self._holds(MORNING)(column)
+        is_flag = "settle" in column and self._is_settlement_flag(column)
+        return self._numeric(column) and not is_flag
+
+    def _holds_quotes_times(self, column: str) -> bool:
+        is_of_a_trade = re.search("last|update|open|close|creat", column)
+        return not is_of_a_trade and cells.mostly(self._head, r".*\d:\d\d.*|\d{10,19}", column)
 
     def _may_be_expiry(self, column: str) -> bool:
         """A maturity may be in years, and a month may stand beside the contract's name."""

@@ -22,6 +22,7 @@ from backtest.market.units import fractions
 
 _WORDS = ("date", "time", "expiry", "expiry_time", "kind", "contract", "underlying", "root")
 _FLAGS = ("morning", "style", "session", "non-standard")
+_AROUND_THE_SESSION = (-900, 3 * 3600)  # in seconds; any other time of an expiry is a placeholder
 _NIGHT = r"盤後.*|after.*|night.*"
 
 Terms = dict[str, Any]  # columns, or values for all rows
@@ -53,6 +54,8 @@ class QuoteLayout:
                 prices = {"bid": cells.numbers(table, bid), "ask": cells.numbers(table, ask)}
                 side = {} if put is None else {"put": put}
                 options = pd.DataFrame(shared | prices | side, copy=False)
+                if self._columns.is_swapped:
+                    options["put"] = 1 - options["put"]
                 units = units or self._units(options, underlying)
                 yield units.applied(options, reading) if units else options
 
@@ -89,14 +92,26 @@ class QuoteLayout:
         if "strike" in used:
             terms["strike"] = cells.numbers(table, used["strike"])
         if "kind" in used:
-            problem = "which is neither call nor put. Fix the cell, or set quotes.kinds."
-            put = terms["put"] = cells.coded(table, used["kind"], self._columns.kinds, problem)
+            put = terms["put"] = self._kinds(table, terms["strike"] > 0)
             has_no_terms = put.isna() & ~(terms["strike"] > 0) & terms["expiry"].notna()
             terms["future"] = terms.get("future", False) | (put == FUTURE) | has_no_terms
         if "underlying" in used:  # a row of totals names none, and a future's may have no options
             is_option = terms["expiry"].notna() & ~terms.get("future", np.False_)
             terms["other"] = underlying.others(table, used["underlying"], is_option)
         return terms | _settlement(table, used, underlying, terms.get("adjusted", False))
+
+    def _kinds(self, table: Table, has_strike: pd.Series) -> pd.Series:
+        """A row without a strike is no option, whatever its code."""
+        column, codes = table.used["kind"], self._columns.kinds
+        put = cells.converted(
+            table,
+            column,
+            lambda w: w.str.removesuffix(".0").map(codes).astype(float).fillna(-1),
+            "",
+        )
+        if (bad := (put < 0) & has_strike).any():
+            table.refuse(column, bad, "which is neither call nor put. Fix it, or set quotes.kinds.")
+        return put.mask(put < 0)
 
     def _days(self, table: Table) -> Terms:
         days = {name: table.used[name] for name in ("date", "expiry") if name in table.used}
@@ -107,27 +122,30 @@ class QuoteLayout:
 
     def _times(self, table: Table, terms: Terms) -> Terms:
         """`time` and `expiry_time` in seconds, with the days that they fall on in the market."""
-        quoted, expires = _clock(table, "time", "date"), _clock(table, "expiry_time", "expiry")
-        if self._columns.snapshot and (second := dates.title_time(table.titles)):
+        calendar, times, offset = self._calendar, Terms(), np.nan
+        apart = _clock(table, "time")
+        quoted = apart if apart is not None else _clock(table, "date")
+        if quoted is None and (second := self._columns.common_time):
             quoted = pd.DataFrame({"second": second, "offset": np.nan}, table.cells.index)
-        hour = terms.pop("utc_hour", None)
+        if quoted is not None:
+            local = on_market_clock(
+                terms["date"], quoted, calendar, has_midnight=calendar.never_closes
+            )
+            times["time"], offset = local["second"], local["offset"]
+            if apart is None:
+                times["date"] = local["day"]
+
+        expires, hour = _clock(table, "expiry_time", "expiry"), terms.pop("utc_hour", None)
         if hour is not None and hour.notna().any():
             implied = pd.DataFrame({"second": 3600 * hour, "offset": 0 * hour})
-            expires = (
-                implied if expires is None else expires.mask(~(expires["second"] > 0), implied)
-            )
-
-        times, offset = Terms(), np.nan
-        if quoted is not None:
-            local = on_market_clock(terms["date"], quoted, self._calendar)
-            times["time"], offset = local["second"], local["offset"]
-            if "time" not in table.used:
-                times["date"] = local["day"]
+            is_written = expires is not None and expires["second"] > 0
+            expires = implied if expires is None else expires.where(is_written, implied)
         if expires is not None:
-            expires = expires.assign(second=expires["second"].replace(0, np.nan))
-            local = on_market_clock(terms["expiry"], expires, self._calendar)
+            local = on_market_clock(terms["expiry"], expires, calendar, has_midnight=False)
+            earliest, latest = np.add(calendar.hours, _AROUND_THE_SESSION)
+            second = local["second"].mask((local["second"] < earliest) | (local["second"] > latest))
             # On the quote's clock, which may differ by the time zone or by summer time.
-            times["expiry_time"] = local["second"] + (offset - local["offset"]).fillna(0)
+            times["expiry_time"] = second + (offset - local["offset"]).fillna(0)
             times["expiry"] = local["day"]
         return {name: column for name, column in times.items() if column.notna().any()}
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from backtest.errors import InputError
 from backtest.market.forms import QuotesForm
 from backtest.market.reading import Reading
 from backtest.market.symbols import INVERSE_COINS
@@ -19,12 +20,14 @@ _MOST_PRICE_PER_MILLE_STRIKE, _MOST_STRIKE = 0.003, 500_000
 _NANO = 1e9  # Databento's fixed point
 _LEAST_IN_NANO = 1e6
 _UNSET = 9e18  # feeds write the largest integer, or the largest double, for no price
+_IN_UNDERLYING = "Prices are in units of the underlying, and are multiplied by the spot."
+_IN_CURRENCY = "Prices are in currency, and not in coin."
 
 
 class QuoteUnits(NamedTuple):
     strike_divisor: float
     price_divisor: float
-    in_underlying: bool
+    in_underlying: bool | None  # None where the question does not arise
 
     @classmethod
     def of(
@@ -38,7 +41,7 @@ class QuoteUnits(NamedTuple):
             strike = form.strike_divisor or _NANO
         else:
             strike = form.strike_divisor or (1000 if _is_per_mille(first, vendor) else 1)
-        in_underlying = form.price_unit == "underlying"
+        in_underlying = True if form.price_unit == "underlying" else None
         if not form.price_unit and symbol in INVERSE_COINS:
             in_underlying = _is_in_coin(first.assign(strike=first["strike"] / strike))
         return cls(strike, price, in_underlying)
@@ -54,10 +57,19 @@ class QuoteUnits(NamedTuple):
         if self.price_divisor != 1:
             reading.note(f"Prices are divided by {self.price_divisor:,.12g}.")
             options[["bid", "ask"]] /= self.price_divisor
+        if self.in_underlying is not None:
+            reading.note(_IN_UNDERLYING if self.in_underlying else _IN_CURRENCY)
         if self.in_underlying:
-            reading.note("Prices are in units of the underlying, and are multiplied by the spot.")
             options["in_underlying"] = 1.0
         return options
+
+
+def refuse_mixed_units(reading: Reading) -> None:
+    if {_IN_UNDERLYING, _IN_CURRENCY} <= set(reading.notes):
+        raise InputError(
+            "Some files of the quotes seem to have prices in coin, and others in currency. Give "
+            'them one unit, and set quotes.price_unit to "underlying" or "currency".'
+        )
 
 
 def _level(options: pd.DataFrame) -> pd.Series:

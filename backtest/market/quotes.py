@@ -20,6 +20,7 @@ from backtest.market.parts import open_parts
 from backtest.market.quote_columns import QuoteColumns
 from backtest.market.quote_layout import QuoteLayout
 from backtest.market.quote_table import EXPIRED, EXTRAS, PLAIN, quote_table, without
+from backtest.market.quote_units import refuse_mixed_units
 from backtest.market.reading import Reading
 from backtest.market.sources import Source
 from backtest.market.trading_days import day_numbers, near_third_friday
@@ -48,8 +49,15 @@ def quotes_calendar(source: Source, form: QuotesForm) -> Calendar:
     if form.symbol:
         return symbols.calendar_of(form, [])
     with closing(open_parts(source, form)) as parts:
-        columns = QuoteColumns(next(parts).head, form, Reading(), has_yields=False)
-        return symbols.calendar_of(form, columns.symbols())
+        part = next(parts)
+        columns = QuoteColumns(part.head, form, Reading(), has_yields=False)
+        names = set(columns.symbols(part.head))
+        if len(names) != 1 and columns.symbol_column:  # the first rows may be futures
+            for batch in part.batches([], [columns.symbol_column]):
+                names.update(columns.symbols(part.head.holding(batch)))
+                if len(names) > 1 and symbols.calendar_of(form, names).zone:
+                    break
+        return symbols.calendar_of(form, names)
 
 
 class QuoteReader:
@@ -96,6 +104,7 @@ class QuoteReader:
     def finish(self, reading: Reading, tally: Tally) -> DateFacts:
         """Call it after the last file."""
         self.underlying.confirm()
+        refuse_mixed_units(reading)
         return tally.judged(self.calendar, reading)
 
     def _off_the_weekend(self, options: pd.DataFrame) -> Columns:
@@ -111,7 +120,7 @@ class QuoteReader:
     def _settled(self, batch: Columns, reading: Reading) -> Columns:
         """With the day, and the part of the day, in which the options settle."""
         calendar, written = self.calendar, batch["expiry"].astype("datetime64[s]", copy=False)
-        batch["expiry"] = calendar.last_sessions(written)
+        batch["expiry"] = calendar.settlement_days(written)
         if (odd := calendar.is_weekend(written)).any():
             odd &= ~near_third_friday(written, (1,)) & ~batch.get("other", np.False_)
         if odd.any():

@@ -56,7 +56,10 @@ class Reading:
         frame = drop(frame, frame.duplicated(), "a repeat of another row", self.dropped)
         if (clash := frame.duplicated(keys)).any():
             date = frame["date"][clash.idxmax()]
-            raise InputError(f"{name} has differing rows for {date:%Y-%m-%d}. Keep one of them.")
+            remedy = ", or set rates.columns.maturity to their term" if "maturity" in keys else ""
+            raise InputError(
+                f"{name} has differing rows for {date:%Y-%m-%d}. Keep one of them{remedy}."
+            )
         return frame.sort_values(keys, ignore_index=True)
 
 

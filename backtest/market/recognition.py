@@ -2,13 +2,14 @@
 
 import re
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from backtest.errors import InputError
 from backtest.market import contract_names
 from backtest.market.dividends import shillers_columns
-from backtest.market.forms import QuotesForm
+from backtest.market.forms import IndexForm, QuotesForm
 from backtest.market.index import index_symbols
 from backtest.market.interest_rates import names_a_series
 from backtest.market.parts import open_parts
@@ -31,13 +32,14 @@ class Recognised(NamedTuple):
         with suppress(InputError):
             if self.role == "index":
                 return set(map(plain_name, index_symbols(self.head)))
-            columns = QuoteColumns(self.head, QuotesForm(), Reading(), has_yields=False)
-            return set(map(plain_name, columns.symbols()))
+            head = replace(self.head, form=QuotesForm())
+            columns = QuoteColumns(head, QuotesForm(), Reading(), has_yields=False)
+            return set(map(plain_name, columns.symbols(head)))
         return set()
 
 
 def recognise(file: Path) -> Recognised:
-    with closing(open_parts(file, QuotesForm())) as parts:
+    with closing(open_parts(file, IndexForm())) as parts:
         head = next(parts).head
     return Recognised(_role(head, file.name.lower()), head)
 
@@ -51,7 +53,7 @@ def _role(head: Table, name: str) -> str | None:
         return "dividends"
     if _has(head, "rate", "yield") and ("secid" in head.cells or re.search("div|dvd", name)):
         return "dividends"
-    if names_a_series(head) or _has(head, "rate", "yield"):
+    if names_a_series(head) or _has(head, "rate") or "yield" in head.cells:
         return "rates"
     return "index" if _has(head, "close") else None
 

@@ -34,5 +34,7 @@ def read(source: Source, form: Form, calendar: Calendar | None = None) -> Readin
 
 def no_usable_row(dropped: Mapping[str, int]) -> InputError:
     reasons = "; ".join(f"{count:,}: {reason}" for reason, count in dropped.items())
-    remedy = REMEDY if dropped.keys() & {HOLIDAY, WEEKEND} else "Check their columns."
+    remedy = "Check their columns. To read one price alone, set quotes.columns.mid to it."
+    if dropped.keys() & {HOLIDAY, WEEKEND}:
+        remedy = REMEDY
     return InputError(f"The quotes hold no usable row ({reasons}). {remedy}")

@@ -7,14 +7,16 @@ from backtest.market.calendars import DAY, Calendar
 from backtest.models.state import DAYS_PER_YEAR
 
 
-def on_market_clock(days: pd.Series, clock: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
+def on_market_clock(
+    days: pd.Series, clock: pd.DataFrame, calendar: Calendar, *, has_midnight: bool
+) -> pd.DataFrame:
     """The `day`, `second` and `offset` from UTC where the market is.
 
     A time without an offset is there already. Midnight is how programs write a date alone, so it
-    counts as a time only where the market is open then, and the offset is written.
+    is a time only if the column `has_midnight`.
     """
     second, offset = clock["second"], clock["offset"]
-    second = second.mask((second == 0) & (offset.isna() | (not calendar.never_closes)))
+    second = second.mask((second == 0) & (not has_midnight))
     absolute = second.notna() & offset.notna() & days.notna()
     if calendar.zone and absolute.any():
         utc = days + pd.to_timedelta((second - offset).where(absolute), unit="s")
@@ -22,7 +24,7 @@ def on_market_clock(days: pd.Series, clock: pd.DataFrame, calendar: Calendar) ->
         days = days.mask(absolute, local.dt.normalize().astype(days.dtype))
         offset = offset.mask(absolute, (local - utc).dt.total_seconds())
         second = second.mask(absolute, (local - days).dt.total_seconds())
-        second = second.mask((second == 0) & (not calendar.never_closes))
+        second = second.mask((second == 0) & (not has_midnight))
     return pd.DataFrame({"day": days, "second": second, "offset": offset})
 
 

@@ -104,7 +104,7 @@ def _contracts(day: pd.Timestamp, calendar: Calendar, **terms: ArrayLike) -> pd.
 def _expiry(value: object, day: pd.Timestamp, calendar: Calendar) -> np.datetime64:
     with suppress(ValueError):
         expiry = dt.datetime.fromisoformat(str(value)).date()
-        settles = calendar.last_sessions(np.array([expiry], "datetime64[s]"))[0]
+        settles = calendar.settlement_days(np.array([expiry], "datetime64[s]"))[0]
         if day < settles and expiry.year < day.year + MAX_MATURITY:
             return settles
     raise InputError(

@@ -138,6 +138,10 @@ def test_expiries_on_a_weekend(reading):
         ("XNYS", "2025-03-05T01:00:00Z", "2025-03-05", 24),
         ("XNYS", "2025-03-04T00:00:00Z", "2025-03-05T00:00:00Z", 24),
         ("XNYS", "2025-03-04", "2025-03-05 9:30 AM", 17.5),
+        ("XNYS", "2025-03-04", "2025-03-05T12:00:00Z", 24),
+        ("24/7", "2025-03-05 00:00:00", "2025-03-05 08:00", 8),
+        ("XTAI", "2023-01-10", "2023-01-25", 15 * 24),
+        ("XNYS", "2019-04-17", "2019-04-19", 24),
         ("XNYS", "2025-03-07T16:00-05:00", "2025-03-10T16:00-04:00", 71),
         ("XNYS", "2023-11-22 16:00", "2023-11-24", 45),
     ],
@@ -161,6 +165,11 @@ def test_an_option_counts_on_its_last_day_until_it_expires(reading):
     text = "\n".join([HEADER, *(f"2025-03-05 {row}" for row in rows)])
     found = reading("quotes", text, calendar="24/7")
     assert (found.table["strike"].tolist(), found.dropped) == ([9], {"the option has expired": 1})
+
+
+def test_an_index_in_utc_is_read_on_the_markets_clock(reading):
+    text = "date,close,rv\n2024-03-03T16:00Z,100,1e-4\n2024-03-04T16:00Z,101,1e-4"
+    assert reading("index", text, calendar="XSHG").table["date"].dt.day.tolist() == [4, 5]
 
 
 def test_bars_in_unix_time_are_in_order_and_on_their_day(reading):

@@ -171,6 +171,57 @@ def test_a_prefix_or_a_suffix_hides_no_column(reading, header):
     assert rows(found, *TERMS, "bid", "ask", "spot") == [["2025-03-28", "put", 90, 1, 2, 95]]
 
 
+@pytest.mark.parametrize(
+    ("role", "text", "message"),
+    [
+        (
+            "index",
+            "date,close,52 Week High,52 Week Low\n2025-03-04,9,12,7",
+            "nothing that measures",
+        ),
+        ("index", "date,close,rv_22d,var_95\n2025-03-04,9,1e-4,1e-4", "nothing that measures"),
+        ("index", "date,pre_close,rv\n2025-03-04,9,1e-4", "as the 'close'"),
+        (
+            "dividends",
+            "date,earnings_yield,DividendPerShare\n2025-03-04,4.5,2",
+            "as the 'dividend'",
+        ),
+        ("rates", "date,fx_rate\n2025-03-04,7.2", "as the 'rate'"),
+        (
+            "quotes",
+            "date,expiry,kind,strike,last,xbidq\n2025-03-04,2025-03-28,C,9,1,2",
+            "the 'bid'",
+        ),
+        ("quotes", PAIR.format("C", "P").replace("03-28", "03-04"), "2: the option has expired"),
+    ],
+)
+def test_a_word_in_another_sense_is_not_taken(reading, role, text, message):
+    with pytest.raises(InputError, match=message):
+        reading(role, text)
+
+
+def test_first_rows_that_are_futures_or_lack_a_spot_hide_nothing(reading, monkeypatch):
+    monkeypatch.setattr("backtest.market.delimited.HEAD_ROWS", 3)
+    text = "symbol,date,expiry,kind,strike,close,settle,spot\n"
+    text += "ACME,2025-03-04,2025-03-27,,,9,0,\nBOLT,2025-03-04,2025-03-27,,,9,0,\n"
+    found = reading("quotes", text + "NIFTY,2025-03-04,2025-03-27,CE,200,7,8,199")
+    assert (found.calendar.name, rows(found, "bid", "spot")) == ("XBOM", [[8, 199]])
+
+
+def test_files_that_seem_to_differ_in_their_unit_are_refused(reading, tmp_path):
+    header, coin, *_ = DERIBIT.splitlines()
+    (tmp_path / "a.csv").write_text(f"{header}\n{coin}")
+    (tmp_path / "b.csv").write_text(f"{header}\n{coin.replace('0.052,0.0535', '2600,2675')}")
+    with pytest.raises(InputError, match=r"quotes\.price_unit"):
+        reading("quotes", tmp_path)
+
+
+def test_known_codes_show_the_encoding_under_an_english_header(reading):
+    for encoding, codes in (("big5", "買權 賣權"), ("gbk", "认购 认沽"), ("euc_kr", "콜 풋")):
+        found = reading("quotes", PAIR.format(*codes.split()).encode(encoding))
+        assert rows(found, "kind", "bid") == [["call", 3], ["put", 1]]
+
+
 def test_a_column_of_another_name_is_suggested_by_its_content(reading):
     text = PAIR.format("C", "P").replace("expiry", 'Verfall "A"')
     with pytest.raises(InputError, match="The columns are date, Verfall") as error:

@@ -66,7 +66,7 @@ def scaled(factor):
         (scaled(1 / 112), {"price_unit": "underlying"}),
         (CHAINS.assign(strike=10 * CHAINS["strike"]), {"strike_divisor": 10}),
         (
-            CHAINS.assign(kind=np.where(CHAINS["kind"] == "put", "C", "P")),
+            CHAINS.assign(kind=np.where(CHAINS["kind"] == "put", "Call", "Put")),
             {"kinds": {"call": "P", "put": "C"}},
         ),
     ],
@@ -96,7 +96,7 @@ def test_another_underlyings_spot_is_noticed():
 def test_sound_prices_of_any_market_pass(volatility, growth, days, digits):
     quotes = flat_chains(["2025-03-04"], 10.0**digits, volatility, [days, days + 30], growth)
     quotes["maturity"] = (quotes["expiry"] - quotes["date"]).dt.days / 365
-    assert [found.fault for found in findings(quotes, QuotesForm())] == [""]
+    assert [found.fault for found in findings(quotes.assign(rate=0), QuotesForm())] == [""]
 
 
 def test_only_a_calibrated_study_does_without_an_index():

@@ -13,6 +13,7 @@ import pandas as pd
 from backtest.errors import InputError
 from backtest.estimation.smiles import FEWEST_EXPIRIES, FEWEST_QUOTES
 from backtest.market.calendars import WEEKDAYS
+from backtest.market.dates import need_date
 from backtest.market.recognition import Recognised, recognise
 from backtest.market.roles import FORMS
 from backtest.market.sources import files
@@ -27,6 +28,7 @@ from backtest.study.stages.fit import can_start
 from backtest.study.stages.ingest import Ingested, ingest, market_quotes
 
 _LEAST_PAIRED = 0.9  # of the quotes, on an expiry that has a forward by parity
+_MOST_SPOT_GAP = 0.05
 
 
 @dataclass
@@ -100,7 +102,7 @@ def _role_of(found: Recognised, first: dict[str, Recognised]) -> str:
     earlier = first.setdefault(found.role, found).head
     if found.role != "quotes" and head is not earlier:
         is_alike = set(head.headers) & set(earlier.headers) != set()
-        starts = [table.cells.iloc[:, 0].astype(str) for table in (head, earlier)]
+        starts = [table.cells[need_date(table)].astype(str) for table in (head, earlier)]
         if not is_alike or starts[0].isin(starts[1]).any():
             raise InputError(f"{head.name} is a second source of the {found.role}.")
     return found.role
@@ -165,6 +167,9 @@ def _choose_model(draft: Draft, ingested: Ingested, last: pd.DataFrame) -> None:
     quotes = sum(sum(block.counts.values()) for block in ingested.blocks)
     extent = ingested.extent
     draft.said.append(f"{quotes:,} quotes on {dates:,} dates, {extent.first} to {extent.last}.")
+    draft.said += [f"Left out, {count:,}: {reason}." for reason, count in ingested.dropped.items()]
+    if last["spot_gap"].median() > _MOST_SPOT_GAP:
+        draft.warnings.append("The quotes' spot is far from the index's close. Check data.index.")
     if "calendar" not in draft.sections["market"]:
         draft.said.append("No symbol shows the market. Set market.calendar to know its holidays.")
     if can_start(ingested, before=extent.last):
