@@ -69,7 +69,9 @@ def likeliest_column(table: Table) -> str | None:
     options = {}
     for column in table.unused():
         words = table.cells[column].dropna().drop_duplicates()[:100].astype(str)
-        found = [terms for word in words if (terms := _terms(word.strip().lower()))]
+        words = words.str.strip().str.lower()
+        dated = words[words.str.contains(r"\d|perpetual")]  # BTC-USD or FUTIDX alone is no contract
+        found = [terms for word in dated if (terms := _terms(word))]
         if len(found) > len(words) / 2 and not re.search("underlying_(index|name)", column):
             options[column] = np.mean([not terms.future for terms in found])
     return max(options, key=options.__getitem__, default=None)

@@ -71,7 +71,7 @@ PUTS = ("p", "put", "puts", "pe", "賣權", "认沽", "看跌", "プット", "�
 _ALL = frozenset(" ".join(_NAMES.values()).split())
 _DECORATION = (
     r"(?:option|opt|contract|best|closing|close|eod|daily|annual|annuali[sz]ed)*",
-    r"(?:price|prc|px|indexvalue|eod|close|last|level|value|usd|eur|00|bps?|pct|percent|utc)*",
+    r"(?:price|prc|px|indexvalue|ind|eod|close|last|level|value|usd|eur|00|bps?|pct|percent|utc)*",
 )
 # Beside one of these, a name is that of something else: a bid's size, or the underlying's bid.
 _QUALIFIERS = (

@@ -247,7 +247,8 @@ class QuoteColumns:
         else:
             strike = contract_names.contracts(head, head.used["contract"], strict=False)["strike"]
         ratio = strike / cells.numbers(head, column).replace(0, np.nan)
-        return bool((ratio.between(0.05, 20) | ratio.between(200, 5000)).mean() > 0.3)
+        per_mille = ratio.between(200, 5000) & (self.vendor == "OptionMetrics")
+        return bool((ratio.between(0.05, 20) | per_mille).mean() > 0.3)
 
     def _lacks(self, meaning: str, fits: Check) -> NoReturn:
         head = self._head

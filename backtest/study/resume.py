@@ -34,6 +34,10 @@ from backtest.study.stages.plan import Plan
 
 OUTPUTS = (RESULTS, PATHS, COVERAGE, FITS, REPORT)
 _REMEDY = "Give a new output folder, or remove this one."
+_READ_DIFFERENTLY = (
+    "If the files are the same, this release reads them more exactly than the one that wrote the "
+    "run, as it does Shiller's dividends, forwards and times of day. "
+)
 
 
 def earlier_run(folder: Location, study: Study) -> Manifest | None:
@@ -72,9 +76,10 @@ def unchanged_past(folder: Location, old: Manifest, ingested: Ingested) -> Itera
     except ChangedPast as difference:
         changes.append(str(difference))
     if changes:
+        is_older = "calendar" not in old["attributes"]
         raise InputError(
             f"{folder} holds a run on other data: {'; '.join(changes)}. Only later dates can be "
-            f"added to a run. {_REMEDY}"
+            f"added to a run. {_READ_DIFFERENTLY if is_older else ''}{_REMEDY}"
         )
 
 
