@@ -121,7 +121,8 @@ def _find_columns(head: Table, form: IndexForm, underlying: Underlying) -> str:
     if "time" in form.columns or not dates.seconds(head, head.used["date"]).any():
         head.find("time")
     for meaning in ("open", "high", "low"):
-        head.find(meaning) or head.search(meaning, where=numeric)
+        if not head.find(meaning):
+            head.search(meaning, where=numeric)
     return "daily bars"
 
 

@@ -25,7 +25,6 @@ MORNING |= dict.fromkeys(("0", "pm", "p.m.", "false", "n", "no", "close"), 0.0)
 AMERICAN = dict.fromkeys(("a", "american"), 1.0) | dict.fromkeys(("e", "european", "?"), 0.0)
 _NAME = r"\D+\d?|[a-z]+\d+[a-z]*|\d+etf|\d{6}\.[a-z]+"
 _PRICE_WORDS = {"price", "px", "close", "last", "mid", "level", "value", "spot", "forward", "fwd"}
-_ONE_PRICE = "For one price alone, set quotes.columns.mid. "
 _VENDORS = {
     "OptionMetrics": {"cp_flag", "strike_price"},
     "CBOE DataShop": {"underlying_symbol", "quote_date", "root"},
@@ -89,7 +88,8 @@ class QuoteColumns:
         head = self._head
         title = dates.title_date(head.titles)
         if head.find("date") if title or self._form.date else dates.find_date(head):
-            head.find("time") or head.search("time", "moment", where=self._holds_quotes_times)
+            if not head.find("time"):
+                head.search("time", "moment", where=self._holds_quotes_times)
             return None
         if self._form.date:
             return pd.Timestamp(self._form.date)
@@ -114,15 +114,20 @@ class QuoteColumns:
                 sides = {kind: need(f"{kind}_mid") for kind in ("call", "put")}
                 self._reading.note("There is one price a side, which stands for both bid and ask.")
                 return [(_KINDS[kind], mid, mid) for kind, mid in sides.items()]
-            if any(re.search("(bid|ask)(?!.*(size|qty|iv))", column) for column in head.cells):
-                head.lacks("bid", otherwise=_ONE_PRICE)
-        # A close may be days old, while the exchange sets a settlement price for every contract.
-        mid = head.find("mid") or (head.use("mid", "price") if "price" in head.unused() else None)
-        mid = mid or search("mid", "settlement", "last", where=self._holds_prices)
+        mid = head.find("mid") or self._find_other_price()
         if not mid:
-            head.lacks("bid", otherwise=_ONE_PRICE)
+            head.lacks("bid", otherwise="For one price alone, set quotes.columns.mid. ")
         self._reading.note(f"There is one price, {mid!r}, which stands for both bid and ask.")
         return [(None, mid, mid)]
+
+    def _find_other_price(self) -> str | None:
+        """A close may be days old, while the exchange settles every contract every day."""
+        head = self._head
+        if any(re.search("bid(?!.*(size|qty|iv|spread))", column) for column in head.cells):
+            return None  # the bid is there, under a name that the user must give
+        if "price" in head.unused():
+            return head.use("mid", "price")
+        return head.search("mid", "settlement", "last", where=self._holds_prices)
 
     def _has_one_price_a_side(self) -> bool:
         sides = ("call_mid", "put_mid")
@@ -138,7 +143,8 @@ class QuoteColumns:
             checks["kind"] = self._holds(self.kinds)
             head.find("kind", where=checks["kind"])
         head.find("expiry", where=self._may_be_expiry)
-        head.use("strike", "stk") if self.vendor == "OKX" else head.find("strike")
+        if not head.find("strike") and self.vendor == "OKX":  # elsewhere, stk is the stock
+            head.use("strike", "stk")
         if len(self.sides) == 1 and "strike" in head.used and self._is_blank(head.used["strike"]):
             head.find("kind", where=self._is_blank)  # the first rows are futures
 
@@ -160,8 +166,9 @@ class QuoteColumns:
         if "root" not in head.used:
             head.search("underlying", where=lambda c: c == "secid" or is_name(c))
         for meaning in missing:
-            if not (meaning == "expiry" and self._form.expiry):
-                head.search(meaning, where=checks[meaning]) or self._lacks(meaning, checks[meaning])
+            is_given = meaning == "expiry" and self._form.expiry
+            if not (is_given or head.search(meaning, where=checks[meaning])):
+                self._lacks(meaning, checks[meaning])
         if "expiry" in head.used and dates.holds_months(head, head.used["expiry"]):
             self._refuse_months(head.used["expiry"])
         return []
@@ -185,7 +192,7 @@ class QuoteColumns:
         # OptionMetrics works its forwards out from yields, so the study's own come first.
         skips_forward = has_yields and self.vendor == "OptionMetrics"
         if "forward" in self._form.columns or not skips_forward:
-            head.find("forward", where=self._is_near_the_strikes)
+            head.find("forward", where=self._may_be_forward)
         if "forward" not in head.used and self._underlying_is_a_future():
             for column in {"underlying", "underlying_price"} & set(head.unused()):
                 if numeric(column):
@@ -227,6 +234,10 @@ class QuoteColumns:
         """A maturity may be in years, and a month may stand beside the contract's name."""
         is_vague = column in ("maturity", "contract_month")
         return not is_vague or dates.holds_dates(self._head, column)
+
+    def _may_be_forward(self, column: str) -> bool:
+        """A bare "fwd" may be in forward points."""
+        return self._is_near_the_strikes(column) if column == "fwd" else self._numeric(column)
 
     def _is_settlement_flag(self, column: str) -> bool:
         """A column called "settlement" may hold settlement prices, which are often all 0."""
