@@ -40,7 +40,7 @@ MARKET = {
     "morning": flag("the option settles at the open of its expiry"),
     "maturity": Variable("year", "Calendar days to settlement / 365"),
     "spot": Variable(PRICE, "Index level"),
-    "variance": Variable(_VARIANCE, "Today's: from the last five days, or from the last fit"),
+    "variance": Variable(_VARIANCE, "Today's: from the last week, or from the last fit"),
     "rate": Variable(_YEARLY, "Continuous zero rate to expiry"),
     "dividend": Variable(_YEARLY, "Continuous dividend yield"),
     "bid": Variable(PRICE, "Bid, or the mid where there is no spread"),

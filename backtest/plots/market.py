@@ -11,6 +11,7 @@ from backtest.plots.picks import central, chain_on
 from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
 from backtest.store.folder import Day, Run, overview_of
 
+_MOST_SMILE = 3  # times the median volatility, where a smile is cut off
 _SMILES = 4
 _MOST_DATES = 800  # beyond this, the dates are thinned out
 
@@ -51,8 +52,14 @@ def smile(run: Run, date: Day = None) -> Figure:
     for axes, maturity in zip(row, maturities, strict=True):
         chain = quotes[quotes["maturity"] == maturity].sort_values("strike")
         _draw(axes, chain["strike"] / chain["spot"], chain)
-        axes.set(title=f"{365 * maturity:.0f} days", xlabel="Strike / spot")
+        days = 365 * maturity
+        left = f"{days:.0f} days" if days > 1.5 else f"{24 * days:.0f} hours"
+        axes.set(title=left, xlabel="Strike / spot")
     row[0].set_ylabel("Implied volatility (%)")
+    # Far from the money on the last days, a tick is worth hundreds of points of volatility.
+    top = 100 * _MOST_SMILE * quotes["mid_iv"].median()
+    if row[0].get_ylim()[1] > 2 * top:
+        row[0].set(ylim=(0, top), ylabel=f"Implied volatility (%), up to {top:.0f}")
     return finish(figure)
 
 
@@ -66,7 +73,7 @@ def index(run: Run) -> Figure:
     bottom.plot(
         first["date"], 100 * np.sqrt(first["variance"]), color=GREY, linewidth=1, marker=marker
     )
-    label = "Volatility, from\nthe last fit" if fitted else "Realised volatility,\nlast five days"
+    label = "Volatility, from\nthe last fit" if fitted else "Realised volatility,\nlast week"
     top.set_ylabel("Index (points)")
     bottom.set(xlabel="Date", ylabel=f"{label} (%)")
     return finish(figure, bottom)
