@@ -74,8 +74,10 @@ class Calendar:
 
         Elsewhere a holiday's is often postponed, so it stays as it is.
         """
-        stays = self.is_holiday(expiries) if self.name != "XNYS" else False
-        return np.where(stays, expiries, self.last_sessions(expiries))
+        days_back = self._days_closed
+        if self.name != "XNYS":
+            days_back = days_back * ~self.is_weekday
+        return expiries - days_back.astype("timedelta64[s]").take(_positions(expiries))
 
     def weeks(self, days: ArrayLike) -> Ints:
         """Consecutive numbers. A weekend belongs to the week after it."""
@@ -187,12 +189,23 @@ def _of_exchange(code: str) -> Calendar:
     )
 
 
+def near_third_friday(days: Days, offsets: tuple[int, ...]) -> Bools:
+    """Whether a day lies one of these numbers of days after its month's third Friday."""
+    return _near_third_fridays(offsets).take(_positions(days))
+
+
+@cache
+def _near_third_fridays(offsets: tuple[int, ...]) -> Bools:
+    third = np.busday_offset(_DAYS.astype("datetime64[M]"), 2, roll="forward", weekmask="Fri")
+    return np.isin((_DAYS - third).astype(int), offsets)
+
+
 def _positions(days: ArrayLike) -> Ints:
     """In `_DAYS`. A missing day gets the first, which is a Wednesday."""
     days = np.asarray(days)
     if days.dtype != "datetime64[s]":
         days = days.astype("datetime64[s]")
-    return (days.view(np.int64) // DAY - _DAYS[0].astype(int)).clip(0, _DAYS.size - 1)
+    return np.clip(days.view(np.int64) // DAY - _DAYS[0].astype(int), 0, _DAYS.size - 1)
 
 
 def _is_good_friday() -> Bools:

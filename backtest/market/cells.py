@@ -49,7 +49,7 @@ def converted(
         table.refuse(column, pd.Series(np.isin(codes, failed), cells.index), problem)
     # An empty cell has the code -1, so one missing value is appended for it to index.
     by_code = values.reindex(range(count + 1)).to_numpy()
-    return pd.Series(by_code[codes], cells.index, copy=False)
+    return pd.Series(by_code.take(codes), cells.index, copy=False)
 
 
 def parsed(table: Table, column: str, parse: Callable[[pd.Series], pd.DataFrame]) -> pd.DataFrame:

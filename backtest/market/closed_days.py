@@ -48,8 +48,12 @@ class Tally:
         if not written.size:
             return
         days = day_numbers(written)
-        first, evening = int(days.min()), batch.get("evening_root", np.zeros(days.size))
-        sums = np.array([np.bincount(days - first, w) for w in (None, batch["ask"], evening)])
+        first = int(days.min())
+        days -= first
+        rows, evening = np.bincount(days), days[batch.get("evening_root", slice(0))]
+        sums = np.array(
+            [rows, np.bincount(days, batch["ask"]), np.bincount(evening, minlength=rows.size)]
+        )
         self.include([[first + int(n), *sums[:, n]] for n in np.flatnonzero(sums[0])])
 
     @property

@@ -175,7 +175,7 @@ def _clock(table: Table, *meanings: str) -> pd.DataFrame | None:
 def _settlement(table: Table, used: dict[str, str], underlying: Underlying, adjusted: Any) -> Terms:
     """What the flags and the roots say."""
     terms, names = Terms(), used.get("root") or used.get("underlying")
-    if names:
+    if names and symbols.is_adjusted_root(cells.words(table, names)).any():
         adjusted |= cells.converted(table, names, symbols.is_adjusted_root, "") == 1
     if "non-standard" in used:
         adjusted |= cells.converted(table, used["non-standard"], _is_flagged, "") == 1

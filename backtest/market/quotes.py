@@ -13,7 +13,7 @@ import pandas as pd
 from backtest.arrays import Bools, Columns
 from backtest.errors import InputError
 from backtest.market import symbols
-from backtest.market.calendars import Calendar
+from backtest.market.calendars import Calendar, near_third_friday
 from backtest.market.closed_days import HOLIDAY, REMEDY, DateFacts, Tally
 from backtest.market.forms import QuotesForm
 from backtest.market.parts import open_parts
@@ -23,7 +23,7 @@ from backtest.market.quote_table import EXPIRED, EXTRAS, PLAIN, quote_table, wit
 from backtest.market.quote_units import refuse_mixed_units
 from backtest.market.reading import Reading
 from backtest.market.sources import Source
-from backtest.market.trading_days import day_numbers, near_third_friday
+from backtest.market.trading_days import day_numbers
 
 _NEEDED = ("date", "expiry", "put", "strike", "bid", "ask")
 _MARKS = ("days_late", "expiry_days_late", "morning_if_roots", "in_underlying")  # for the table
