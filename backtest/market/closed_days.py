@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from backtest.arrays import Columns
+from backtest.arrays import Bools, Columns
 from backtest.errors import InputError
 from backtest.market.calendars import Calendar, Days
 from backtest.market.reading import Reading
@@ -77,13 +77,9 @@ class Tally:
         is_lone = is_chain & ~session.isin(days) & ~session.where(is_chain).duplicated()
         is_copy = session.duplicated() & np.isclose(table["asks"], table["asks"].shift(), 1e-9)
 
-        # Where the week starts on Sunday, moving that day back would look ahead.
-        weekday = pd.DatetimeIndex(days).day_of_week
-        opens_week = is_lone & (weekday == _SUNDAY)
-        if calendar.zone or _FRIDAY in weekday or weekend.all():
-            opens_week &= (table["day"] + 1).isin(table["day"])
+        opens_week = is_lone & _sundays_that_open_weeks(days)
         if not calendar.zone:
-            is_lone &= ~opens_week
+            is_lone &= ~opens_week  # to move them back would look ahead
         is_live = is_chain & ~is_lone & ~is_copy
         unfitting = opens_week if calendar.zone else is_live
         if is_too_many(unfitting):
@@ -97,6 +93,16 @@ class Tally:
         return DateFacts(
             table["day"][is_lone].tolist(), table["day"][table["evening"] > 0].tolist()
         )
+
+
+def _sundays_that_open_weeks(days: Days) -> Bools:
+    """Of distinct days that look like weeks from Sunday to Thursday. Otherwise there are none."""
+    weekday = pd.DatetimeIndex(days).day_of_week
+    is_sunday = weekday == _SUNDAY
+    if _FRIDAY in weekday or not (weekday < _FRIDAY).any():
+        return np.zeros_like(is_sunday)
+    goes_into_week = np.isin(days + 1, days) & np.isin(days + 2, days)
+    return is_sunday & (goes_into_week | (is_sunday.sum() > 1))
 
 
 def is_too_many(unfitting: pd.Series) -> bool:

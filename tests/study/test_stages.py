@@ -25,7 +25,6 @@ INDEX, DATES, EACH = simulated_index(), 24, 8
 def study(quotes, **sections):
     keys = {"select": {"contracts": "all"}, "solver": {"engine": "pde"}, "model": GIVEN["model"]}
     keys["uncertainty"] = GIVEN["uncertainty"] | {"adapt": True, "level": 0.8}
-
     unchecked = {"quotes": {"check_prices": False}}  # the fixture gives prices to other contracts
     return study_of(INDEX, quotes, **keys | sections) | unchecked
 
