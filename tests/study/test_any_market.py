@@ -108,6 +108,7 @@ def test_only_a_calibrated_study_does_without_an_index():
         planned(sections | {"model": {"source": "quotes"}})
 
 
+@pytest.mark.slow
 def test_a_calibrated_study_of_coin_prices_alone(client, tmp_path):
     quotes = flat_chains(pd.date_range("2025-03-06", periods=4), 5e4, 0.6, [29, 92], growth=0.08)
     in_coin = quotes.assign(bid=quotes["bid"] / 5e4, ask=quotes["ask"] / 5e4)
