@@ -4,22 +4,20 @@
 The conformal band is then learnt again from each, with another width in place of the bounds'.
 """
 
-import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from backtest import Run, open_run
+from backtest import Run
 from backtest.analysis.paired_test import paired_test
 from backtest.bands.conformal import CONFORMAL
 from backtest.formula.black_scholes import implied_volatilities, prices, vegas
 from backtest.models.state import DAYS_PER_YEAR, Chain
 from backtest.study.relearning import Relearning
 from backtest.study.threads import one_thread
-from benchmarks.measure import market_data
-from benchmarks.studies import BACKTEST, CALIBRATED, CHAIN
+from benchmarks.studies import CHAIN, calibrated_into
 
 LONGEST_FITTED, LEVEL, FIRST_DATE = 182, 0.95, "2004-01-01"
 STUDIES = {
@@ -34,15 +32,6 @@ WIDTHS = {
     "bounds' width": ("lower", "upper"),
 }
 TRAILING_DATES = 250
-
-
-def finished(folder: Path, settings: list[str]) -> Run:
-    folder.mkdir(parents=True, exist_ok=True)
-    study = folder.with_suffix(".toml")
-    study.write_text(CHAIN.format(market_data()) + CALIBRATED)
-    changes = [f"--set={setting}" for setting in settings]
-    subprocess.run([*BACKTEST, "run", study, "--out", folder, *changes], check=True, stdout=2)
-    return open_run(folder)
 
 
 def forecasts(run: Run, quotes: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -136,7 +125,7 @@ def row(title: str, quotes: pd.DataFrame, bands: dict[str, np.ndarray]) -> str:
 def main(folder: Path) -> None:
     print(f"| Study | Quotes | no model | {' | '.join(WIDTHS)} |\n{'|---' * 6}|", flush=True)
     for name, settings in STUDIES.items():
-        run = finished(folder / name, settings)
+        run = calibrated_into(folder / name, CHAIN, *settings)
         quotes = run.results.to_dataframe().reset_index(drop=True)
         with one_thread():
             print(row(name, quotes, forecasts(run, quotes)), flush=True)

@@ -3,20 +3,18 @@
 `python -m benchmarks.markets FOLDER` runs the studies into FOLDER, or resumes them.
 """
 
-import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from backtest import Run, open_run
+from backtest import Run
 from backtest.analysis.paired_test import paired_test
 from backtest.bands.conformal import CONFORMAL
 from backtest.study.relearning import Relearning
 from backtest.study.threads import one_thread
-from benchmarks.measure import market_data
-from benchmarks.studies import BACKTEST, CALIBRATED, CHAIN
+from benchmarks.studies import CHAIN, calibrated_into
 
 WHOLE_CHAIN = CHAIN[CHAIN.index("[select]") :]
 BITCOIN = """
@@ -45,14 +43,6 @@ MARKETS = {
 }
 PREFIXES = {"conformal": "adapted_", "informed": "informed_", "naive": "naive_", "bounds": ""}
 LEVEL = 0.95
-
-
-def finished(folder: Path, text: str) -> Run:
-    folder.mkdir(parents=True, exist_ok=True)
-    study = folder.with_suffix(".toml")
-    study.write_text(text.format(market_data()) + CALIBRATED, "utf-8")
-    subprocess.run([*BACKTEST, "run", study, "--out", folder], check=True, stdout=2)
-    return open_run(folder)
 
 
 def with_placebo_width(run: Run, quotes: pd.DataFrame) -> np.ndarray:
@@ -101,7 +91,7 @@ def figures(run: Run, first_date: str) -> dict[str, str]:
 def main(folder: Path) -> None:
     table = pd.DataFrame(
         {
-            name: figures(finished(folder / name, text), first_date)
+            name: figures(calibrated_into(folder / name, text), first_date)
             for name, (text, first_date) in MARKETS.items()
         }
     )

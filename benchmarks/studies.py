@@ -1,5 +1,6 @@
 """Whole commands on two workers."""
 
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -56,6 +57,16 @@ def run_study(text: str, workers: int = 2, within: str | None = None) -> Usage:
         study = Path(within or temporary) / "study.toml"
         study.write_text(text)
         return usage(*BACKTEST, "run", study, "--out", study.parent, "--workers", workers)
+
+
+def calibrated_into(folder: Path, text: str, *settings: str) -> Run:
+    """Run a study of the market data with calibration and the conformal band, or resume it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    study = folder.with_suffix(".toml")
+    study.write_text(text.format(market_data()) + CALIBRATED, "utf-8")
+    changes = [f"--set={setting}" for setting in settings]
+    subprocess.run([*BACKTEST, "run", study, "--out", folder, *changes], check=True, stdout=2)
+    return open_run(folder)
 
 
 def worker_memory() -> Iterator[Figure]:

@@ -75,10 +75,15 @@ def _distinct(cells: pd.Series) -> tuple[NDArray[np.integer], pd.Series, int]:
     return codes, pd.Series(list(given.values()), list(given), dtype=object), len(distinct)
 
 
-def coded(table: Table, column: str, codes: dict[str, float], problem: str) -> pd.Series:
-    return converted(
-        table, column, lambda w: w.str.removesuffix(".0").map(codes).astype(float), problem
-    )
+def coded(
+    table: Table, column: str, codes: dict[str, float], problem: str = "", unknown: float = np.nan
+) -> pd.Series:
+    """A text that is no code is an error, unless there is a value for the `unknown`."""
+
+    def convert(words: pd.Series) -> pd.Series:
+        return words.str.removesuffix(".0").map(codes).astype(float).fillna(unknown)
+
+    return converted(table, column, convert, problem)
 
 
 def mostly(table: Table, pattern: str, column: str) -> bool:

@@ -4,7 +4,6 @@ What becomes of them depends on the other dates, whichever file those are in. So
 while the files are read, and judged at the end.
 """
 
-from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,12 +122,12 @@ def mind_holidays(subject: str, days: Days, calendar: Calendar, reading: Reading
 
 def unfit(subject: str, days: Days, calendar: Calendar, are_copies: bool = False) -> InputError:
     """Its lines of TOML suggest a calendar by the days of the week that do not fit."""
-    names = Counter(pd.DatetimeIndex(days).day_name())
-    is_every_day = {"Saturday", "Sunday"} <= names.keys() and not are_copies
+    names = set(pd.DatetimeIndex(days).day_name())
+    is_every_day = {"Saturday", "Sunday"} <= names and not are_copies
     hint = ""
     if are_copies:
         hint = " They repeat the day before, and an exchange's calendar leaves such days out."
-    elif set(names) == {"Sunday"}:
+    elif names == {"Sunday"}:
         hint = " If a time zone has moved the dates, write the exchange's own."
     return InputError(
         f"{doubt(subject, days, calendar)}{hint}\n\n[market]\n"

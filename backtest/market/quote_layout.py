@@ -102,13 +102,8 @@ class QuoteLayout:
 
     def _kinds(self, table: Table, has_strike: pd.Series) -> pd.Series:
         """A row without a strike is no option, whatever its code."""
-        column, codes = table.used["kind"], self._columns.kinds
-        put = cells.converted(
-            table,
-            column,
-            lambda w: w.str.removesuffix(".0").map(codes).astype(float).fillna(-1),
-            "",
-        )
+        column = table.used["kind"]
+        put = cells.coded(table, column, self._columns.kinds, unknown=-1)
         if (bad := (put < 0) & has_strike).any():
             table.refuse(column, bad, "which is neither call nor put. Fix it, or set quotes.kinds.")
         return put.mask(put < 0)
