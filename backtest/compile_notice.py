@@ -1,15 +1,15 @@
 """One line on standard error that explains the wait while kernels compile."""
 
-import sys
 from collections.abc import Callable
 from functools import cache
+
+from backtest.messages import tell
 
 
 @cache
 def print_notice() -> None:
     """Print the line, once in a process."""
-    message = "Compiling the numerical kernels. That takes a while, but later calls reuse them."
-    print(message, file=sys.stderr, flush=True)
+    tell("Compiling the numerical kernels. That takes a while, but later calls reuse them.")
 
 
 _announce: Callable[[], object] = print_notice

@@ -1,4 +1,4 @@
-"""Progress on standard error, and for the page: a bar for each stage, with the time left."""
+"""Progress for the user, and for the page: a bar for each stage, with the time left."""
 
 import sys
 import time
@@ -8,12 +8,12 @@ from contextvars import ContextVar
 from datetime import timedelta
 from typing import NamedTuple, Self, TypeVar
 
-from rich import progress
 from rich.console import Console
+
+from cluster.displays import Display, LogLines, NotebookBars, TerminalBars
 
 T = TypeVar("T")
 
-_SECONDS_BETWEEN_LINES = 15
 _SECONDS_BETWEEN_CHORES, _LONGEST_REST = 1.0, 30.0
 
 
@@ -54,35 +54,49 @@ def begin(stage: str, detail: str) -> None:
         watcher(Stage(stage, 0, 1, "", detail=detail))
 
 
+_SILENCES: list[object] = []  # one for each `silenced` in force
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """No bar or message is shown within it. The watcher is still told.
+
+    It holds for the whole process, since the threads that tend a cluster have messages too.
+    """
+    _SILENCES.append(None)
+    try:
+        yield
+    finally:
+        _SILENCES.pop()
+
+
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    if not _SILENCES:  # a notebook paints standard error like a warning
+        print(message, file=sys.stdout if Console().is_jupyter else sys.stderr, flush=True)
 
 
 class Progress:
-    """A log file gets a line now and then in place of a bar, and one at the end unless `quiet`."""
+    """Bars in a terminal or a notebook, and lines in a log file. `quiet` ones leave no trace."""
 
     def __init__(self, quiet: bool = False) -> None:
         console = Console(stderr=True, highlight=False)
-        self._quiet, self._is_live = quiet, console.is_terminal or console.is_jupyter
-        columns = (progress.BarColumn(), progress.TextColumn("{task.description}"))
-        self._display = progress.Progress(
-            *columns,
-            console=console,
-            disable=not self._is_live,
-            transient=quiet,
-            refresh_per_second=2,
-        )
+        self._display: Display
+        if console.is_jupyter and not _SILENCES:
+            self._display = NotebookBars(quiet)
+        elif console.is_terminal and not _SILENCES:
+            self._display = TerminalBars(console, quiet)
+        else:
+            self._display = LogLines(say, quiet)
 
     def __enter__(self) -> Self:
         self._display.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._is_live:
-            self._display.stop()
+        self._display.stop()
 
     def bar(self, stage: str, total: int, unit: str) -> "Bar":
-        return Bar(self._display, stage, total, unit, self._quiet)
+        return Bar(self._display, stage, total, unit)
 
     def track(self, stage: str, items: Sequence[T], unit: str) -> Iterator[T]:
         bar = self.bar(stage, len(items), unit)
@@ -92,12 +106,9 @@ class Progress:
 
 
 class Bar:
-    def __init__(
-        self, display: progress.Progress, stage: str, total: int, unit: str, quiet: bool
-    ) -> None:
-        self._display, self._quiet, self._stage = display, quiet, Stage(stage, 0, total, unit)
-        self._start = self._last_line = time.monotonic()
-        self._task = display.add_task(self._text(), total=total, visible=total > 0)
+    def __init__(self, display: Display, stage: str, total: int, unit: str) -> None:
+        self._stage, self._start = Stage(stage, 0, total, unit), time.monotonic()
+        self._show = display.add(total, self._text())
         self._move()
 
     @property
@@ -108,12 +119,12 @@ class Bar:
         if count or self.left:
             self._move(count, rows)
         if count:
-            self._show(self._text())
+            self._show(self._stage.done, self._text())
 
     def note(self, detail: str) -> None:
         """For a step that takes long."""
         self._move(detail=detail)
-        self._show(f"{self._text()}; {detail}")
+        self._show(self._stage.done, f"{self._text()}; {detail}")
 
     def _move(self, count: int = 0, rows: int = 0, detail: str = "") -> None:
         before, seconds = self._stage, time.monotonic() - self._start
@@ -122,13 +133,6 @@ class Bar:
         )
         if watcher := _WATCHER.get():
             watcher(self._stage)
-
-    def _show(self, text: str) -> None:
-        self._display.update(self._task, completed=self._stage.done, description=text)
-        is_due = time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES
-        if self._display.disable and (is_due or not (self.left or self._quiet)):
-            say(text)
-            self._last_line = time.monotonic()
 
     def _text(self) -> str:
         stage = self._stage

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from distributed import Client, Worker, fire_and_forget
 
 from cluster.errors import ClusterError, ClusterLost
+from cluster.progress import say
 
 ANSWER_SECONDS = 60
 _SECONDS_BETWEEN_LOOKS = 1.0
@@ -101,7 +102,7 @@ class Workers:
             remedy = self.supply.remedy()
             raise ClusterLost(f"The scheduler has had no worker for {absent:.0f} s. {remedy}")
         elif absent > _SECONDS_BEFORE_NOTICE and not self._said:
-            print(f"Waiting for a worker, {self._patience:.0f} s at most.", file=sys.stderr)
+            say(f"Waiting for a worker, {self._patience:.0f} s at most.")
             self._said = True
 
     def _check(self, address: str) -> None:
@@ -152,7 +153,6 @@ def _import(modules: Sequence[str]) -> None:
 
 def _version_reader(packages: Sequence[str]) -> Callable[[], dict[str, str]]:
     def versions() -> dict[str, str]:  # a closure travels by value, to where we are not installed
-        import sys
         from importlib.metadata import distributions
 
         found = {p: next((d.version for d in distributions(name=p)), "missing") for p in packages}

@@ -1,7 +1,6 @@
 """Files in an S3 bucket. A store that falls silent is waited for."""
 
 import itertools
-import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -12,6 +11,7 @@ from typing import Any, TypeVar
 import fsspec
 
 from backtest.errors import InputError
+from backtest.messages import tell
 from backtest.store.disk import draft_name
 
 T = TypeVar("T")
@@ -69,7 +69,7 @@ class _Line:
         silence = time.monotonic() - since
         if _SECONDS_BEFORE_NOTICE < silence < self._patience and not self._has_said:
             self._has_said = True
-            print(f"Waiting for the store, {PATIENCE} s at most.", file=sys.stderr, flush=True)
+            tell(f"Waiting for the store, {PATIENCE} s at most.")
         return silence < self._patience
 
 

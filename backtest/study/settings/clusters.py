@@ -1,6 +1,5 @@
 """The section [cluster]: where a study runs. It changes no result, and no run folder records it."""
 
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -12,14 +11,18 @@ from pydantic import Field, StrictFloat, StrictInt, model_validator
 from backtest.base_section import Count, Section
 from backtest.compile_notice import print_notice, redirect_notice
 from backtest.errors import InputError, RunStopped
+from backtest.messages import route_messages
 from cluster import connect
 from cluster.errors import ClusterError, ClusterLost
+from cluster.progress import say
 from cluster.slurm import slurm
 from cluster.workers import Notice, Supply, Workers
 
 LIBRARIES = ("heston-backtest", "numpy", "scipy", "numba", "xarray", "zarr", "dask", "distributed")
 _PATIENCE, _QUEUE_PATIENCE = 600, 86_400
 _KINDS = ("workers", "scheduler", "scheduler_file", "slurm")
+
+route_messages(say)  # so that `silenced` holds for the layers that do not know the cluster
 
 
 class Cluster(Section):
@@ -75,7 +78,7 @@ class Cluster(Section):
         """A `client` of the user's own is used in place of the section's cluster."""
         try:
             with self._connected(client) as (client, supply):
-                print(f"Dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)
+                say(f"Dashboard: {client.dashboard_link}")
                 workers = Workers(
                     client,
                     packages=LIBRARIES,
