@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from backtest.models.uncertainty import Uncertainty
     from backtest.pricing.bounds import bounds
     from backtest.pricing.result import Bounds
-    from backtest.store.folder import Run, compare, open_run
+    from backtest.store.folder import Run, open_run
+    from backtest.store.queries import compare, coverage
     from backtest.study.index_estimates import estimate
     from backtest.study.run import run
     from backtest.study.unquoted import conformal_band
@@ -49,6 +50,7 @@ __all__ = [
     "bounds",
     "compare",
     "conformal_band",
+    "coverage",
     "estimate",
     "open_run",
     "plots",
@@ -68,7 +70,8 @@ _MODULES = {
     "models.uncertainty": ("Uncertainty",),
     "pricing.bounds": ("bounds",),
     "pricing.result": ("Bounds",),
-    "store.folder": ("Run", "compare", "open_run"),
+    "store.folder": ("Run", "open_run"),
+    "store.queries": ("compare", "coverage"),
     "study.index_estimates": ("estimate",),
     "study.run": ("run",),
     "study.unquoted": ("conformal_band",),

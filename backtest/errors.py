@@ -1,5 +1,6 @@
 """What the package raises and warns about, and the checks that arguments go through."""
 
+import difflib
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -59,6 +60,13 @@ def choice(name: str, value: object, choices: Sequence[object]) -> None:
     if value not in choices:
         *others, last = (f'"{c}"' if isinstance(c, str) else str(c).lower() for c in choices)
         raise InputError(f"{name} is {value!r}. Give {', '.join(others)} or {last}.")
+
+
+def nearest_name(name: str, names: Sequence[str]) -> str:
+    """A name that is one of its words, as "delta" of "delta_bucket"; or else the most similar."""
+    words = name.lower().replace("_", " ").split()
+    similar = difflib.get_close_matches(name.lower(), names, len(names), cutoff=0)
+    return next((other for other in similar if other in words), similar[0])
 
 
 def yearly_rate(name: str, value: object) -> float:

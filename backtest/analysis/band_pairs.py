@@ -13,9 +13,15 @@ from backtest.arrays import Floats
 
 _PAIR = ("band", "versus")
 _UNITS = STATISTICS["score"].units
-_QUOTES = {"units": "1", "description": "Quotes that have both bands"}
-_SCORE = {"units": _UNITS, "description": "The score of band, on the quotes that have both"}
 _DIFFERENCE = described("The score of band less that of versus; below 0 is better", _UNITS)
+PAIRED = {
+    "paired_quotes": {"units": "1", "description": "Quotes that have both bands"},
+    "paired_score": {
+        "units": _UNITS,
+        "description": "The score of band, on the quotes that have both",
+    },
+    **{f"paired_difference{part}": about for part, about in zip(PARTS, _DIFFERENCE, strict=True)},
+}
 
 
 def paired_statistics(totals: Totals) -> dict[str, xr.Variable]:
@@ -42,16 +48,20 @@ def read_test(found: xr.Dataset, name: str = "paired_difference", ending: str = 
     return PairedTest(*(found[name + part + ending].item() for part in PARTS))
 
 
+def turned_round(test: Floats) -> Floats:
+    """The `PARTS` of a test, along the first axis, for the opposite difference."""
+    difference, low, high, p = test
+    return np.array([0 - difference, 0 - high, 0 - low, p])
+
+
 def _of_one_group(quotes: Floats, scores: Floats) -> Iterator[tuple[str, xr.Variable]]:
     """From sums [date, band, versus]. A band is not tested against itself."""
     count, bands = quotes.sum(axis=0), quotes.shape[1]
-    yield "paired_quotes", xr.Variable(_PAIR, count.astype(int), _QUOTES)
-    yield "paired_score", xr.Variable(_PAIR, quotient(scores.sum(axis=0), count), _SCORE)
-
     tests = np.full((len(PARTS), bands, bands), np.nan)
     for one, other in itertools.combinations(range(bands), 2):
-        test = paired_test(scores[:, one, other] - scores[:, other, one], quotes[:, one, other])
-        tests[:, one, other] = test
-        tests[:, other, one] = 0 - test.difference, 0 - test.high, 0 - test.low, test.p
-    for part, values, attributes in zip(PARTS, tests, _DIFFERENCE, strict=True):
-        yield f"paired_difference{part}", xr.Variable(_PAIR, values, attributes)
+        differences = scores[:, one, other] - scores[:, other, one]
+        tests[:, one, other] = paired_test(differences, quotes[:, one, other])
+        tests[:, other, one] = turned_round(tests[:, one, other])
+    values = (count.astype(int), quotient(scores.sum(axis=0), count), *tests)
+    for (name, attributes), found in zip(PAIRED.items(), values, strict=True):
+        yield name, xr.Variable(_PAIR, found, attributes)

@@ -11,6 +11,7 @@ from backtest.arrays import Floats
 
 _DRAWS = 500
 _FEWEST_BLOCKS = 2
+_GROUPS_AT_ONCE = 32
 
 
 def interval(top: np.ndarray, bottom: np.ndarray, is_share: bool = False) -> Floats:
@@ -29,7 +30,9 @@ def interval(top: np.ndarray, bottom: np.ndarray, is_share: bool = False) -> Flo
     blocks = (bottom > 0).sum(axis=0) / length
     blocks = np.where(blocks >= _FEWEST_BLOCKS, blocks, np.nan)
 
-    drawn = quotient(_resampled_sums(residuals, length).std(axis=0), bottom.sum(axis=0))
+    parts = np.array_split(residuals, 1 + value.size // _GROUPS_AT_ONCE, axis=1)
+    errors = np.concatenate([_resampled_sums(part, length).std(axis=0) for part in parts])
+    drawn = quotient(errors, bottom.sum(axis=0))
     variance, t = drawn**2 * blocks / (blocks - 1), stdtrit(blocks - 1, 0.975)
     if not is_share:
         return value + np.outer([-1, 1], t * np.sqrt(variance))

@@ -1,134 +1,143 @@
-"""Two runs on the quotes that both have priced."""
+"""Runs side by side, and each against the first, on the quotes that all have priced."""
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Sequence
+from warnings import warn
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from backtest.analysis.bootstrap import interval
-from backtest.analysis.coverage import coverage_statistics
+from backtest.analysis.by_group import group_statistics, group_sums
+from backtest.analysis.common_quotes import main_terms, on_common_quotes
 from backtest.analysis.dated_results import DatedResults
-from backtest.analysis.groups import MATURITIES, maturity_buckets
-from backtest.analysis.paired_test import PARTS, described, paired_test
-from backtest.analysis.sums import block_sums, contract_keys
-from backtest.analysis.terms import STATISTICS, WITH_INTERVALS, band_terms, quotient
-from backtest.analysis.totals import Totals
-from backtest.arrays import Columns, Floats
+from backtest.analysis.group_sums import GroupSums
+from backtest.analysis.labelling import Grouping, grouping_of
+from backtest.analysis.overview import overview
+from backtest.analysis.paired_test import PARTS, described
+from backtest.analysis.terms import STATISTICS, WITH_INTERVALS
+from backtest.arrays import Floats
 from backtest.bands import BANDS, bands_in
-from backtest.bands.declaration import Band
-from backtest.blocks import split
-from backtest.errors import BacktestWarning, InputError
+from backtest.errors import BacktestWarning
 
-RUNS = ("first", "second")
-_SUMMED = ("quotes", *WITH_INTERVALS)
+_ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth")
 
 
 class DifferentLevelsWarning(BacktestWarning):
-    """Two runs at different levels are compared, although their scores weigh a miss differently."""
+    """Runs at different levels are compared, although their scores weigh a miss differently."""
 
 
-def compare_results(first: DatedResults, second: DatedResults) -> xr.Dataset:
-    """The statistics along `run`, and paired differences with their intervals."""
-    attrs = [run.dataset.attrs for run in (first, second)]
-    totals = [Totals([band.name for band in bands_in(run.dataset)]) for run in (first, second)]
-    bands = [name for name in BANDS if any(name in each.bands for each in totals)]
-    shared = [BANDS[name] for name in bands if all(name in each.bands for each in totals)]
-    differences: dict[str, list[Floats]] = defaultdict(list)
-    for pair in _common_quotes(first, second):
-        for quotes, total, attributes in zip(pair, totals, attrs, strict=True):
-            total.add(block_sums(quotes, attributes))
-        for band in shared:
-            differences[band.name].append(_differences(pair, band, [a["level"] for a in attrs]))
-    if not differences:
-        raise InputError(
-            "The runs have priced no quote in common. Give runs whose selections overlap."
+def warn_of_levels(levels: list[float]) -> None:
+    """For the caller of the function that calls this."""
+    if len(levels) > 1:
+        *others, last = (f"{level:g}" for level in levels)
+        warn(
+            f"The runs have the levels {', '.join(others)} and {last}, so their scores weigh a "
+            "miss differently. Only runs with the same uncertainty.level can be ranked.",
+            DifferentLevelsWarning,
+            stacklevel=3,
         )
 
-    statistics = [
-        coverage_statistics(total, attributes)
-        .drop_dims("level")
-        .reindex(band=np.array(bands, object), versus=np.array(bands, object))
-        for total, attributes in zip(totals, attrs, strict=True)
-    ]
-    runs = pd.Index(RUNS, object, name="run")
-    both = xr.concat(statistics, runs, join="outer", combine_attrs="drop_conflicts")
+
+def run_label(number: int) -> str:
+    return _ORDINALS[number] if number < len(_ORDINALS) else f"no. {number + 1}"
+
+
+def compare_results(
+    *runs: DatedResults, grouping: Grouping | None = None, bands: Sequence[str] | None = None
+) -> xr.Dataset:
+    """The statistics along `run`, and their paired differences from the first run's.
+
+    The `grouping` is of the first run's quotes. `bands` has one for each run, in place of all.
+    """
+    aligned, first = on_common_quotes(runs), runs[0].dataset
+    labels = pd.Index(list(map(run_label, range(len(runs)))), object, name="run")
+    if bands:
+        rows = [list(bands)]
+    else:
+        held = {band.name for run in runs for band in bands_in(run.dataset)}
+        rows = [[name] * len(runs) for name in BANDS if name in held]
+
+    statistics = []
+    for run, names in zip(aligned, np.transpose(rows).astype(object), strict=True):
+        found = _statistics(run, aligned[0], grouping).drop_dims("level")
+        if bands:
+            statistics.append(found.drop_dims("versus").sel(band=names[0], drop=True))
+        else:
+            statistics.append(found.reindex(band=names, versus=names))
+    both = xr.concat(statistics, labels, join="outer", combine_attrs="drop_conflicts")
     for name in ("level", "look_ahead"):
         both.attrs.pop(name, None)
-        both.coords[name] = ("run", [attributes[name] for attributes in attrs])
+        both.coords[name] = ("run", [run.dataset.attrs[name] for run in runs])
 
-    empty = np.zeros((1, MATURITIES, len(_SUMMED)))  # for a band that one run lacks
-    by_band = [np.moveaxis(np.concatenate(differences[band] or [empty]), -1, 0) for band in bands]
-    sums = [dict(zip(_SUMMED, columns, strict=True)) for columns in by_band]
-    both.update(_score_differences(sums))
-    for name in ("coverage", "width"):
-        rows = [_mean_and_interval(band[name], band["quotes"]) for band in sums]
-        about = {"units": STATISTICS[name].units, "description": _description(name)}
-        for part, values in zip(("", "_low", "_high"), np.transpose(rows), strict=True):
-            both[f"{name}_difference{part}"] = ("band", values, about)
-    return both
+    differences = _differences(aligned, rows, grouping or grouping_of(first, None))
+    if not grouping:
+        by_maturity = _differences(aligned, rows, grouping_of(first, "maturity"))
+        differences |= {f"{name}_by_maturity": values for name, values in by_maturity.items()}
+    for name, variable in differences.items():
+        variable = variable.isel(band=0) if bands else variable
+        both[name] = variable.isel(run=1) if len(runs) == 2 else variable
+    return both.assign_coords(band=("run", np.array(bands, object))) if bands else both
 
 
-def _score_differences(sums: list[Columns]) -> dict[str, xr.Variable]:
-    """The paired tests, overall and by maturity, from each band's sums [date, maturity]."""
-    overall = [paired_test(band["score"].sum(axis=1), band["quotes"].sum(axis=1)) for band in sums]
-    by_maturity = [list(map(paired_test, band["score"].T, band["quotes"].T)) for band in sums]
-    attributes, variables = described(_description("score"), STATISTICS["score"].units), {}
-    for n, (part, about) in enumerate(zip(PARTS, attributes, strict=True)):
-        name = f"score_difference{part}"
-        variables[name] = xr.Variable("band", np.array(overall)[:, n], about)
-        variables[f"{name}_by_maturity"] = xr.Variable(
-            ("band", "maturity"), np.array(by_maturity)[:, :, n], about
-        )
+def _statistics(run: DatedResults, first: DatedResults, grouping: Grouping | None) -> xr.Dataset:
+    if grouping is None:
+        return overview(run).coverage
+    everything = slice(0, run.dates.size)
+    codes = np.full(run.dataset.sizes["quote"], -1, grouping.codes.dtype)
+    codes[run.rows(everything)] = grouping.codes[first.rows(everything)]
+    grouping = grouping._replace(codes=codes)
+    return group_statistics(run, grouping, group_sums(run, grouping))
+
+
+def _differences(
+    runs: list[DatedResults], rows: list[list[str]], grouping: Grouping
+) -> dict[str, xr.Variable]:
+    """Along `run` and `band`. Each of the `rows` names a band of each run."""
+    shape = (
+        len(runs),
+        len(rows),
+        len(WITH_INTERVALS),
+        len(PARTS),
+        np.prod(grouping.shape, dtype=int),
+    )
+    tests = np.full(shape, np.nan)
+    for row, bands in enumerate(rows):
+        for n in range(1, len(runs)):
+            pair = (runs[0], bands[0]), (runs[n], bands[n])
+            if all(BANDS[band] in bands_in(run.dataset) for run, band in pair):
+                tests[n, row] = _tests(_sums_of_differences(*pair, grouping))
+
+    variables = {}
+    for statistic, name in enumerate(WITH_INTERVALS):
+        about = described(f"The run's {name} less the first's", STATISTICS[name].units)
+        for part, (ending, attributes) in enumerate(zip(PARTS, about, strict=True)):
+            values = tests[:, :, statistic, part]
+            variables[f"{name}_difference{ending}"] = grouping.variable(
+                ("run", "band"), values, attributes
+            )
     return variables
 
 
-def _description(name: str) -> str:
-    return f"The second's {name} less the first's"
+def _sums_of_differences(
+    first: tuple[DatedResults, str], other: tuple[DatedResults, str], grouping: Grouping
+) -> GroupSums:
+    """On the quotes that have the band in both runs."""
+    sums = GroupSums(first[0], grouping)
+    for block in sums.blocks():
+        before, after = (main_terms(run, block, BANDS[band]) for run, band in (first, other))
+        known = before["quotes"] * after["quotes"]
+        sums.add("quotes", known, by_date=True)
+        for name in WITH_INTERVALS:
+            sums.add(name, known * (after[name] - before[name]), by_date=True)
+    return sums
 
 
-def _common_quotes(first: DatedResults, second: DatedResults) -> Iterator[list[Columns]]:
-    """Block by block, the rows of each run that both have priced, in one order."""
-    runs, dates = (first, second), np.union1d(first.dates, second.dates)
-    common, counts = np.intersect1d(first.dates, second.dates), np.zeros(dates.size, int)
-    for run in runs:
-        np.maximum.at(counts, np.searchsorted(dates, run.dates), np.diff(run.offsets))
-    for block in split(counts.tolist()):
-        if not np.isin(dates[block], common).any():
-            continue
-        pair = [run.columns(_between(run, dates[block])) for run in runs]
-        keys = [
-            contract_keys(quotes).assign(date=quotes["date"])[~np.isnan(quotes["price"])]
-            for quotes in pair
-        ]
-        rows = keys[0].reset_index().merge(keys[1].reset_index(), on=list(keys[0]))
-        if not rows.empty:
-            yield [
-                {name: values[rows[side].to_numpy()] for name, values in quotes.items()}
-                for quotes, side in zip(pair, ("index_x", "index_y"), strict=True)
-            ]
-
-
-def _between(run: DatedResults, dates: np.ndarray) -> slice:
-    return slice(run.dates.searchsorted(dates[0]), run.dates.searchsorted(dates[-1], "right"))
-
-
-def _differences(pair: list[Columns], band: Band, levels: list[float]) -> Floats:
-    """[date, maturity, column]: the quotes with the band in both runs, then their differences."""
-    terms = [STATISTICS[name].numerator for name in WITH_INTERVALS]
-    first, second = (
-        dict(band_terms(quotes, band, level)) for quotes, level in zip(pair, levels, strict=True)
-    )
-    known = first["quotes"] * second["quotes"]
-    columns = [known, *(known * (second[term] - first[term]) for term in terms)]
-    dates, day = np.unique(pair[0]["date"], return_inverse=True)
-    group = day * MATURITIES + maturity_buckets(pair[0])
-    sums = [np.bincount(group, column, dates.size * MATURITIES) for column in columns]
-    return np.column_stack(sums).astype(float).reshape(dates.size, MATURITIES, -1)
-
-
-def _mean_and_interval(differences: Floats, quotes: Floats) -> Floats:
-    """From sums [date, maturity]."""
-    top, bottom = (sums.sum(axis=1, keepdims=True) for sums in (differences, quotes))
-    return np.r_[quotient(top.sum(axis=0), bottom.sum(axis=0)), interval(top, bottom)[:, 0]]
+def _tests(sums: GroupSums) -> Floats:
+    """[statistic, part, group]. Without a test, coverage and width get bootstrap intervals."""
+    tests = np.array([sums.paired_tests(name, "quotes") for name in WITH_INTERVALS])
+    for name, test in zip(WITH_INTERVALS, tests, strict=True):
+        if name != "score":
+            ends = sums.for_all_groups(interval(sums.by_date(name), sums.by_date("quotes")))
+            test[1:3] = np.where(np.isnan(test[3]), ends, test[1:3])
+    return tests

@@ -1,6 +1,6 @@
 """Coverage, with the width and the score that keep it honest."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import xarray as xr
 from backtest.analysis.band_pairs import paired_statistics
 from backtest.analysis.bootstrap import interval
 from backtest.analysis.groups import CELL_AXES, contract_axis
-from backtest.analysis.miss_tests import TESTS, p_values
+from backtest.analysis.miss_tests import TESTS, tests_of_dates
 from backtest.analysis.sums import term_name
 from backtest.analysis.terms import AT_EVERY_LEVEL, STATISTICS, WITH_INTERVALS
 from backtest.analysis.totals import Totals, value
@@ -23,7 +23,6 @@ _GROUPINGS = {
     "_by_cell": ("maturity", "moneyness"),  # too thin for intervals
 }
 _TESTED = ("", "_by_kind")
-_FEWEST_TESTED = 20
 
 
 def coverage_statistics(totals: Totals, attrs: Mapping[str, Any]) -> xr.Dataset:
@@ -38,29 +37,28 @@ def coverage_statistics(totals: Totals, attrs: Mapping[str, Any]) -> xr.Dataset:
         for ending, axes in _GROUPINGS.items():
             dims = ("band", *axes)
             values = np.array([value(statistic, sums[ending], band) for band in totals.bands])
-            variables[name + ending] = (dims, values, _attributes(name))
+            variables[name + ending] = (dims, values, attributes_of(name))
             if name in WITH_INTERVALS and len(axes) < 2:
                 for end, ends in zip(
                     ("_low", "_high"), _intervals(totals, name, axes), strict=True
                 ):
-                    variables[name + end + ending] = (dims, ends, _attributes(name, is_end=True))
+                    variables[name + end + ending] = (dims, ends, attributes_of(name, is_end=True))
         variables[f"{name}_by_contract"] = (
             ("band", "contract"),
             by_contract[name],
-            _attributes(name),
+            attributes_of(name),
         )
     for ending in _TESTED:
         axes = _GROUPINGS[ending]
         for name, values in zip(TESTS, _tests(totals, axes, 1 - attrs["level"]), strict=True):
-            variables[name + ending] = (("band", *axes), values, _attributes(name))
+            variables[name + ending] = (("band", *axes), values, attributes_of(name))
     levels = sorted([attrs["level"], *attrs["further_levels"]])
     for name in AT_EVERY_LEVEL:
-        values = np.array([list(_by_level(name, sums[""], b, levels, attrs)) for b in totals.bands])
-        variables[f"{name}_by_level"] = (("band", "level"), values, _attributes(name))
+        values = np.array([level_values(name, sums[""], b, levels, attrs) for b in totals.bands])
+        variables[f"{name}_by_level"] = (("band", "level"), values, attributes_of(name))
 
-    coords = {"band": np.array(totals.bands, object), "year": totals.years, **CELL_AXES}
+    coords = band_axes(totals.bands) | {"year": totals.years, **CELL_AXES}
     coords |= {"contract": contract_axis(contracts), "level": levels}
-    coords["versus"] = xr.Variable("versus", coords["band"], {"description": "The other band"})
     return xr.Dataset(variables | paired_statistics(totals), coords, dict(attrs))
 
 
@@ -89,34 +87,37 @@ def _intervals(totals: Totals, name: str, axes: tuple[str, ...]) -> Floats:
 
 def _tests(totals: Totals, axes: tuple[str, ...], rate: float) -> Floats:
     """[test, band, group]. NaN unless the group has one quote a date."""
-
-    def tested(quotes: Floats, covered: Floats) -> tuple[float, ...]:
-        if quotes.max() > 1 or quotes.sum() < _FEWEST_TESTED:
-            return (np.nan,) * len(TESTS)
-        return p_values(covered[quotes == 1] == 0, rate)
-
-    rows = []
-    for band in totals.bands:
-        quotes, covered = (_by_date(totals, band, term, axes).T for term in ("quotes", "covered"))
-        rows.append([tested(*group) for group in zip(quotes, covered, strict=True)])
-    found = np.moveaxis(np.array(rows), -1, 0)
+    tests = [
+        tests_of_dates(*(_by_date(totals, band, t, axes) for t in ("covered", "quotes")), rate)
+        for band in totals.bands
+    ]
+    found = np.stack(tests, axis=1)
     return found if axes else found[..., 0]
 
 
-def _by_level(
+def level_values(
     name: str, sums: Mapping[str, Floats], band: str, levels: list[float], attrs: Mapping[str, Any]
-) -> Iterator[Any]:
-    """NaN at a level for which the results lack the band."""
-    for level in levels:
+) -> Floats:
+    """[level, ...]. NaN at a level for which the results lack the band."""
+    main = value(STATISTICS[name], sums, band)
+    found = np.full((len(levels), *main.shape), np.nan)
+    for n, level in enumerate(levels):
         if level == attrs["level"]:
-            yield value(STATISTICS[name], sums, band)
+            found[n] = main
         elif term_name(band, "quotes", level) in sums:
-            yield value(STATISTICS[name], sums, band, level)
-        else:
-            yield np.nan
+            found[n] = value(STATISTICS[name], sums, band, level)
+    return found
 
 
-def _attributes(name: str, is_end: bool = False) -> dict[str, str]:
+def band_axes(bands: list[str]) -> dict[str, Any]:
+    names = np.array(bands, object)
+    return {
+        "band": names,
+        "versus": xr.Variable("versus", names, {"description": "The other band"}),
+    }
+
+
+def attributes_of(name: str, is_end: bool = False) -> dict[str, str]:
     if name in TESTS:
         return {"units": "1", "description": TESTS[name]}
     description = f"End of the 95% interval of {name}" if is_end else STATISTICS[name].description

@@ -8,39 +8,66 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from backtest.analysis.per_quote import derived_variables
 from backtest.arrays import Columns, Ints
 from backtest.blocks import first_rows, split
 
 
 @dataclass(frozen=True)
 class DatedResults:
-    """The dataset may be lazy. Date n has the rows from `offsets[n]` to `offsets[n + 1]`."""
+    """The dataset may be lazy. Date n has the rows from `offsets[n]` to `offsets[n + 1]`.
+
+    Those are the dataset's own rows, or else the rows of it that `picks` lists.
+    """
 
     dataset: xr.Dataset
     dates: NDArray[np.datetime64]
     offsets: Ints
     status: NDArray[np.int8]
+    picks: Ints | None = None
 
     @classmethod
     def of(cls, results: xr.Dataset) -> "DatedResults":
-        """For results in memory."""
-        dates = results["date"].to_numpy()
-        if (dates[1:] < dates[:-1]).any():
-            return cls.of(results.isel(quote=np.argsort(dates, kind="stable")))
+        """For quotes in any order. Those that `where` has masked are left out."""
+        dates, status, picks = results["date"].to_numpy(), results["status"].to_numpy(), None
+        is_masked = np.isnan(results["bid"].to_numpy())
+        if (dates[1:] < dates[:-1]).any() or is_masked.any():
+            picks = np.argsort(dates, kind="stable")
+            picks = picks[~is_masked[picks]]
+            dates, status = dates[picks], status[picks]
         starts = first_rows(dates)
-        status = results["status"].to_numpy()[starts]
-        return cls(results, dates[starts], np.r_[starts, dates.size], status)
+        offsets = np.r_[starts, dates.size]
+        return cls(results, dates[starts], offsets, status[starts], picks)
+
+    def only(self, rows: Ints) -> "DatedResults":
+        """These rows, which are in order of date."""
+        counts = np.bincount(
+            self.offsets.searchsorted(rows, "right") - 1, minlength=len(self.dates)
+        )
+        held, picks = counts > 0, rows if self.picks is None else self.picks[rows]
+        offsets = np.r_[0, counts[held].cumsum()]
+        return DatedResults(self.dataset, self.dates[held], offsets, self.status[held], picks)
 
     def blocks(self) -> list[slice]:
         return split(np.diff(self.offsets).tolist())
 
     def columns(self, dates: slice, names: Iterable[str] | None = None) -> Columns:
+        """By default all but those that are derived from the others."""
         rows, variables = self.rows(dates), self.dataset.variables
-        names = names or [str(name) for name in variables if variables[name].dims == ("quote",)]
+        if not names:
+            derived = derived_variables(variables, self.dataset.attrs)
+            names = [str(k) for k, v in variables.items() if v.dims == ("quote",)]
+            names = [name for name in names if name not in derived]
         return {name: variables[name][rows].to_numpy() for name in names}
 
-    def rows(self, dates: slice) -> slice:
-        return slice(int(self.offsets[dates.start]), int(self.offsets[dates.stop]))
+    def rows(self, dates: slice) -> slice | Ints:
+        """Of the dataset."""
+        rows = slice(int(self.offsets[dates.start]), int(self.offsets[dates.stop]))
+        return rows if self.picks is None else self.picks[rows]
+
+    def days(self, dates: slice) -> Ints:
+        """The number of each row's date."""
+        return np.repeat(np.arange(dates.start, dates.stop), np.diff(self.offsets)[dates])
 
     def quotes(self, number: int) -> pd.DataFrame:
         """Of one date."""

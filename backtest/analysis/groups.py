@@ -1,4 +1,4 @@
-"""The ways in which quotes are grouped."""
+"""The buckets in which a run sums its quotes."""
 
 import itertools
 
@@ -49,8 +49,12 @@ _RANGES = {
 def cells(quotes: Columns) -> Ints:
     """Each quote's cell, as a flat index into `CELL_SHAPE`."""
     kind = (quotes["kind"] == "put").astype(int)
-    moneyness = np.searchsorted(_STRIKES, quotes["strike"] / quotes["spot"])
-    return np.ravel_multi_index((kind, maturity_buckets(quotes), moneyness), CELL_SHAPE)
+    buckets = (kind, maturity_buckets(quotes), moneyness_buckets(quotes))
+    return np.ravel_multi_index(buckets, CELL_SHAPE)
+
+
+def moneyness_buckets(quotes: Columns) -> Ints:
+    return np.searchsorted(_STRIKES, quotes["strike"] / quotes["spot"])
 
 
 def maturity_buckets(quotes: Columns) -> Ints:

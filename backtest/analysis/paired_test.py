@@ -51,19 +51,28 @@ def paired_test(differences: Floats, quotes: Floats) -> PairedTest:
     if (np.abs(differences) <= _ROUNDING * quotes).all():
         return PairedTest(0.0, 0.0, 0.0, 1.0)
 
-    effective_dates = quotes.sum() ** 2 / (quotes @ quotes)
-    cosines = min(int(0.4 * effective_dates ** (2 / 3)), _MOST_COSINES)
+    cosines = degrees_of_freedom(quotes)
     if cosines < _FEWEST_COSINES:
         return PairedTest(mean)
-    time = (quotes.cumsum() - quotes / 2) / quotes.sum()
-    waves = np.sqrt(2) * np.cos(np.pi * np.outer(np.arange(1, 2 * cosines + 1), time))
-    projections = waves @ (differences - mean * quotes) / quotes.sum()
+    projections = waves(quotes, 2 * cosines) @ (differences - mean * quotes) / quotes.sum()
     squares = np.maximum(projections**2, _ROUNDING**2)
     error = float(np.sqrt(np.mean((squares * _persistence_factors(squares))[:cosines])))
 
     half_width = float(stdtrit(cosines, 1 - SIGNIFICANCE / 2)) * error
     p = float(2 * stdtr(cosines, -abs(mean) / error))
     return PairedTest(mean, mean - half_width, mean + half_width, p)
+
+
+def degrees_of_freedom(quotes: Floats) -> int:
+    """The number of cosines that estimate the variance."""
+    effective_dates = quotes.sum() ** 2 / (quotes @ quotes)
+    return min(int(0.4 * effective_dates ** (2 / 3)), _MOST_COSINES)
+
+
+def waves(quotes: Floats, count: int) -> Floats:
+    """[cosine, date], from the slowest."""
+    time = (quotes.cumsum() - quotes / 2) / quotes.sum()
+    return np.sqrt(2) * np.cos(np.pi * np.outer(np.arange(1, count + 1), time))
 
 
 def described(difference: str, units: str) -> list[dict[str, str]]:

@@ -13,6 +13,7 @@ from backtest.analysis.notes import accuracy_by_date, below_intrinsic_by_date
 from backtest.analysis.terms import band_terms
 from backtest.arrays import Columns, Floats, Ints
 from backtest.bands import bands_in
+from backtest.bands.declaration import Band
 from backtest.blocks import first_rows
 from backtest.variables import at_level
 
@@ -45,6 +46,12 @@ def term_name(band: str, term: str, further_level: float | None = None) -> str:
     return f"{band} {term}" if further_level is None else f"{band} {term} {further_level:g}"
 
 
+def further_levels(quotes: Columns, band: Band, attrs: Mapping[str, Any]) -> list[float]:
+    """Those at which the quotes have the band."""
+    lower = f"{band.prefix}lower"
+    return [level for level in attrs["further_levels"] if at_level(lower, level) in quotes]
+
+
 def block_sums(quotes: Columns, attrs: Mapping[str, Any]) -> BlockSums:
     """For whole dates, in order."""
     starts = first_rows(quotes["date"])
@@ -62,10 +69,9 @@ def block_sums(quotes: Columns, attrs: Mapping[str, Any]) -> BlockSums:
             by_contract[term_name(band.name, term)] = np.bincount(contract, values)
             if term in paired:
                 paired[term].append(values)
-        for level in attrs["further_levels"]:
-            if at_level(f"{band.prefix}lower", level) in quotes:
-                for term, values in band_terms(quotes, band, level, is_further=True):
-                    by_cell[term_name(band.name, term, level)] = np.bincount(cell, values)
+        for level in further_levels(quotes, band, attrs):
+            for term, values in band_terms(quotes, band, level, is_further=True):
+                by_cell[term_name(band.name, term, level)] = np.bincount(cell, values)
 
     central = central_rows(quotes)
     return BlockSums(

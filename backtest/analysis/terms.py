@@ -4,12 +4,13 @@ The interval score of Gneiting and Raftery (2007) at level 1 - a is the band's w
 times the distance by which the mid lies outside it.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Container, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Columns, Floats
+from backtest.bands import bands_in
 from backtest.bands.declaration import Band
 from backtest.bands.from_model import BOUNDS
 from backtest.bands.naive import NAIVE
@@ -23,25 +24,26 @@ class Statistic(NamedTuple):
     description: str
 
 
-_POINTS = "basis points of the spot"
+POINTS = "basis points of the spot"
+QUOTED = ("bid", "ask", "spot", "price")  # what a score needs beside the band
 STATISTICS = {
     "coverage": Statistic(
         "covered", "quotes", "1", "Share of quotes with lower <= bid and ask <= upper"
     ),
-    "width": Statistic("width", "quotes", _POINTS, "Mean width"),
+    "width": Statistic("width", "quotes", POINTS, "Mean width"),
     "width_to_price": Statistic("width_price", "mid", "1", "Mean width over mean mid"),
-    "score": Statistic("score", "quotes", _POINTS, "Mean interval score; lower is better"),
+    "score": Statistic("score", "quotes", POINTS, "Mean interval score; lower is better"),
     "quotes": Statistic("quotes", None, "1", "Quotes that have the band"),
     "uncertain": Statistic(
         "uncertain", None, "1", "Quotes whose verdict lies within two numerical errors of a bound"
     ),
     "above": Statistic("above", "quotes", "1", "Share of quotes with the ask above the band"),
     "miss_above": Statistic(
-        "miss_above", "above", _POINTS, "Mean distance of those asks from the band"
+        "miss_above", "above", POINTS, "Mean distance of those asks from the band"
     ),
     "below": Statistic("below", "quotes", "1", "Share of quotes with the bid below the band"),
     "miss_below": Statistic(
-        "miss_below", "below", _POINTS, "Mean distance of those bids from the band"
+        "miss_below", "below", POINTS, "Mean distance of those bids from the band"
     ),
     "width_price": Statistic("width_price", "quotes", PRICE, "Mean width"),
     "width_iv": Statistic(
@@ -63,7 +65,7 @@ STATISTICS = {
         "matched_covered", "matched", "1", "coverage, of the quotes that have the naive band"
     ),
     "matched_score": Statistic(
-        "matched_score", "matched", _POINTS, "score, of the quotes that have the naive band"
+        "matched_score", "matched", POINTS, "score, of the quotes that have the naive band"
     ),
 }
 WITH_INTERVALS = ("coverage", "width", "score")
@@ -82,27 +84,52 @@ def coverage_terms(quotes: Columns, lower: Floats, upper: Floats) -> dict[str, F
     return {name: np.where(known, values, 0.0) for name, values in terms.items()}
 
 
+def interval_scores(quotes: Columns, lower: Floats, upper: Floats, level: float) -> Floats:
+    """In basis points of the spot."""
+    mid = (quotes["bid"] + quotes["ask"]) / 2
+    miss = np.maximum(lower - mid, 0) + np.maximum(mid - upper, 0)
+    return 1e4 / quotes["spot"] * (upper - lower + 2 / max(1 - level, 1e-16) * miss)
+
+
+def scored_terms(quotes: Columns, lower: Floats, upper: Floats, level: float) -> dict[str, Floats]:
+    """`coverage_terms`, with the width and the score in basis points."""
+    terms = coverage_terms(quotes, lower, upper)
+    scored = {
+        "width": 1e4 / quotes["spot"] * terms["width_price"],
+        "score": interval_scores(quotes, lower, upper, level),
+    }
+    return terms | {k: np.where(terms["quotes"] > 0, values, 0.0) for k, values in scored.items()}
+
+
+def columns_scored(variables: Container[Any], attrs: Mapping[str, Any]) -> list[str]:
+    """Those that `band_terms` reads, for every band among the `variables` at every level."""
+    bands = dict.fromkeys([BOUNDS, NAIVE, *bands_in(variables)])
+    ends = [band.prefix + end for band in bands for end in ("lower", "upper")]
+    further = [at_level(end, level) for level in attrs["further_levels"] for end in ends]
+    return [
+        *(*QUOTED, "lower_se", "upper_se", *ends),
+        *(f"{end}_iv" for end in ends),
+        *(name for name in further if name in variables),
+    ]
+
+
 def band_terms(
     quotes: Columns, band: Band, level: float, is_further: bool = False
 ) -> Iterator[tuple[str, Floats]]:
     """Each quote's terms; 0 if it is not priced. At a further level there are fewer of them."""
     ends = [band.prefix + end for end in ("lower", "upper")]
     lower, upper = (quotes[at_level(end, level) if is_further else end] for end in ends)
-    terms = coverage_terms(quotes, lower, upper)
+    terms = scored_terms(quotes, lower, upper, level)
+    yield from terms.items()
+    if is_further:
+        return
+
     known, mid, width = terms["quotes"] > 0, terms["mid"], terms["width_price"]
 
     def where(values: np.ndarray, among: np.ndarray = known) -> Floats:
         return np.where(among, values, 0.0)
 
     bid, ask, points = quotes["bid"], quotes["ask"], 1e4 / quotes["spot"]
-    miss = np.maximum(lower - mid, 0) + np.maximum(mid - upper, 0)
-    score = points * (width + 2 / max(1 - level, 1e-16) * miss)
-    yield from terms.items()
-    yield "width", where(points * width)
-    yield "score", where(score)
-    if is_further:
-        return
-
     near_lower = abs(bid - lower) < 2 * quotes["lower_se"]
     near_upper = abs(ask - upper) < 2 * quotes["upper_se"]
     yield "uncertain", where((near_lower | near_upper) & (band == BOUNDS))
@@ -123,7 +150,7 @@ def band_terms(
     matched = known & ~np.isnan(quotes[f"{NAIVE.prefix}upper"])
     yield "matched", where(matched)
     yield "matched_covered", where(terms["covered"], matched)
-    yield "matched_score", where(score, matched)
+    yield "matched_score", where(terms["score"], matched)
 
 
 def quotient(top: np.ndarray, bottom: np.ndarray) -> Floats:

@@ -13,7 +13,7 @@ from backtest.analysis.terms import STATISTICS, WITH_INTERVALS, Statistic, quoti
 from backtest.arrays import Columns, Floats
 
 _CELLS = math.prod(CELL_SHAPE)
-_DAILY_TERMS = ("quotes", *(STATISTICS[name].numerator for name in WITH_INTERVALS))
+DAILY_TERMS = ("quotes", *(STATISTICS[name].numerator for name in WITH_INTERVALS))
 
 
 class Totals:
@@ -50,7 +50,7 @@ class Totals:
         for year in np.unique(years).tolist():
             total = self._yearly.setdefault(year, np.zeros((_CELLS, len(self._terms))))
             np.add.at(total, cell[years == year], sums[years == year])
-        for name in (term_name(band, term) for band in self.bands for term in _DAILY_TERMS):
+        for name in (term_name(band, term) for band in self.bands for term in DAILY_TERMS):
             daily = np.zeros((dates.size, _CELLS))
             daily[day, cell] = sums[:, self._terms.index(name)]
             for axis in (None, *CELL_AXES):

@@ -108,12 +108,16 @@ def report(folder: Folder) -> None:
     print(write_report(open_lazily(folder)))
 
 
-def compare(first: Folder, second: Folder) -> None:
-    """Compare two runs on the quotes that both have priced."""
+def compare(
+    first: Folder,
+    second: Folder,
+    others: Annotated[list[str] | None, typer.Argument(help="Further run folders.")] = None,
+) -> None:
+    """Compare runs with the first, on the quotes that all have priced."""
     from backtest.cli.summary import comparison_text
-    from backtest.store import folder
+    from backtest.store import queries
 
-    print(comparison_text(folder.compare(folder.open_lazily(first), folder.open_lazily(second))))
+    print(comparison_text(queries.compare(first, second, *others or ())))
 
 
 def export(

@@ -66,12 +66,25 @@ def summary(run: Run) -> str:
     )
 
 
-def comparison_text(both: xr.Dataset) -> str:
+def comparison_text(compared: xr.Dataset) -> str:
+    if compared.sizes["run"] == 2:
+        return _pair_text(compared)
+    differences = [str(name) for name in compared if "_difference" in str(name)]
+    differences = [name for name in differences if "versus" not in compared[name].dims]
+    pairs = (
+        compared.isel(run=[0, n]).assign(compared[differences].isel(run=n, drop=True))
+        for n in range(1, compared.sizes["run"])
+    )
+    return "\n\n".join(map(_pair_text, pairs))
+
+
+def _pair_text(both: xr.Dataset) -> str:
+    first, other = both["run"].values
     lines = [f"On {both['quotes'][0, 0]:,.0f} common quotes. Width and score are in basis points."]
     has_one_level = not np.ptp(both["level"].values)
     for band in both["band"].values:
         found, title = both.sel(band=band), BANDS[band].label.removesuffix(" interval")
-        lines += ["", f"{title:<20}{'first':>9}{'second':>9}{'change':>9}  95% interval"]
+        lines += ["", f"{title:<20}{first:>9}{other:>9}{'change':>9}  95% interval"]
         for name, form in (("coverage", ".1%"), ("width", ".0f")):
             change, low, high = (
                 _shown(found[f"{name}_difference{end}"].item(), form)
@@ -164,7 +177,7 @@ def _change_row(name: str, values: list[str], change: str, ends: str) -> str:
 
 def _ranking(found: xr.Dataset) -> list[str]:
     """Of one band in two runs: the paired test, and the maturities whose winner is another."""
-    winners = "the second run won", "the first run won"
+    winners = [f"the {label} run won" for label in found["run"].values[::-1]]
     test = read_test(found, "score_difference")
     overall = outcome(test, *winners)
     lines = [f"Paired test: {overall}" + ("." if np.isnan(test.p) else f" ({p_clause(test.p)}).")]

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
+from backtest.analysis.per_quote import derived_variables
 from backtest.errors import InputError
 from backtest.store.folder import Run, dated_results
 from backtest.store.layout import variables_of
@@ -47,7 +48,8 @@ def _tables(run: Run) -> Iterator[pd.DataFrame]:
     results, attrs = dated_results(run), run.results.attrs
     variables = variables_of({"all": list(map(str, run.results.variables))}, attrs)
     further = [at_level(end, level) for level in attrs["further_levels"] for end in ENDS]
-    names = [*(name for name in variables if name not in further), *further]
+    last = [*further, *derived_variables(variables, attrs)]
+    names = [*(name for name in variables if name not in last), *last]
     flags = {name: "Int8" for name, variable in variables.items() if variable.is_flag}
     words = {int(status): status.name.lower() for status in Status}
     for block in results.blocks():

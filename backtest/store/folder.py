@@ -7,15 +7,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
-from warnings import warn
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from backtest.analysis.comparison import DifferentLevelsWarning, compare_results
 from backtest.analysis.dated_results import DatedResults
 from backtest.analysis.overview import Overview, overview
+from backtest.analysis.per_quote import loaded
 from backtest.analysis.sums import BlockSums
 from backtest.bands import BANDS
 from backtest.errors import InputError
@@ -34,7 +33,7 @@ from backtest.store.paths import PATHS, incomplete_dates, read_layout, with_path
 from backtest.store.result_store import ResultStore
 from backtest.variables import Status
 
-MOST_IN_MEMORY = 1_200_000  # quotes; they take about 500 bytes each
+MOST_IN_MEMORY = 1_200_000  # quotes; they take about 600 bytes each
 
 Day = str | dt.date | np.datetime64 | None
 
@@ -115,7 +114,7 @@ def open_run(folder: str | os.PathLike[str]) -> Run:
     """Open the output folder of a run, finished or not. A date with a damaged chunk is pending."""
     run = open_lazily(folder)
     if run.results.sizes["quote"] <= MOST_IN_MEMORY:
-        return replace(run, results=run.results.load())
+        return replace(run, results=loaded(run.results))
     return run
 
 
@@ -167,25 +166,6 @@ def open_lazily(folder: str | os.PathLike[str], checked: bool = True) -> Run:
         run, "_on_disk", _OnDisk(dated, whole, Cache(place), dict(run.results.variables))
     )
     return run
-
-
-def compare(first: Run, second: Run) -> xr.Dataset:
-    """Both runs' statistics along `run`, on the quotes that both have priced.
-
-    `coverage_difference`, `width_difference` and `score_difference` are the second's less the
-    first's, with 95% intervals under `_low` and `_high`. `score_difference_p` is the paired test's
-    p-value. It warns if the runs have different levels.
-    """
-    both = compare_results(dated_results(first), dated_results(second))
-    one, other = both["level"].values
-    if one != other:
-        warn(
-            f"The runs have the levels {one:g} and {other:g}, so their scores weigh a miss "
-            "differently and cannot be ranked. Run both with the same uncertainty.level.",
-            DifferentLevelsWarning,
-            stacklevel=2,
-        )
-    return both
 
 
 def dated_results(run: Run) -> DatedResults:

@@ -1,7 +1,8 @@
 """A store's results as a dataset that reads, and checks, only what is used."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
+from backtest.analysis.per_quote import derived_variables
+from backtest.arrays import Columns
 from backtest.blocks import split
 from backtest.store import chunks
 from backtest.store.excerpt import Excerpt
@@ -22,11 +25,21 @@ def lazy_dataset(
 ) -> xr.Dataset:
     """A variable that has been loaded whole stays in memory."""
     arrays = {
-        name: ("quote", indexing.LazilyIndexedArray(_Column(whole, name)), variable.attributes)
-        for name, variable in variables.items()
+        name: ("quote", indexing.LazilyIndexedArray(column), variable.attributes)
+        for name, variable, column in _columns(whole, variables, attrs)
     }
     dataset = xr.Dataset(arrays, attrs=dict(attrs)).set_coords(list(LABELS))
     return xr.open_dataset(dataset, engine=_AsGiven, cache=True)
+
+
+def _columns(
+    whole: Excerpt, variables: Mapping[str, Variable], attrs: Mapping[str, Any]
+) -> Iterator[tuple[str, Variable, "_Column"]]:
+    for name, variable in variables.items():
+        dtype = chunks.from_raw(name, chunks.blank(name, 0)).dtype
+        yield name, variable, _Column(whole, [name], itemgetter(name), dtype)
+    for name, (variable, reads, compute) in derived_variables(variables, attrs).items():
+        yield name, variable, _Column(whole, reads, compute, np.dtype(float))
 
 
 class _AsGiven(BackendEntrypoint):
@@ -37,13 +50,18 @@ class _AsGiven(BackendEntrypoint):
 
 
 class _Column(BackendArray):
-    def __init__(self, whole: Excerpt, name: str) -> None:
-        self._name = name
-        self._whole = replace(
-            whole, checksums={} if name == "status" else {name: whole.checksums[name]}
-        )
-        self.shape = (int(whole.offsets[-1]),)
-        self.dtype = chunks.from_raw(name, chunks.blank(name, 0)).dtype
+    """What `compute` makes of the stored columns that it `reads`."""
+
+    def __init__(
+        self,
+        whole: Excerpt,
+        reads: Sequence[str],
+        compute: Callable[[Columns], NDArray[Any]],
+        dtype: np.dtype[Any],
+    ) -> None:
+        checksums = {name: whole.checksums[name] for name in reads if name != "status"}
+        self._whole, self._compute = replace(whole, checksums=checksums), compute
+        self.shape, self.dtype = (int(whole.offsets[-1]),), dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         support = indexing.IndexingSupport.OUTER_1VECTOR
@@ -65,5 +83,5 @@ class _Column(BackendArray):
             within = slice(*rows.searchsorted(excerpt.offsets[[0, -1]]))
             if rows[within].size:
                 with reaching(excerpt.store):
-                    out[within] = excerpt.read()[self._name][rows[within] - excerpt.offsets[0]]
+                    out[within] = self._compute(excerpt.read())[rows[within] - excerpt.offsets[0]]
         return out if isinstance(wanted, slice) else out.reshape(np.shape(wanted))

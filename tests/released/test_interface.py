@@ -64,7 +64,8 @@ def test_a_signature(name, released):
     positional = [key for key, (by_position, _) in wanted.items() if by_position]
     assert list(found)[: len(positional)] == positional
     for key in found.keys() - wanted.keys():
-        assert found[key].default is not Parameter.empty, f"The new argument {key} is required."
+        is_optional = found[key].default is not Parameter.empty
+        assert is_optional or found[key].kind is Parameter.VAR_POSITIONAL, f"{key} is required."
 
 
 @each(RELEASED["classes"])
