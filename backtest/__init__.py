@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from backtest.pricing.result import Bounds
     from backtest.store.folder import Run, open_run
     from backtest.store.queries import compare, coverage
+    from backtest.store.sweep_folder import Sweep, open_sweep
     from backtest.study.index_estimates import estimate
     from backtest.study.run import run
     from backtest.study.unquoted import conformal_band
@@ -46,6 +47,7 @@ __all__ = [
     "RunStopped",
     "Scheme",
     "Spread",
+    "Sweep",
     "Uncertainty",
     "bounds",
     "compare",
@@ -53,6 +55,7 @@ __all__ = [
     "coverage",
     "estimate",
     "open_run",
+    "open_sweep",
     "plots",
     "run",
 ]
@@ -72,6 +75,7 @@ _MODULES = {
     "pricing.result": ("Bounds",),
     "store.folder": ("Run", "open_run"),
     "store.queries": ("compare", "coverage"),
+    "store.sweep_folder": ("Sweep", "open_sweep"),
     "study.index_estimates": ("estimate",),
     "study.run": ("run",),
     "study.unquoted": ("conformal_band",),

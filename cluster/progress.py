@@ -35,22 +35,23 @@ class Stage(NamedTuple):
         return str(timedelta(seconds=round(self.seconds / self.done * (self.total - self.done))))
 
 
-_WATCHER = ContextVar[Callable[[Stage], None] | None]("watcher", default=None)
+_WATCHERS = ContextVar[tuple[Callable[[Stage], None], ...]]("watchers", default=())
+_IS_MUTED = ContextVar("is_muted", default=False)
 
 
 @contextmanager
 def watched_by(watcher: Callable[[Stage], None]) -> Iterator[None]:
     """It is told of every bar that this thread starts or moves."""
-    token = _WATCHER.set(watcher)
+    token = _WATCHERS.set((*_WATCHERS.get(), watcher))
     try:
         yield
     finally:
-        _WATCHER.reset(token)
+        _WATCHERS.reset(token)
 
 
 def begin(stage: str, detail: str) -> None:
-    """Tell the watcher of a stage that has no bar."""
-    if watcher := _WATCHER.get():
+    """Tell the watchers of a stage that has no bar."""
+    for watcher in _WATCHERS.get():
         watcher(Stage(stage, 0, 1, "", detail=detail))
 
 
@@ -70,8 +71,22 @@ def silenced() -> Iterator[None]:
         _SILENCES.pop()
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Like `silenced`, for this thread alone."""
+    token = _IS_MUTED.set(True)
+    try:
+        yield
+    finally:
+        _IS_MUTED.reset(token)
+
+
+def _is_shown() -> bool:
+    return not (_SILENCES or _IS_MUTED.get())
+
+
 def say(message: str) -> None:
-    if not _SILENCES:  # a notebook paints standard error like a warning
+    if _is_shown():  # a notebook paints standard error like a warning
         print(message, file=sys.stdout if Console().is_jupyter else sys.stderr, flush=True)
 
 
@@ -81,9 +96,9 @@ class Progress:
     def __init__(self, quiet: bool = False) -> None:
         console = Console(stderr=True, highlight=False)
         self._display: Display
-        if console.is_jupyter and not _SILENCES:
+        if console.is_jupyter and _is_shown():
             self._display = NotebookBars(quiet)
-        elif console.is_terminal and not _SILENCES:
+        elif console.is_terminal and _is_shown():
             self._display = TerminalBars(console, quiet)
         else:
             self._display = LogLines(say, quiet)
@@ -131,7 +146,7 @@ class Bar:
         self._stage = before._replace(
             done=before.done + count, seconds=seconds, rows=before.rows + rows, detail=detail
         )
-        if watcher := _WATCHER.get():
+        for watcher in _WATCHERS.get():
             watcher(self._stage)
 
     def _text(self) -> str:

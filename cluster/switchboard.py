@@ -43,6 +43,11 @@ class _Run:
     def state(self) -> str:
         return self.summary["state"] if self.is_live or self.has_ended else "out of reach"
 
+    @property
+    def precedence(self) -> tuple[bool, bool]:
+        """Live runs come first, and an overview of several runs before any one of them."""
+        return self.is_live, self.is_live and bool(self.summary.get("is_overview"))
+
     def keep(self, reply: Reply) -> None:
         if reply.drawing and "version" in reply.summary:
             self.picture = reply
@@ -89,12 +94,12 @@ class Switchboard:
                 await asyncio.wait_for(run.is_fetched.wait(), _FAREWELL_SECONDS)
 
     async def ask(self, question: Question) -> Reply:
-        """Of the run that it names, or else of the latest, and a live one if there is any."""
+        """Of the run that it names, or else of the latest of the highest `precedence`."""
         if not self._runs:
             return Reply(_NO_RUN)
         name = question.get("run", "")
         if name not in self._runs:
-            name = max(reversed(self._runs), key=lambda name: self._runs[name].is_live)
+            name = max(reversed(self._runs), key=lambda name: self._runs[name].precedence)
         run = self._runs[name]
         reply = await self._answer(run, question) or self._kept(run, question)
         runs = {

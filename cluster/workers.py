@@ -1,6 +1,7 @@
 """Keep an eye on the workers: that there are some, and that each is fit for the work."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -69,6 +70,7 @@ class Workers:
         self._checked: set[str] = set()
         self._last_look, self._said = -float("inf"), False
         self._missed_since: float | None = None
+        self._looking, self._is_dismissed = threading.Lock(), False
 
     def wait(self) -> None:
         """Until there is a worker, and it has been checked."""
@@ -80,16 +82,26 @@ class Workers:
         demand.release()
 
     def slots(self) -> int:
-        """How many tasks the cluster can run at once."""
-        if time.monotonic() - self._last_look > _SECONDS_BETWEEN_LOOKS:
-            self.supply.check()
-            with answering(self.client):
-                self._threads = self.client.nthreads(callback_timeout=ANSWER_SECONDS)
-                for address in self._threads.keys() - self._checked:
-                    self._check(address)
-            self._last_look = time.monotonic()
-            self._mind_absence()
-        return sum(self._threads.values())
+        """How many tasks the cluster can run at once. Several threads may ask."""
+        with self._looking:
+            if self._is_dismissed:
+                raise ClusterLost("The work was stopped.")
+            if time.monotonic() - self._last_look > _SECONDS_BETWEEN_LOOKS:
+                self._look()
+            return sum(self._threads.values())
+
+    def dismiss(self) -> None:
+        """End the work of every thread that uses these workers, at its next round."""
+        self._is_dismissed = True
+
+    def _look(self) -> None:
+        self.supply.check()
+        with answering(self.client):
+            self._threads = self.client.nthreads(callback_timeout=ANSWER_SECONDS)
+            for address in self._threads.keys() - self._checked:
+                self._check(address)
+        self._last_look = time.monotonic()
+        self._mind_absence()
 
     def _mind_absence(self) -> None:
         """It counts from the first look that finds none: before that, none may have been needed."""

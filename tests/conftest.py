@@ -33,7 +33,7 @@ def client():
 @pytest.fixture(scope="session", autouse=True)
 def no_reports():
     """A report takes longer than most runs here. Its own tests, and every subprocess, write one."""
-    with mock.patch("backtest.study.run.write_report"):
+    with mock.patch("backtest.study.single_run.write_report"):
         yield
 
 

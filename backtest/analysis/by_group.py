@@ -61,7 +61,7 @@ def group_statistics(results: DatedResults, grouping: Grouping, sums: GroupSums)
     for name in AT_EVERY_LEVEL:
         values = np.array([level_values(name, sums.totals, band, levels, attrs) for band in bands])
         found.append((f"{name}_by_level", ("band", "level"), values, attributes_of(name)))
-    variables = {name: grouping.variable(*rest) for name, *rest in found}
+    variables = {name: grouping.variable(dims, x, about) for name, dims, x, about in found}
     return xr.Dataset(variables, band_axes(bands) | grouping.axes | {"level": levels}, dict(attrs))
 
 

@@ -87,10 +87,10 @@ def _intervals(totals: Totals, name: str, axes: tuple[str, ...]) -> Floats:
 
 def _tests(totals: Totals, axes: tuple[str, ...], rate: float) -> Floats:
     """[test, band, group]. NaN unless the group has one quote a date."""
-    tests = [
-        tests_of_dates(*(_by_date(totals, band, t, axes) for t in ("covered", "quotes")), rate)
-        for band in totals.bands
-    ]
+    tests = []
+    for band in totals.bands:
+        covered, quotes = (_by_date(totals, band, term, axes) for term in ("covered", "quotes"))
+        tests.append(tests_of_dates(covered, quotes, rate))
     found = np.stack(tests, axis=1)
     return found if axes else found[..., 0]
 

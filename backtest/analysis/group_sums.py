@@ -31,7 +31,7 @@ class GroupSums:
         self.spanning = np.flatnonzero((dates > 1) & ~self.is_too_fine)
         self.totals: dict[str, Floats] = defaultdict(lambda: np.zeros(self._size))
         self._kept_cells: list[Ints] = []
-        self._by_date: dict[str, list[Floats]] = defaultdict(list)
+        self._by_date: dict[str, list[np.ndarray]] = defaultdict(list)
 
     def blocks(self) -> Iterator[slice]:
         for block in self._results.blocks():

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from backtest.analysis.groups import CELL_AXES, maturity_buckets, moneyness_buckets
 from backtest.analysis.terms import STATISTICS
@@ -23,7 +24,7 @@ _TAKEN = {*STATISTICS, "band", "versus", "level", "run", "look_ahead"}
 class Grouping(NamedTuple):
     """`codes` has each quote's flat index into the `axes`, or -1 for a quote of no group."""
 
-    codes: Ints
+    codes: NDArray[np.int32]
     axes: dict[str, xr.Variable]
 
     @property
@@ -112,7 +113,7 @@ def _along_quotes(results: xr.Dataset, labels: Any) -> Any:
         )
     if isinstance(labels, xr.DataArray):
         for name in {"date", "strike"} & set(labels.coords):
-            if not labels[name].variable.equals(results[name].variable):
+            if not pd.Index(labels[name].data).equals(pd.Index(results[name].data)):
                 raise InputError(
                     "by has other quotes than the results. Make it from the same subset."
                 )

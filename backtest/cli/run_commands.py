@@ -45,35 +45,42 @@ def run(
         Path | None, typer.Option(metavar="FILE", help="Write dask's report, as HTML.")
     ] = None,
 ) -> None:
-    """Run a study, or resume it."""
-    from backtest.cli.summary import failure_lines, summary
+    """Run a study or a sweep, or resume it."""
+    from backtest.cli import summary, sweep_summary
+    from backtest.store.folder import Run
     from backtest.store.location import Location
-    from backtest.study.run import run_study
-    from backtest.study.settings.loading import load_study
+    from backtest.study.run import run_draft
+    from backtest.study.settings.loading import read_draft
 
     cluster = cluster_keys(workers, scheduler)
     if performance_report:
         cluster["performance_report"] = performance_report.resolve()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # as at the end of a wall time
     try:
-        finished = run_study(load_study(study, overrides or (), cluster), Location.of(out))
+        finished = run_draft(read_draft(study, overrides or (), cluster), Location.of(out))
     except (KeyboardInterrupt, RunStopped) as stop:
         print(f"Stopped. {stop}".strip(), file=sys.stderr)
         print("Finished work is saved. Run the same command to resume.", file=sys.stderr)
         raise typer.Exit(INCOMPLETE if isinstance(stop, RunStopped) else INTERRUPTED) from None
 
-    print(summary(finished))
-    if finished.failures:
-        print(*failure_lines(finished), sep="\n", file=sys.stderr)
+    if isinstance(finished, Run):
+        text, failures = summary.summary(finished), summary.failure_lines(finished)
+    else:
+        text, failures = sweep_summary.summary(finished), sweep_summary.failure_lines(finished)
+    print(text)
+    if failures:
+        print(*failures, sep="\n", file=sys.stderr)
         raise typer.Exit(INCOMPLETE)
 
 
 def status(folder: Folder) -> None:
     """Say which dates are done, failed and left. It works during a run."""
-    from backtest.cli.summary import status_text
+    from backtest.cli import summary, sweep_summary
     from backtest.store.location import Location
+    from backtest.store.sweep_folder import is_sweep
 
-    print(status_text(Location.of(folder)))
+    place = Location.of(folder)
+    print(sweep_summary.status_text(place) if is_sweep(place) else summary.status_text(place))
 
 
 def view(
@@ -101,11 +108,16 @@ def view(
 
 
 def report(folder: Folder) -> None:
-    """Write DIR/report.html, also for a run that is not finished."""
-    from backtest.report.writing import write_report
+    """Write DIR/report.html, also for a run or a sweep that is not finished."""
+    from backtest.report.writing import write_report, write_sweep_report
     from backtest.store.folder import open_lazily
+    from backtest.store.location import Location
+    from backtest.store.sweep_folder import is_sweep, open_sweep
 
-    print(write_report(open_lazily(folder)))
+    if is_sweep(Location.of(folder)):
+        print(write_sweep_report(open_sweep(folder)))
+    else:
+        print(write_report(open_lazily(folder)))
 
 
 def compare(

@@ -143,12 +143,12 @@ def _paired_lines(coverage: xr.Dataset) -> list[str]:
     rows = [["", "difference", "95% interval", "p", "winner"]]
     for title, (*_, (difference, ends), (p, _), (winner, _)) in table.rows:
         rows.append([_short(title), difference, ends, p, _short(winner)])
-    lines += _aligned(rows)
+    lines += aligned(rows)
 
     table = differences_table(judged_pairs(coverage), "maturity", "Days to expiry (*: p < 0.05)")
     if len(table.header) > 2:
         rows = [[_short(title), *(value for value, _ in cells)] for title, cells in table.rows]
-        lines += ["", *_aligned([table.header, *rows])]
+        lines += ["", *aligned([table.header, *rows])]
     return lines
 
 
@@ -157,7 +157,7 @@ def _short(text: str) -> str:
     return re.sub(r" (band|benchmark|interval)\b", "", text)
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
+def aligned(rows: list[list[str]]) -> list[str]:
     """The first column to the left, and the others to the right."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return [

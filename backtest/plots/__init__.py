@@ -3,12 +3,15 @@
 from backtest.plots.market import band, index, smile
 from backtest.plots.model import controls, estimates, paths
 from backtest.plots.statistics import coverage_map, level_curve
+from backtest.plots.sweeps import coverage_against_width, halves
 
 __all__ = [
     "band",
     "controls",
+    "coverage_against_width",
     "coverage_map",
     "estimates",
+    "halves",
     "index",
     "level_curve",
     "paths",

@@ -1,13 +1,10 @@
-"""`report.html`. All text passes through the template's escaping."""
+"""A run's `report.html`."""
 
-import base64
 import json
 from collections.abc import Callable
 from contextlib import suppress
-from importlib.resources import files
 from typing import Any
 
-import jinja2
 from matplotlib.figure import Figure
 
 from backtest import plots
@@ -16,8 +13,8 @@ from backtest.analysis.notes import run_notes
 from backtest.bands import BANDS
 from backtest.bands.from_model import BOUNDS
 from backtest.errors import InputError
-from backtest.plots.style import png
 from backtest.report.pairings import all_pairs, judged_pairs
+from backtest.report.rendering import picture, render
 from backtest.report.text_tables import (
     differences_table,
     pairs_table,
@@ -42,13 +39,8 @@ def page(run: Run, manifest: dict[str, Any]) -> str:
     bands = [BANDS[name] for name in coverage["band"].values]
     dates, done = first["date"].to_numpy().astype("datetime64[D]"), int(first["price"].count())
     judged = judged_pairs(coverage)
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    template = environment.from_string(
-        files(__package__).joinpath("report.html").read_text("utf-8")
-    )
-    return template.render(
+    return render(
+        "report.html",
         run=run,
         manifest=manifest,
         title=run.study["output"].get("title", "Backtest of Heston price bounds"),
@@ -91,11 +83,7 @@ def _pictures(run: Run) -> dict[str, tuple[str, str]]:
     for plot, applies in wanted:
         with suppress(InputError):  # no paths, or no worst case for the last quote
             if applies:
-                figure = plot(run)
-                pictures[plot.__name__] = (
-                    figure.get_suptitle(),
-                    base64.b64encode(png(figure)).decode(),
-                )
+                pictures[plot.__name__] = picture(plot(run))
     return pictures
 
 

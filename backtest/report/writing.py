@@ -1,8 +1,9 @@
-"""Write a run's report into its folder."""
+"""Write a run's or a sweep's report into its folder."""
 
 from backtest.store.folder import Run
 from backtest.store.location import Location, reaching
 from backtest.store.manifest import REPORT, read_manifest
+from backtest.store.sweep_folder import Sweep
 
 
 def write_report(run: Run, folder: Location | None = None) -> Location:
@@ -12,4 +13,13 @@ def write_report(run: Run, folder: Location | None = None) -> Location:
     folder = folder or Location(run.folder)
     with reaching(folder):
         (folder / REPORT).write(page(run, read_manifest(folder)).encode("utf-8", "replace"))
+    return folder / REPORT
+
+
+def write_sweep_report(sweep: Sweep, folder: Location | None = None) -> Location:
+    from backtest.report.sweep_page import sweep_page  # it imports matplotlib
+
+    folder = folder or Location(sweep.folder)
+    with reaching(folder):
+        (folder / REPORT).write(sweep_page(sweep).encode("utf-8", "replace"))
     return folder / REPORT

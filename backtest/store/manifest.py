@@ -9,6 +9,7 @@ from backtest.store.location import Location
 
 FORMAT_VERSION = 3
 MANIFEST, RESULTS, COVERAGE, REPORT = "run.json", "results.zarr", "coverage.zarr", "report.html"
+SWEEP = "sweep.json"  # in place of `MANIFEST`, in the folder of a sweep
 
 Manifest = dict[str, Any]
 
@@ -22,6 +23,11 @@ def write_manifest(folder: Location, manifest: Manifest) -> None:
 def read_manifest(folder: Location) -> Manifest:
     """Of any released format, with the keys of the latest."""
     if (content := (folder / MANIFEST).read()) is None:
+        if (folder / SWEEP).exists():
+            raise InputError(
+                f"{folder} holds a sweep. Give the folder of one of its variants, which lie within "
+                "it. For them all, use `backtest report`, or open_sweep in Python."
+            )
         raise InputError(f"{folder} is not a run folder: it has no {MANIFEST}. Give a run's --out.")
     try:
         manifest: Manifest = json.loads(content)

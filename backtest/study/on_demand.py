@@ -4,15 +4,24 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Protocol
 
 from distributed import Client
 
-from backtest.study.live.broadcast import Broadcast
+from backtest.study.live.broadcast import PageEntry
 from backtest.study.settings.clusters import Cluster
 from cluster import connect
 from cluster.workers import Workers
 
 _STAGES = [f"backtest.study.stages.{name}" for name in ("price", "learn", "reduce")]
+
+
+class WorkerSource(Protocol):
+    def start_early(self) -> None:
+        """Workers will probably be needed."""
+
+    def ready(self) -> Workers:
+        """They are needed now."""
 
 
 class WorkersOnDemand(ExitStack):
@@ -23,7 +32,7 @@ class WorkersOnDemand(ExitStack):
         cluster: Cluster,
         client: Client | None,
         probe: Callable[[], None] | None,
-        page: Broadcast,
+        page: PageEntry,
     ) -> None:
         super().__init__()
         self._cluster, self._client, self._probe = cluster, client, probe

@@ -18,12 +18,13 @@ from backtest.store.result_store import ResultStore
 from backtest.store.seal import break_seal, is_trusted
 from backtest.study import resume
 from backtest.study.inputs.hashes import InputHashes
-from backtest.study.on_demand import WorkersOnDemand
+from backtest.study.on_demand import WorkerSource
 from backtest.study.planning.path_plan import check_disk, planned_layout, reusable_paths
 from backtest.study.planning.planner import Planner
 from backtest.study.settings.whole_study import Study
+from backtest.study.shared_work import SharedWork
 from backtest.study.stages.fit import Fitting
-from backtest.study.stages.ingest import Ingested, ingest
+from backtest.study.stages.ingest import Ingested
 from backtest.study.stages.plan import Plan, Planning
 from backtest.study.stages.price import Pricing
 from backtest.variables import Status
@@ -42,7 +43,8 @@ class Preparation:
     study: Study
     folder: Location
     cache: Cache
-    workers: WorkersOnDemand
+    workers: WorkerSource
+    shared: SharedWork
 
     def run(self) -> Ready:
         out = self.folder
@@ -55,10 +57,12 @@ class Preparation:
             on_quotes = None if old["last_date"] else self.workers.start_early
             manifest = resume.unplanned(self.study, old)
             calendar = recorded_calendar(manifest["attributes"])
-            ingested = ingest(self.study, self.cache, calendar, on_quotes)
+            ingested = self.shared.ingested(self.study, self.cache, calendar, on_quotes)
             fitting = None
             if self.study.calibrates:
-                fitting = Fitting(self.study, self.folder, self.cache, manifest["attributes"])
+                fitting = Fitting(
+                    self.study, ingested, out, self.shared.cache, manifest["attributes"]
+                )
             inputs = digest([block.key for block in ingested.blocks])
             checks = not is_trusted(self.cache, out / RESULTS, inputs)
             store = ResultStore(out, old, manifest["groups"])
@@ -105,7 +109,8 @@ class Preparation:
         """Nothing stored is changed until the past has proved to be the same."""
         with resume.unchanged_past(self.folder, old, ingested) as changes:
             if fitting and not changes:
-                fitting.fit(ingested, self.workers.ready, guards_past=store.size > 0)
+                with self.shared.turn(fitting.key):
+                    fitting.fit(self.workers.ready, guards_past=store.size > 0)
             # Before format 3 each quarter's fits began afresh, so a lost one cannot be made again.
             may_differ = []
             if old["migrated_from"] and fitting and not fitting.replaces_stored:

@@ -20,6 +20,7 @@ from backtest.store.manifest import (
     MANIFEST,
     REPORT,
     RESULTS,
+    SWEEP,
     Manifest,
     read_manifest,
 )
@@ -43,8 +44,9 @@ _READ_DIFFERENTLY = (
 def earlier_run(folder: Location, study: Study) -> Manifest | None:
     """The manifest of this study's run in the folder, if there is one. Another's is refused."""
     if not (folder / MANIFEST).exists():
-        if clashes := [name for name in OUTPUTS if (folder / name).exists()]:
-            raise InputError(f"{folder} holds {clashes[0]} of something else. Give another folder.")
+        if (folder / SWEEP).exists():
+            raise InputError(f"{folder} holds a sweep, and this study has no [sweep]. {_REMEDY}")
+        refuse_foreign_outputs(folder)
         return None
     old = read_manifest(folder)
     before, after = settings(old["study"], old["input_sha256"]), study.identity
@@ -61,6 +63,11 @@ def earlier_run(folder: Location, study: Study) -> Manifest | None:
         differs = ", ".join(changes)
         raise InputError(f"{folder} holds another study, which differs in {differs}. {_REMEDY}")
     return old
+
+
+def refuse_foreign_outputs(folder: Location) -> None:
+    if clashes := [name for name in OUTPUTS if (folder / name).exists()]:
+        raise InputError(f"{folder} holds {clashes[0]} of something else. Give another folder.")
 
 
 @contextmanager

@@ -131,6 +131,7 @@ function drawSummary() {
   fill(byId("title"), title, (text) => [text]);
   fill(byId("state"), state, () => (state === "none" ? [] : [state]));
   byId("state").dataset.state = state;
+  byId("stages").classList.toggle("overview", Boolean(summary.is_overview));
   const choice =
     Object.keys(runs).length > 1 ? { name: "run", options: runs, value: summary.run } : null;
   fill(byId("runs"), choice, () => menu(choice, choose));

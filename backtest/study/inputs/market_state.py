@@ -29,12 +29,12 @@ class MarketState:
     def __init__(self, study: Study, readings: Mapping[str, Reading], calendar: Calendar) -> None:
         self._study, self._readings, self._calendar = study, readings, calendar
         self.index = readings["index"].table if "index" in readings else _NO_INDEX
-        if study.model.name == "bates" and study.model.intensity != 0:
+        if study.model.has_jumps:
             self.index = without_jumps(self.index, calendar)
         self._closes = self.index.set_index("date")["close"]
         self._variance = current_variance(self.index, calendar)
         self._variance_error = None
-        if study.uncertainty.sd_variance == "estimate" and not study.calibrates:
+        if study.measures_variance_error:
             self._variance_error = current_variance_error(self.index, calendar)
 
     def with_index(self, quotes: pd.DataFrame, dropped: Counter[str]) -> pd.DataFrame:

@@ -4,6 +4,7 @@ Nothing here may stop a run, and the folder is read only if somebody asks.
 """
 
 import threading
+from abc import abstractmethod
 from contextlib import ExitStack, suppress
 from typing import Any, Self
 
@@ -19,20 +20,15 @@ from cluster.uplink import Uplink, page_link
 _SHARE_FOR_NOTES = 0.01
 
 
-class Broadcast(ExitStack):
-    """Within it, this thread's progress bars reach the page."""
+class PageEntry(ExitStack):
+    """One choice in the page's menu of runs. It ends with the context."""
 
-    def __init__(self, folder: Location, calibrates: bool) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._folder, self._calibrates = folder, calibrates
-        self._stages: dict[str, Stage] = {}
-        self._state, self._throttle = standing.RUNNING, Throttle(_SHARE_FOR_NOTES)
+        self._state, self._attaching = standing.RUNNING, threading.Lock()
         self._uplink: Uplink | None = None
-        self._page: FolderPage | None = None
-        self._attaching, self._opening = threading.Lock(), threading.Lock()
 
     def __enter__(self) -> Self:
-        self.enter_context(watched_by(self._note))
         self.push(self._end)
         return self
 
@@ -52,9 +48,6 @@ class Broadcast(ExitStack):
         self._leave(standing.STOPPED if error else standing.PRICED, with_scheduler=True)
 
     def _end(self, error: type[BaseException] | None, *_: object) -> None:
-        if self._stages:
-            with suppress(Exception):
-                standing.remove_stages(self._folder)
         self._leave(standing.STOPPED if error else standing.FINISHED, with_scheduler=False)
 
     def _leave(self, state: str, with_scheduler: bool) -> None:
@@ -62,6 +55,34 @@ class Broadcast(ExitStack):
             self._state, uplink, self._uplink = state, self._uplink, None
             if uplink:
                 uplink.close(with_scheduler)
+
+    @abstractmethod
+    def _summary(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _answer(self, question: Question) -> Reply: ...
+
+
+class Broadcast(PageEntry):
+    """Within it, this thread's progress bars reach the page."""
+
+    def __init__(self, folder: Location, calibrates: bool) -> None:
+        super().__init__()
+        self._folder, self._calibrates = folder, calibrates
+        self._stages: dict[str, Stage] = {}
+        self._throttle, self._opening = Throttle(_SHARE_FOR_NOTES), threading.Lock()
+        self._page: FolderPage | None = None
+
+    def __enter__(self) -> Self:
+        self.enter_context(watched_by(self._note))
+        super().__enter__()
+        self.callback(self._remove_note)
+        return self
+
+    def _remove_note(self) -> None:
+        if self._stages:
+            with suppress(Exception):
+                standing.remove_stages(self._folder)
 
     def _note(self, stage: Stage) -> None:
         is_new = stage.name not in self._stages

@@ -5,7 +5,7 @@ import os
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,16 +14,18 @@ from pydantic_core import ErrorDetails
 
 from backtest.base_section import Section
 from backtest.engines.schemes.scheme import Scheme
-from backtest.errors import InputError
+from backtest.errors import InputError, nearest_name
 from backtest.market.forms import Form
 from backtest.market.roles import FORMS
 from backtest.store.location import Location
 from backtest.study.settings.clusters import overriding
+from backtest.study.settings.overrides import Overrides, by_key, replace_key
 from backtest.study.settings.sections import ESTIMATOR_KEYS
 from backtest.study.settings.whole_study import Study
 
 StudySource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
+SWEEP = "sweep"
 _KEYS = {
     name: [field.alias or key for key, field in section.annotation.model_fields.items()]
     for name, section in Study.model_fields.items()
@@ -41,23 +43,48 @@ _PAPER: dict[str, dict[str, Any]] = {
 }
 
 
-def load_study(
-    source: StudySource, overrides: Sequence[str] = (), cluster: Mapping[str, Any] | None = None
-) -> Study:
-    """`overrides` are `section.key=value`, and `cluster` has keys that win over the study's.
+@dataclass(frozen=True)
+class Draft:
+    """A study as it is written, with the keys that are to replace its own."""
 
-    Paths are relative to the file, if there is one.
-    """
+    name: str
+    folder: Path  # to which its paths are relative
+    content: Mapping[str, Any]
+    overrides: dict[str, Any]  # by `section.key`
+    cluster: Mapping[str, Any]
+
+    @property
+    def is_sweep(self) -> bool:
+        return SWEEP in self.content or any(key.startswith(f"{SWEEP}.") for key in self.overrides)
+
+    def study(self, values: Mapping[str, Any] | None = None) -> Study:
+        """Without its [sweep]. A variant gives the `values` of the swept keys."""
+        content = {name: keys for name, keys in self.content.items() if name != SWEEP}
+        overrides = {k: v for k, v in self.overrides.items() if not k.startswith(f"{SWEEP}.")}
+        with explained(f"{self.name}: "):
+            sections = _sections(content, overrides | dict(values or {}))
+            if self.cluster:
+                sections["cluster"] = overriding(sections.get("cluster", {}), self.cluster)
+            _anchor_paths(sections, self.folder)
+            return Study.model_validate(sections | {"scheme": _scheme(sections)})
+
+
+def read_draft(
+    source: StudySource, overrides: Overrides = (), cluster: Mapping[str, Any] | None = None
+) -> Draft:
+    """`cluster` has keys that win over the study's. Paths are relative to the file, if any."""
     if isinstance(source, Mapping):
         name, folder, content = "The study", Path.cwd(), source
     else:
         name, folder, content = str(source), Path(source).parent, _read(Path(source))
-    with _explained(f"{name}: "):
-        sections = _sections(content, overrides)
-        if cluster:
-            sections["cluster"] = overriding(sections.get("cluster", {}), cluster)
-        _anchor_paths(sections, folder)
-        return Study.model_validate(sections | {"scheme": _scheme(sections)})
+    with explained(f"{name}: "):
+        return Draft(name, folder, content, by_key(overrides), cluster or {})
+
+
+def load_study(
+    source: StudySource, overrides: Overrides = (), cluster: Mapping[str, Any] | None = None
+) -> Study:
+    return read_draft(source, overrides, cluster).study()
 
 
 def load_form(
@@ -65,12 +92,23 @@ def load_form(
 ) -> Form:
     """One of the sections that describe a file. `overrides` may leave out its name."""
     named = [f"{role}.{override.removeprefix(f'{role}.')}" for override in overrides]
-    with _explained("", role):
-        return FORMS[role].model_validate(_sections({role: keys or {}}, named)[role])
+    with explained("", role):
+        return FORMS[role].model_validate(_sections({role: keys or {}}, by_key(named))[role])
+
+
+def check_key(name: str) -> None:
+    """`name` is `section.key`, or a key within such a table."""
+    section, _, rest = name.partition(".")
+    if not rest:
+        keys = [f"{home}.{key}" for home, held in _KEYS.items() for key in held]
+        near = nearest_name(name, [key.partition(".")[2] for key in keys])
+        meant = " or ".join(key for key in keys if key.endswith(f".{near}"))
+        raise InputError(f"{name} is not of the form section.key. Did you mean {meant}?")
+    _check_keys({section: {rest.partition(".")[0]: None}})
 
 
 @contextmanager
-def _explained(prefix: str, *section: str) -> Iterator[None]:
+def explained(prefix: str, *section: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -82,20 +120,14 @@ def _explained(prefix: str, *section: str) -> Iterator[None]:
         ) from None
 
 
-def _sections(content: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, dict[str, Any]]:
+def _sections(content: Mapping[str, Any], overrides: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """The study with its overrides and its preset, and without any unknown key."""
     sections = {k: dict(v) if isinstance(v, Mapping) else v for k, v in content.items()}
-    for override in overrides:
-        _override(sections, override)
+    for name, value in overrides.items():
+        replace_key(sections, name, value)
     _drop_replaced_estimator(sections, overrides)
     preset = sections.pop("preset", None)
-    for section, keys in sections.items():
-        if not isinstance(keys, dict):
-            raise InputError(f"{section} stands outside a section. {_suggestion(section)}")
-        if section not in _KEYS:
-            raise InputError(f"{section} is an unknown section. {_suggestion(section)}")
-        for key in keys.keys() - _KEYS[section]:
-            raise InputError(f"{section}.{key} is an unknown key. {_suggestion(key, section)}")
+    _check_keys(sections)
 
     if preset not in (None, "paper"):
         raise InputError(f'preset is {preset!r}. The only preset is "paper".')
@@ -105,29 +137,22 @@ def _sections(content: Mapping[str, Any], overrides: Sequence[str]) -> dict[str,
     return sections
 
 
-def _drop_replaced_estimator(sections: dict[str, Any], overrides: Sequence[str]) -> None:
+def _check_keys(sections: Mapping[str, Any]) -> None:
+    for section, keys in sections.items():
+        if not isinstance(keys, dict):
+            raise InputError(f"{section} stands outside a section. {_suggestion(section)}")
+        if section not in _KEYS:
+            raise InputError(f"{section} is an unknown section. {_suggestion(section)}")
+        for key in keys.keys() - _KEYS[section]:
+            raise InputError(f"{section}.{key} is an unknown key. {_suggestion(key, section)}")
+
+
+def _drop_replaced_estimator(sections: dict[str, Any], overrides: Mapping[str, Any]) -> None:
     """An override that takes the parameters from elsewhere replaces the file's estimator."""
-    named = {override.partition("=")[0].strip() for override in overrides}
-    calibrates = "model.source" in named and sections["model"]["source"] == "quotes"
-    if calibrates or "model.kappa" in named:
+    if overrides.get("model.source") == "quotes" or "model.kappa" in overrides:
         for key in ESTIMATOR_KEYS:
-            if f"model.{key}" not in named:
+            if f"model.{key}" not in overrides:
                 sections["model"].pop(key, None)
-
-
-def _override(sections: dict[str, Any], override: str) -> None:
-    name, equals, text = override.partition("=")
-    *tables, key = name.strip().split(".")
-    for table in tables:
-        sections = sections.setdefault(table, {})
-        if not isinstance(sections, dict):
-            raise InputError(f"--set {name}: {table} is not a section. Write section.key=value.")
-    if not (equals and (tables or key == "preset")):
-        raise InputError(f"--set {override} is not of the form section.key=value.")
-    try:
-        sections[key] = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:  # text, whose quotes the shell took
-        sections[key] = text.strip()
 
 
 def _anchor_paths(sections: dict[str, dict[str, Any]], folder: Path) -> None:
@@ -147,7 +172,7 @@ def _anchor_paths(sections: dict[str, dict[str, Any]], folder: Path) -> None:
 
 
 def _scheme(sections: dict[str, dict[str, Any]]) -> Scheme | None:
-    with _explained("scheme: "):
+    with explained("scheme: "):
         return Scheme(**sections["scheme"]) if "scheme" in sections else None
 
 
@@ -190,7 +215,7 @@ def _suggestion(name: str, section: str | None = None) -> str:
         for key in keys
     }
     homes["preset"] = "at the top, before the first section"
-    own = _KEYS[section] if section else list(_KEYS)
+    own = _KEYS[section] if section else [*_KEYS, SWEEP]
     if name not in homes and (near := difflib.get_close_matches(name, own, n=1)):
         return f"Did you mean {near[0]}?"
     if near := difflib.get_close_matches(name, homes, n=1):

@@ -143,6 +143,10 @@ class ModelSection(Section):
             )
         return self
 
+    @property
+    def has_jumps(self) -> bool:
+        return self.name == "bates" and self.intensity != 0
+
     def given_jumps(self) -> dict[str, float]:
         return self.model_dump(include=set(JUMPS), exclude_none=True)
 

@@ -90,6 +90,11 @@ class Study(Section):
         return self.calibrates if given is None else bool(given)
 
     @property
+    def measures_variance_error(self) -> bool:
+        """Whether the standard error of today's variance comes from the index."""
+        return self.uncertainty.sd_variance == "estimate" and not self.calibrates
+
+    @property
     def degrees(self) -> int:
         """Of freedom, of chi. They are the same on every date."""
         given = self.uncertainty.sd_intensity

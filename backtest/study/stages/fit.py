@@ -43,23 +43,36 @@ class _FitTask(NamedTuple):
 
 
 class Fitting:
-    """`fits.zarr` has many files, so a copy in the cache guards against a stop between them."""
+    """`fits.zarr` has many files, so a copy in the cache guards against a stop between them.
 
-    def __init__(self, study: Study, folder: Location, cache: Cache, attrs: dict[str, Any]) -> None:
+    The variants of a sweep have one cache, in which each finds the fits that another has made.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        ingested: Ingested,
+        folder: Location,
+        cache: Cache,
+        attrs: dict[str, Any],
+    ) -> None:
+        self._ingested = ingested
         self._store, self._cache, self._attrs = folder / FITS, cache, attrs
         self._names = DIFFUSION + JUMPS if study.model.name == "bates" else DIFFUSION
         self._days = study.model.fit_days
-        self._key = f"fits/{digest(study.fit_identity)}"
+        first_chain = min(ingested.chains.items())
+        self.key = "fits/" + digest(self._names, self._days, attrs["calendar"], first_chain)
         self.fits, self.replaces_stored = read_fits(self._store), False
-        if entry := cache.get(self._key):
-            copy = pd.DataFrame(entry.arrays()).set_index("date")
-            self.fits = max(self.fits, copy, key=len)
 
-    def fit(self, ingested: Ingested, workers: Callable[[], Workers], guards_past: bool) -> None:
+    def fit(self, workers: Callable[[], Workers], guards_past: bool) -> None:
         """Stored fits are kept up to the first changed chain.
 
         If `guards_past`, fits that replace stored ones wait for the plan to accept them.
         """
+        ingested = self._ingested
+        if entry := self._cache.get(self.key):
+            copy = pd.DataFrame(entry.arrays()).set_index("date")
+            self.fits = max(self.fits, copy, key=len)
         stored = list(zip(day_names(self.fits.index), self.fits["chain_checksum"], strict=True))
         same = [old == new for old, new in zip(stored, ingested.chains.items(), strict=False)]
         kept = [*same, False].index(False)
@@ -101,7 +114,7 @@ class Fitting:
         write_fits(self.fits, self._store, self._attrs)
 
     def _keep(self) -> None:
-        self._cache.put(self._key, pack(dict(self.fits.reset_index().items())))
+        self._cache.put(self.key, pack(dict(self.fits.reset_index().items())))
 
     def _add(self, fresh: pd.DataFrame, chains: dict[str, int]) -> None:
         fresh["chain_checksum"] = np.array([chains[d] for d in day_names(fresh.index)], np.uint64)

@@ -75,7 +75,7 @@ def ingest(
 
     `on_quotes` is called whenever usable quotes have been read. Most mistakes show before that.
     """
-    hashes, readings = InputHashes(), {}
+    hashes, readings, identity = InputHashes(), {}, ingest_identity(study)
     for role in FORMS:
         if role != "quotes" and is_files(source := getattr(study.data, role)):
             with hashes.reading(role, _inputs(study, role)):
@@ -109,7 +109,7 @@ def ingest(
             past = [up_to(days[-1], checksums) for checksums in history.values()]
             validity = [reading.valid_days for reading in readings.values()]
             unknown = {day: known_before[day] for day in days}
-            context = digest(study.identity, calendar.name, unknown, past, validity, yields)
+            context = digest(identity, calendar.name, unknown, past, validity, yields)
             key = "market/" + digest(context, quotes.pieces(days), facts.of(days[0], days[-1]))
             entry = cache.get(key) or cache.put(
                 key, _market_block(quotes, facts, unknown, state, yields)
@@ -151,6 +151,17 @@ def ingest(
         report=f"Ingest: {len(sources) - quotes.unchanged:,} of {len(sources):,} files of quotes "
         f"read, {quotes.unchanged:,} unchanged; {len(blocks):,} blocks of dates.",
     )
+
+
+def ingest_identity(study: Study) -> dict[str, object]:
+    """The settings that bear on the blocks. Files count by their content, and the end may move."""
+    sections = ("data.", "market.", *(f"{role}." for role in FORMS))
+    return {key: value for key, value in study.identity.items() if key.startswith(sections)} | {
+        "wanted": _wanted(study).model_dump(include={"start", "kind", "days"}),
+        "calibrates": study.calibrates,
+        "has_jumps": study.model.has_jumps,
+        "measures_variance_error": study.measures_variance_error,
+    }
 
 
 def market_quotes(block: Entry) -> pd.DataFrame:

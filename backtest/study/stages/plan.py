@@ -89,7 +89,8 @@ class Planning:
     def _blocks(self, writes: bool) -> Iterator[PlannedBlock]:
         study, fits = self.planner.study, self.planner.fits
         index = self.ingested.history.get("index", {})
-        key = digest(up_to(max(index), index) if study.model.window == "full" else None)
+        future = up_to(max(index), index) if study.model.window == "full" else None
+        key = digest(study.identity, future)
         fitted = (
             {}
             if fits is None

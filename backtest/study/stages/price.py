@@ -16,8 +16,10 @@ from backtest.models.heston import Parameters, parameters
 from backtest.models.rows import ERRORS, model_in, uncertainty_in
 from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid, Size, squared_radius
+from backtest.store.layout import PRICED
 from backtest.store.paths import Slots
 from backtest.store.result_store import ResultStore
+from backtest.study.priced_before import PricedBefore
 from backtest.study.settings.whole_study import Study
 from backtest.study.stages.plan import Plan
 from backtest.study.task import DateTask, SharedTask, prepare, price_date, warm_up
@@ -39,38 +41,32 @@ class Pricing:
     write_to: Slots
     read_from: Slots
 
-    def jobs(self) -> Iterator[Job]:
+    def jobs(self, before: PricedBefore | None = None) -> Iterator[Job]:
         """Of the pending dates."""
-        study, engine = self.study, self.study.engine
-        further = {
-            level: squared_radius(Size(level=level), study.degrees)
-            for level in study.uncertainty.further_levels
-        }
-        by_date, shared, shared_by = self._by_date(), None, None
-        write_to, read_from = _of_each_date(self.write_to), _of_each_date(self.read_from)
-        for date in self.store.with_status(Status.PENDING):
-            row = by_date[date]
-            task = DateTask(
-                quotes=self.store.excerpt([date], _QUOTED),
-                checked=self.plan.checked.get(date, []),
-                model=parameters(model_in(row)),
-                ellipsoid=_ellipsoid(row, study.chi),
-                further={level: _ellipsoid(row, chi) for level, chi in further.items()},
-                engine=engine,
-                seed=(study.solver.seed, pd.Timestamp(date).toordinal()),
-                write_to=write_to[date],
-                read_from=read_from[date],
-            )
+        engine, shared, shared_by = self.study.engine, None, None
+        for date, task, row in self._tasks(Status.PENDING):
+            if before and (copy := before.copy_job(date, task)):
+                yield copy
+                continue
             if not (engine.shares_work and row["dates_alike"] > 1):
                 shared = None  # the date's own task does all its work
             elif shared_by != row["alike"]:
                 shared, shared_by = _shared_job(date, task, row), row["alike"]
             yield Job("date", date, price_date, task, shared)
 
-    def warmed_up(self, workers: Workers) -> Iterator[Job]:
+    def offer(self, to: PricedBefore) -> None:
+        """Let later runs copy the dates that are done, unless an earlier release left gaps."""
+        names = self.store.groups[PRICED]
+        for date, task, _ in self._tasks(Status.DONE):
+            if self.store.ledger.has(date, names):
+                to.add(task, self.store.excerpt([date], names))
+
+    def warmed_up(self, workers: Workers, before: PricedBefore | None = None) -> Iterator[Job]:
         """`jobs`, once one worker has compiled the kernels for all."""
-        jobs, pending = self.jobs(), self.store.with_status(Status.PENDING)
+        jobs, pending = self.jobs(before), self.store.with_status(Status.PENDING)
         first, quotes = next(jobs), sum(map(self.store.count, pending))
+        if not isinstance(first.argument, DateTask):  # it is copied from a run that has compiled
+            return itertools.chain([first], jobs)
         alone = self.study.engine.prices_alone(first.argument.ellipsoid)
         is_slow = alone and quotes > _WHOLE_CHAIN * len(pending)
         if len(pending) == 1 and not is_slow:  # no other worker needs them
@@ -98,6 +94,29 @@ class Pricing:
                 if surplus.any():
                     kept = {k: np.where(surplus, np.nan, checks[k][rows]) for k in _CHECKS}
                     store.put({date: store.ledger.rows[date]}, kept)
+
+    def _tasks(self, status: Status) -> Iterator[tuple[str, DateTask, dict[str, Any]]]:
+        """Each date of this status, with its task and its row of `_by_date`."""
+        study, by_date = self.study, self._by_date()
+        further = {
+            level: squared_radius(Size(level=level), study.degrees)
+            for level in study.uncertainty.further_levels
+        }
+        write_to, read_from = _of_each_date(self.write_to), _of_each_date(self.read_from)
+        for date in self.store.with_status(status):
+            row = by_date[date]
+            task = DateTask(
+                quotes=self.store.excerpt([date], _QUOTED),
+                checked=self.plan.checked.get(date, []),
+                model=parameters(model_in(row)),
+                ellipsoid=_ellipsoid(row, study.chi),
+                further={level: _ellipsoid(row, chi) for level, chi in further.items()},
+                engine=study.engine,
+                seed=(study.solver.seed, pd.Timestamp(date).toordinal()),
+                write_to=write_to[date],
+                read_from=read_from[date],
+            )
+            yield date, task, row
 
     def _by_date(self) -> dict[str, dict[str, Any]]:
         """Each date's parameters. Neighbours with the same are `alike`, and can share a solve."""

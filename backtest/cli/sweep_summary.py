@@ -1,0 +1,45 @@
+"""A sweep in words: at its end, and on the way."""
+
+import textwrap
+
+from backtest.cli.summary import aligned
+from backtest.report.standings import standings, variants_warnings
+from backtest.store.location import Location, reaching
+from backtest.store.lock import holder
+from backtest.store.sweep_folder import Sweep, open_sweep
+
+
+def summary(sweep: Sweep) -> str:
+    ranked, notes = standings(sweep)
+    lines = [f"Warning: {warning}" for warning in variants_warnings(sweep)]
+    for standing in ranked:
+        table = standing.table()
+        rows = [[name, *(value for value, _ in cells)] for name, cells in table.rows]
+        lines += ["", f"{standing.title}. Width and score are in basis points of the spot.", ""]
+        lines += [*aligned([table.header, *rows]), ""]
+        lines += [textwrap.fill(sentence, 100) for sentence in standing.sentences()]
+    lines += ["", *notes, f"The variants' runs and report.html are in {sweep.folder}."]
+    return "\n".join(lines).strip()
+
+
+def failure_lines(sweep: Sweep) -> list[str]:
+    lines = [f"{name} failed: {cause}" for name, cause in sweep.failures.items()]
+    lines += [
+        f"{name}: {len(run.failures):,} of its dates failed, and count in no variant's rank."
+        for name, run in sweep.runs.items()
+        if run.failures
+    ]
+    return [*lines, "The same command tries them again."] if lines else []
+
+
+def status_text(folder: Location) -> str:
+    with reaching(folder):
+        running = holder(folder)
+    sweep = open_sweep(folder.address)
+    state = "It has stopped; the same command resumes." if sweep.failures else "It has finished."
+    state = f"It is running, as {running}." if running else state
+    total = len(sweep.runs) + len(sweep.failures)
+    lines = [f"{folder}: {len(sweep.runs)} of {total} variants are finished. {state}"]
+    lines += [f"{name}: {cause}" for name, cause in sweep.failures.items()]
+    lines += [f"Skipped {name}: {reason}" for name, reason in sweep.skipped.items()]
+    return "\n".join(lines)

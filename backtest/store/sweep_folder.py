@@ -1,0 +1,168 @@
+"""A sweep's folder: `sweep.json`, which lists the variants, and an ordinary run for each."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from backtest.analysis.comparison import warn_of_levels
+from backtest.analysis.ranking import ranking
+from backtest.bands import BANDS
+from backtest.errors import InputError
+from backtest.html_tables import html_table
+from backtest.store.folder import Run, dated_results, open_lazily
+from backtest.store.location import Location, reaching
+from backtest.store.manifest import MANIFEST, SWEEP
+from backtest.variables import Status
+
+_FORMAT_VERSION = 1
+
+
+class Listed(NamedTuple):
+    """A variant in `sweep.json`. `failure` is the cause, if its last attempt failed."""
+
+    folder: str
+    values: dict[str, Any]
+    failure: str = ""
+
+
+class Listing(NamedTuple):
+    title: str
+    variants: dict[str, Listed]  # by name
+    skipped: dict[str, str]  # the reason, by name
+
+    def write(self, folder: Location) -> None:
+        variants = {name: listed._asdict() for name, listed in self.variants.items()}
+        content = {"format_version": _FORMAT_VERSION} | self._asdict() | {"variants": variants}
+        (folder / SWEEP).write((json.dumps(content, indent=2, default=str) + "\n").encode())
+
+    @classmethod
+    def read(cls, folder: Location) -> "Listing":
+        if (content := (folder / SWEEP).read()) is None:
+            is_run = (folder / MANIFEST).exists()
+            remedy = "It is a single run: use open_run." if is_run else "Give a sweep's --out."
+            raise InputError(f"{folder} is not a sweep's folder: it has no {SWEEP}. {remedy}")
+        try:
+            found = json.loads(content)
+            if (written := found["format_version"]) <= _FORMAT_VERSION:
+                variants = {name: Listed(**each) for name, each in found["variants"].items()}
+                return cls(found["title"], variants, found["skipped"])
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"{folder / SWEEP} is damaged, or not a sweep's. Remove it and run the sweep "
+                "again: its variants resume."
+            ) from error
+        raise InputError(f"{folder} has the later format {written}. Upgrade heston-backtest.")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Sweep:
+    """A sweep as it stood when it was opened.
+
+    `runs` has each finished variant by name; its results are read when they are used. `failures`
+    says why each of the others is missing, and `skipped` why a combination makes no sense.
+    """
+
+    folder: Path | str
+    runs: dict[str, Run]
+    failures: dict[str, str]
+    skipped: dict[str, str]
+    _listing: Listing = field(compare=False)
+
+    @cached_property
+    def coverage(self) -> xr.Dataset:
+        """Each run's statistics on its own quotes, along `variant`, without those by contract."""
+        statistics = [run.coverage.drop_dims("contract") for run in self._finished().values()]
+        bands = np.array([b for b in BANDS if any(b in s["band"] for s in statistics)], object)
+        statistics = [found.reindex(band=bands, versus=bands) for found in statistics]
+        variants = pd.Index(list(self.runs), object, name="variant")
+        found = xr.concat(statistics, variants, join="outer", combine_attrs="drop_conflicts")
+        return found.assign_coords(self._settings())
+
+    @cached_property
+    def ranking(self) -> xr.Dataset:
+        """Along `band` and `variant`, on the quotes that all variants have priced."""
+        found = ranking({name: dated_results(run) for name, run in self._finished().items()})
+        levels = [run.results.attrs["level"] for run in self.runs.values()]
+        warn_of_levels(sorted(set(levels)))
+        return found.assign_coords(self._settings() | {"level": ("variant", levels)})
+
+    def __repr__(self) -> str:
+        total = len(self.runs) + len(self.failures)
+        return f"<Sweep {self.folder}: {len(self.runs)} of {total} variants finished>"
+
+    def _repr_html_(self) -> str:
+        """Each run's bounds on its own quotes, since a ranking would read them all."""
+        rows = []
+        for name, run in self.runs.items():
+            found = run.coverage.sel(band="bounds")
+            cells = "{quotes:,} {coverage:.1%} {width:,.1f} {score:,.1f}".format_map(found).split()
+            rows.append([name, *cells])
+        notes = [f"{name}: {cause}" for name, cause in self.failures.items()]
+        notes += [f"Skipped {name}: {reason}" for name, reason in self.skipped.items()]
+        header = ["Variant", "Quotes", "Within the bounds", "Width, bp", "Score, bp"]
+        return html_table(rows, header=header, caption=repr(self)[1:-1], notes=notes)
+
+    def _finished(self) -> dict[str, Run]:
+        if not self.runs:
+            raise InputError(f"No variant of {self.folder} has finished. Run the sweep to its end.")
+        return self.runs
+
+    def _settings(self) -> dict[str, Any]:
+        """Coordinates along `variant`: each swept key's value, and whether it looks ahead."""
+        values = pd.DataFrame(
+            [self._listing.variants[name].values for name in self.runs], dtype=object
+        )
+        values = values.map(lambda value: str(value) if isinstance(value, list | dict) else value)
+        values["look_ahead"] = [run.results.attrs["look_ahead"] for run in self.runs.values()]
+        return {key: ("variant", column.to_numpy()) for key, column in values.items()}
+
+
+def open_sweep(folder: str | os.PathLike[str]) -> Sweep:
+    """Open the output folder of a study that has a section [sweep], finished or not."""
+    place = Location.of(folder)
+    with reaching(place):
+        listing = Listing.read(place)
+    runs, failures = {}, {}
+    for name, listed in listing.variants.items():
+        try:
+            runs[name] = _finished_run(place / listed.folder, listed.failure)
+        except InputError as error:
+            failures[name] = str(error)
+    return Sweep(
+        folder=place.address,
+        runs=runs,
+        failures=failures,
+        skipped=listing.skipped,
+        _listing=listing,
+    )
+
+
+def is_sweep(folder: Location) -> bool:
+    with reaching(folder):
+        return (folder / SWEEP).exists()
+
+
+def listing_in(sweep: Sweep) -> Listing:
+    return sweep._listing
+
+
+def _finished_run(folder: Location, failure: str) -> Run:
+    """An unfinished run would cut the others down to its dates in the ranking."""
+    if failure:
+        raise InputError(failure)
+    if not (folder / MANIFEST).exists():
+        raise InputError("It has not started.")
+    run = open_lazily(folder.address, checked=False)
+    status = dated_results(run).status
+    if left := (status == Status.PENDING).sum():
+        raise InputError(f"It has {left:,} of its {status.size:,} dates left to do.")
+    if not (status == Status.DONE).any():
+        raise InputError(f"Every date failed, the first with {run.failures[min(run.failures)]}")
+    return run

@@ -1,0 +1,1 @@
+"""A sweep: many variants of a study, as ordinary runs on one cluster."""
