@@ -1,7 +1,9 @@
 """What the package raises and warns about, and the checks that arguments go through."""
 
+import datetime as dt
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Integral, Real
 
 MAX_RATE = 0.5
@@ -53,6 +55,15 @@ def whole(name: str, value: object, least: int, most: float = math.inf) -> int:
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise InputError(f"{name} is {value!r}. Give a whole number {limits}.")
     return int(value)
+
+
+def calendar_day(name: str, value: object) -> dt.date:
+    """Return a date, or its ISO text, without any time of day."""
+    with suppress(TypeError, ValueError):  # pandas's NaT passes for a date
+        day = dt.date.fromisoformat(value) if isinstance(value, str) else value
+        if isinstance(day, dt.date):
+            return dt.date(day.year, day.month, day.day)
+    raise InputError(f"{name} is {value!r}, which is not a date. Write YYYY-MM-DD.")
 
 
 def choice(name: str, value: object, choices: Sequence[object]) -> None:

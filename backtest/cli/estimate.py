@@ -57,6 +57,7 @@ def estimate(
         (found.model, ("kappa", "theta", "beta", "sigma", "rho")),
         (found.uncertainty, ("sd_kappa", "sd_beta", "corr")),
         (found, ("sd_sigma", "observations", "start", "end", "on_boundary", "measure")),
+        (found, ("variance",)),
     ]
     if model == "bates":
         parts += [

@@ -12,6 +12,7 @@ from backtest.errors import InputError, NoEstimate
 from backtest.estimation.integrated import fit_integrated
 from backtest.estimation.jumps import Jumps
 from backtest.estimation.likelihood import Errors, Likelihood, Moments, PointMoments
+from backtest.html_tables import html_table
 from backtest.models.heston import JUMPS, Bates, Heston
 from backtest.models.uncertainty import Uncertainty
 
@@ -27,7 +28,8 @@ class Estimate:
 
     `on_boundary` says that the fit was held at a limit, such as kappa = 0. `measure` says how the
     variance was measured. The standard errors of sigma and of the jump sizes are not part of
-    `uncertainty`.
+    `uncertainty`. `variance` is today's, as a study takes it on the date up to which the estimate
+    was asked for. It is NaN if the index has no recent value then.
     """
 
     model: Heston
@@ -40,10 +42,25 @@ class Estimate:
     end: dt.date
     on_boundary: bool
     measure: str = field(default="", compare=False)
+    variance: float = field(default=math.nan, compare=False)
 
     def __str__(self) -> str:
+        lines = [f"{'':<10}{'estimate':>12}{'std. error':>12}"]
+        for name, row in self._rows().items():
+            lines.append(f"{name:<10}" + "".join(f"{value:>12.4f}" for value in row))
+        return "\n".join([self._title(), *lines, *self._notes()])
+
+    def _repr_html_(self) -> str:
+        rows = [(name, *row) for name, row in self._rows().items()]
+        header = ("", "estimate", "std. error")
+        return html_table(rows, header=header, caption=self._title(), notes=self._notes())
+
+    def _title(self) -> str:
+        return f"{self.observations} observations, from {self.start} to {self.end}"
+
+    def _rows(self) -> dict[str, tuple[float, ...]]:
         m, u = self.model, self.uncertainty
-        rows = {
+        rows: dict[str, tuple[float, ...]] = {
             "kappa": (m.kappa, u.sd_kappa),
             "beta": (m.beta, u.sd_beta),
             "theta": (m.theta,),
@@ -54,15 +71,22 @@ class Estimate:
             rows["intensity"] = (m.intensity, u.sd_intensity)
             rows["jump_mean"] = (m.jump_mean, self.sd_jump_mean)
             rows["jump_sd"] = (m.jump_sd, self.sd_jump_sd)
-        lines = [
-            f"{self.observations} observations, from {self.start} to {self.end}",
-            f"{'':<10}{'estimate':>12}{'std. error':>12}",
-            *(f"{name:<10}" + "".join(f"{v:>12.4f}" for v in row) for name, row in rows.items()),
-            f"The estimates of kappa and beta have the correlation {u.corr:.3f}.",
+        return rows
+
+    def _notes(self) -> list[str]:
+        notes = [
+            f"The estimates of kappa and beta have the correlation {self.uncertainty.corr:.3f}."
         ]
+        if math.isnan(self.variance):
+            notes.append("Today's variance is unknown: it needs a recent value of the index.")
+        else:
+            volatility = math.sqrt(self.variance)
+            notes.append(
+                f"Today's variance is {self.variance:.4f}, a volatility of {volatility:.1%}."
+            )
         if self.on_boundary:
-            lines.append(f"The fit was held at a limit: {LIMITS}.")
-        return "\n".join([*lines, self.measure]).rstrip()
+            notes.append(f"The fit was held at a limit: {LIMITS}.")
+        return [*notes, self.measure] if self.measure else notes
 
 
 def fit(series: pd.DataFrame, moments: Moments, errors: Errors) -> Estimate:

@@ -10,17 +10,18 @@ from typing import Any, Literal, get_args
 
 import pandas as pd
 
-from backtest.errors import BacktestWarning, InputError, NoEstimate, choice, whole
+from backtest.errors import BacktestWarning, NoEstimate, calendar_day, choice, whole
 from backtest.estimation.from_index import MIN_WEEKS, Estimate, fit, with_jumps
 from backtest.estimation.jumps import Jumps, closes_without_jumps, fit_jumps, without_jumps
 from backtest.estimation.likelihood import Errors, Moments
-from backtest.estimation.sampling import Sampling, last_week_end, sampled
+from backtest.estimation.sampling import Sampling, current_variance, last_week_end, sampled
 from backtest.market.calendars import Calendar, calendar_named
 from backtest.market.roles import read
 from backtest.models.heston import Bates, Heston
 from backtest.models.uncertainty import Uncertainty
+from backtest.study.inputs.carry import last_known
 from backtest.study.settings.loading import load_form
-from backtest.study.settings.sections import ModelSection
+from backtest.study.settings.sections import STALE_DAYS, ModelSection
 
 
 def estimate(
@@ -47,12 +48,7 @@ def estimate(
     choice("errors", errors, get_args(Errors))
     if window is not None:
         whole("window", window, MIN_WEEKS)
-    try:
-        day = dt.date.fromisoformat(end) if isinstance(end, str) else end
-    except ValueError:
-        day = None
-    if end is not None and not isinstance(day, dt.date):
-        raise InputError(f"end is {end!r}, which is not a date. Write YYYY-MM-DD.")
+    day = None if end is None else calendar_day("end", end)
     reading = read(
         index if isinstance(index, pd.DataFrame) else Path(index),
         load_form("index", form),
@@ -61,12 +57,13 @@ def estimate(
     for warning in reading.warnings:
         warnings.warn(warning, BacktestWarning, stacklevel=2)
     table = without_jumps(reading.table, reading.calendar) if model == "bates" else reading.table
-    last = table["date"].max() if day is None else pd.Timestamp(day.year, day.month, day.day)
+    last = table["date"].max() if day is None else pd.Timestamp(day)
     series = _series(table, sampling, likelihood, reading.calendar, has_jumps=model == "bates")
     found = fit(_window(series, last, window), likelihood, errors)
     if model == "bates":
         found = with_jumps(found, _jumps(table, last, window, reading.calendar))
-    return replace(found, measure=" ".join(reading.notes))
+    today = last_known(current_variance(table, reading.calendar), pd.Series([last]), STALE_DAYS)
+    return replace(found, measure=" ".join(reading.notes), variance=float(today.iloc[0]))
 
 
 def estimates_by_date(

@@ -26,6 +26,7 @@ from backtest.models.uncertainty import (
 Files: TypeAlias = Path | list[Path] | pd.DataFrame
 
 ESTIMATOR_KEYS = {"window", "sampling", "likelihood", "errors"}
+STALE_DAYS = 7
 
 
 class Data(Section):
@@ -33,7 +34,7 @@ class Data(Section):
     quotes: Files
     rates: float | Files | None = None
     dividends: float | Literal["parity"] | Files | None = None
-    max_stale_days: Count = 7
+    max_stale_days: Count = STALE_DAYS
     quote_lag: StrictInt = Field(default=1, ge=1, le=10_000)
     zero_dividend: StrictBool = False
 
