@@ -2,40 +2,55 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, TypeAlias
 
 from backtest.arrays import Floats
 from backtest.errors import InputError, choice, number
 from backtest.models.legs import Legs
 from backtest.models.linearise import linearise
+from backtest.models.number_arrays import Numbers, checked_array, hashable, is_array
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Struck:
-    strike: float
+class _Vanilla:
+    strike: Numbers
 
     def __post_init__(self) -> None:
-        number("strike", self.strike, above=0)
+        check = partial(number, above=0)
+        if is_array(self.strike):
+            object.__setattr__(self, "strike", checked_array("strike", self.strike, check))
+        else:
+            check("strike", self.strike)
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        return hashable(self.strike) == hashable(other.strike)
+
+    def __hash__(self) -> int:
+        return hash((hashable(self.strike),))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Call(_Vanilla):
+    """Pays max(S - strike, 0). With an array of strikes, it stands for an option at each."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Put(_Vanilla):
+    """Pays max(strike - S, 0). With an array of strikes, it stands for an option at each."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Call(_Struck):
-    """Pays max(S - strike, 0)."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Put(_Struck):
-    """Pays max(strike - S, 0)."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Digital(_Struck):
+class Digital:
     """Pays 1 if S ends above the strike (a call) or below it (a put)."""
 
+    strike: float
     kind: Literal["call", "put"] = "call"
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        number("strike", self.strike, above=0)
         choice("kind", self.kind, ("call", "put"))
 
 
@@ -68,10 +83,16 @@ class Portfolio:
             raise InputError(
                 "Give legs as pairs such as [(1, Call(strike=100)), (2, Put(strike=90))]."
             )
+        if any(has_many_strikes(payoff) for _, payoff in legs):
+            raise InputError("A leg has an array of strikes. Give a leg for each strike.")
         object.__setattr__(self, "legs", tuple((number("quantity", q), p) for q, p in legs))
 
 
 Payoff: TypeAlias = Call | Put | Digital | Custom | Portfolio
+
+
+def has_many_strikes(payoff: object) -> bool:
+    return isinstance(payoff, _Vanilla) and is_array(payoff.strike)
 
 
 def as_legs(payoff: Payoff, forward: float, sd: float) -> Legs:

@@ -2,19 +2,22 @@
 
 from typing import TypeGuard
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from backtest.engines.choice import EngineName, choose
 from backtest.engines.schemes.scheme import Scheme
-from backtest.errors import InputError, whole, yearly_rate
+from backtest.errors import InputError, number, whole, yearly_rate
 from backtest.models.assets import Assets, JointPayoff, one_each
 from backtest.models.heston import Bates, Heston
 from backtest.models.joint import JointUncertainty
-from backtest.models.payoffs import Payoff
+from backtest.models.number_arrays import is_array
+from backtest.models.payoffs import Call, Payoff, Put, has_many_strikes
 from backtest.models.protocol import Model
 from backtest.models.state import State
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.pricing.from_formula import from_formula
+from backtest.pricing.many_options import broadcast_chain, from_chain
 from backtest.pricing.result import Bounds
 from backtest.pricing.simulated import simulated
 
@@ -26,8 +29,8 @@ def bounds(
     *,
     spot: ArrayLike,
     variance: ArrayLike,
-    maturity: float,
-    rate: float = 0.0,
+    maturity: ArrayLike,
+    rate: ArrayLike = 0.0,
     dividend: ArrayLike = 0.0,
     engine: EngineName = "bsde",
     scheme: Scheme | None = None,
@@ -40,6 +43,9 @@ def bounds(
     `maturity` is in years, `variance` is today's, and `rate` and `dividend` are continuous. For
     `Assets`, `spot`, `variance` and `dividend` have an entry for each, or one for all. A `scheme`
     replaces the converged simulation by one of the paper's.
+
+    For a `Call` or a `Put`, the strike, `maturity`, `rate` and `dividend` may be arrays. They are
+    broadcast as in NumPy and priced together, and each field of the result has their shape.
 
     >>> from backtest import Call
     >>> model = Heston(kappa=5.07, theta=0.0457, sigma=0.48, rho=-0.767)
@@ -60,18 +66,30 @@ def bounds(
     if not isinstance(payoff, Payoff | JointPayoff):
         raise InputError(f"payoff is {payoff!r}. Give one such as Call(strike=100).")
     chosen, seed = choose(engine, scheme, paths, steps), whole("seed", seed, 0)
+    if _are_many(model, payoff, maturity, rate, dividend):
+        if not (
+            _has_formula(model)
+            and _suits_formula(uncertainty, model)
+            and isinstance(payoff, Call | Put)
+        ):
+            raise InputError(
+                "Arrays of strikes, maturities, rates or dividends are for a Call or a Put under "
+                "Heston's or Bates's model, with an Uncertainty that leaves the jumps' sizes "
+                "certain. Call bounds once for each option."
+            )
+        chain, shape = broadcast_chain(
+            payoff, spot=spot, variance=variance, maturity=maturity, rate=rate, dividend=dividend
+        )
+        return from_chain(model, uncertainty, chain, shape, chosen, seed)
+
     count, rate = len(model.models) if isinstance(model, Assets) else 1, yearly_rate("rate", rate)
+    maturity = number("maturity", maturity)
     each = {"spot": spot, "variance": variance, "dividend": dividend}
     states = [
         State(spot=s, variance=v, maturity=maturity, rate=rate, dividend=yearly_rate("dividend", q))
         for s, v, q in zip(*(one_each(name, x, count) for name, x in each.items()), strict=True)
     ]
-    if (
-        _has_formula(model)
-        and isinstance(uncertainty, Uncertainty)
-        and isinstance(payoff, Payoff)
-        and not Ellipsoid.around(model, uncertainty).moves_jump_sizes
-    ):
+    if _has_formula(model) and _suits_formula(uncertainty, model) and isinstance(payoff, Payoff):
         return from_formula(model, uncertainty, payoff, states[0], chosen, seed)
     return simulated(model, uncertainty, payoff, states, chosen, seed)
 
@@ -79,3 +97,18 @@ def bounds(
 def _has_formula(model: object) -> TypeGuard[Heston]:
     """Whether the model is exactly Heston or Bates. A subclass may have other dynamics."""
     return type(model) in (Heston, Bates)
+
+
+def _suits_formula(uncertainty: object, model: Heston) -> TypeGuard[Uncertainty]:
+    return (
+        isinstance(uncertainty, Uncertainty)
+        and not Ellipsoid.around(model, uncertainty).moves_jump_sizes
+    )
+
+
+def _are_many(
+    model: object, payoff: object, maturity: object, rate: object, dividend: object
+) -> bool:
+    """Whether there is an array of options. A list of one dividend for each asset makes none."""
+    is_by_asset = isinstance(model, Assets) or np.array(dividend, object).size == 1
+    return has_many_strikes(payoff) or is_array(maturity) or is_array(rate) or not is_by_asset

@@ -1,16 +1,12 @@
 """Bounds that are a premium on the formula's price: one asset under Heston's or Bates's model."""
 
-import math
-import warnings
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.engines.choice import second_opinion
 from backtest.engines.interface import Engine
-from backtest.errors import BacktestWarning, InputError
 from backtest.formula.fourier import value_legs
 from backtest.formula.optimal_interval import chain_intervals, legs_optima
 from backtest.models.heston import Heston, log_price_sd, parameters
@@ -22,9 +18,8 @@ from backtest.models.state import Chain, State
 from backtest.models.todays_variance import over_variances
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.models.worst_case import WorstCase
+from backtest.pricing.accuracy import has_converged, no_convergence, roughness, warn_of
 from backtest.pricing.result import Bounds, volatilities
-
-_HOPELESS = 0.5  # an error above this share of the formula-optimal width means no convergence
 
 
 def from_formula(
@@ -36,15 +31,8 @@ def from_formula(
     lower, upper = over_variances(bounds_at, state, ellipsoid.variance, legs.convexity)
 
     values = np.array([price, lower.value, upper.value, *interval])
-    hopeless = _HOPELESS * np.ptp(interval) + 1e-4 * (state.spot + abs(price))
-    if not (
-        np.isfinite(values).all()
-        and lower.error + upper.error < (hopeless if engine.converged else math.inf)
-    ):
-        raise InputError(
-            f"The {engine.name} engine does not converge for this payoff and these parameters. "
-            "Try the other, and check the units: years, variances, and fractions, not percent."
-        )
+    if not has_converged(engine, values, np.array([lower.error, upper.error]), state.spot):
+        raise no_convergence(engine, "this payoff")
     if legs.is_non_negative:
         values = values.clip(min=0)
     if engine.converged:
@@ -94,7 +82,6 @@ def _warn_if_rough(
     error, width = max(lower.error, upper.error), upper.value - lower.value
     message = engine.caveat(legs, ellipsoid)
     if error > engine.acceptable_error(width, state.spot):
-        message = f"The bounds' numerical error is about {error:.2g}, on a width of {width:.3g}."
+        message = roughness(error, width)
     if message:
-        advice = f"Compare with the {second_opinion(engine).name} engine."
-        warnings.warn(f"{message} {advice}", BacktestWarning, stacklevel=4)
+        warn_of(message, engine)

@@ -1,7 +1,7 @@
 """What `bounds` returns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from backtest.errors import InputError
 from backtest.formula.black_scholes import implied_volatilities
+from backtest.html_tables import html_table
+from backtest.models.number_arrays import Numbers, hashable, is_array
 from backtest.models.payoffs import Call, Put
 from backtest.models.state import Chain, State
 from backtest.models.worst_case import WorstCase
@@ -16,29 +18,33 @@ from backtest.models.worst_case import WorstCase
 if TYPE_CHECKING:
     import xarray as xr
 
+_ROWS_AT_EACH_END = 5
+_COLUMNS = ("lower", "price", "upper", "lower_iv", "price_iv", "upper_iv", "lower_se", "upper_se")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Bounds:
     """The result of `bounds`. Its fields have the meanings that they have in a run's results.
 
-    `price_se` is 0 where the price is a formula's. What an engine does not compute is NaN.
+    `price_se` is 0 where the price is a formula's. What an engine does not compute is NaN. For
+    arrays of options, every field is an array of their shape.
     """
 
-    price: float
-    lower: float
-    upper: float
-    lower_se: float
-    upper_se: float
-    price_se: float = 0.0
-    formula_lower: float = math.nan
-    formula_upper: float = math.nan
-    lower_delta: float = math.nan
-    upper_delta: float = math.nan
-    lower_variance_delta: float = math.nan
-    upper_variance_delta: float = math.nan
-    price_iv: float = math.nan
-    lower_iv: float = math.nan
-    upper_iv: float = math.nan
+    price: Numbers
+    lower: Numbers
+    upper: Numbers
+    lower_se: Numbers
+    upper_se: Numbers
+    price_se: Numbers = 0.0
+    formula_lower: Numbers = math.nan
+    formula_upper: Numbers = math.nan
+    lower_delta: Numbers = math.nan
+    upper_delta: Numbers = math.nan
+    lower_variance_delta: Numbers = math.nan
+    upper_variance_delta: Numbers = math.nan
+    price_iv: Numbers = math.nan
+    lower_iv: Numbers = math.nan
+    upper_iv: Numbers = math.nan
     _worst_case: WorstCase | None = field(default=None, repr=False, compare=False)
 
     def worst_case(self, *, time: ArrayLike, spot: ArrayLike, variance: ArrayLike) -> "xr.Dataset":
@@ -48,6 +54,11 @@ class Bounds:
         """
         import xarray as xr
 
+        if is_array(self.price):
+            raise InputError(
+                "The worst case is that of one option, and these are the bounds of an array. Call "
+                "bounds with one strike and one maturity."
+            )
         if self._worst_case is None:
             raise InputError(
                 "The worst case is known on a grid only for one asset under Heston's or Bates's "
@@ -63,6 +74,52 @@ class Bounds:
             {name: (("side", *axes), v) for name, v in zip(names, values, strict=False)},
             coords={"side": ["lower", "upper"], **coords},
         )
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        return all(
+            np.array_equal(getattr(self, f.name), getattr(other, f.name), equal_nan=True)
+            for f in fields(self)
+            if f.compare
+        )
+
+    def __hash__(self) -> int:
+        return hash(hashable(self.price))
+
+    def _repr_html_(self) -> str:
+        return _table_of_many(self) if is_array(self.price) else _table_of_one(self)
+
+
+def _table_of_one(b: Bounds) -> str:
+    """What the engine has not computed is left out."""
+    rows = {
+        "value": (b.lower, b.price, b.upper),
+        "numerical error": (b.lower_se, b.price_se, b.upper_se),
+        "formula-optimal": (b.formula_lower, math.nan, b.formula_upper),
+        "implied volatility": (b.lower_iv, b.price_iv, b.upper_iv),
+        "delta": (b.lower_delta, math.nan, b.upper_delta),
+        "variance delta": (b.lower_variance_delta, math.nan, b.upper_variance_delta),
+    }
+    known = [(name, *row) for name, row in rows.items() if not np.isnan(row).all()]
+    return html_table(known, header=("", "lower", "price", "upper"))
+
+
+def _table_of_many(b: Bounds) -> str:
+    """The first and the last options, each under its index."""
+    shape, count = b.price.shape, b.price.size
+
+    def row(n: int) -> tuple[object, ...]:
+        place = np.unravel_index(n, shape)
+        return ", ".join(map(str, place)), *(getattr(b, name)[place] for name in _COLUMNS)
+
+    if count <= 2 * _ROWS_AT_EACH_END:
+        rows = list(map(row, range(count)))
+    else:
+        first, last = range(_ROWS_AT_EACH_END), range(count - _ROWS_AT_EACH_END, count)
+        rows = [*map(row, first), ("…",) * (1 + len(_COLUMNS)), *map(row, last)]
+    caption = f"Bounds of {' by '.join(f'{n:,}' for n in shape)} options"
+    return html_table(rows, header=("", *_COLUMNS), caption=caption)
 
 
 def volatilities(payoff: object, state: State, prices: ArrayLike) -> dict[str, float]:
