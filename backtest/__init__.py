@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from backtest import plots
     from backtest.engines.schemes.scheme import Scheme
     from backtest.errors import BacktestWarning, InputError, RunStopped
+    from backtest.estimation.fitted_chain import Calibration
     from backtest.estimation.from_index import Estimate
     from backtest.models.assets import Assets, Basket, BestOf, Spread
     from backtest.models.heston import Bates, Heston
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from backtest.pricing.result import Bounds
     from backtest.store.folder import Run, compare, open_run
     from backtest.study.index_estimates import estimate
+    from backtest.study.one_fit import calibrate
     from backtest.study.run import run
     from backtest.study.unquoted import conformal_band
 
@@ -31,6 +33,7 @@ __all__ = [
     "Bates",
     "BestOf",
     "Bounds",
+    "Calibration",
     "Call",
     "Custom",
     "Digital",
@@ -47,6 +50,7 @@ __all__ = [
     "Spread",
     "Uncertainty",
     "bounds",
+    "calibrate",
     "compare",
     "conformal_band",
     "estimate",
@@ -59,6 +63,7 @@ __all__ = [
 _MODULES = {
     "errors": ("BacktestWarning", "InputError", "RunStopped"),
     "engines.schemes.scheme": ("Scheme",),
+    "estimation.fitted_chain": ("Calibration",),
     "estimation.from_index": ("Estimate",),
     "models.assets": ("Assets", "Basket", "BestOf", "Spread"),
     "models.heston": ("Bates", "Heston"),
@@ -70,6 +75,7 @@ _MODULES = {
     "pricing.result": ("Bounds",),
     "store.folder": ("Run", "compare", "open_run"),
     "study.index_estimates": ("estimate",),
+    "study.one_fit": ("calibrate",),
     "study.run": ("run",),
     "study.unquoted": ("conformal_band",),
 }

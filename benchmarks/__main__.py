@@ -22,6 +22,7 @@ BENCHMARKS = {
     "volatilities": pricing.volatilities,
     "intervals": pricing.intervals,
     "grid": pricing.grid,
+    "arrays": pricing.arrays,
     "jumps": models.jumps,
     "assets": models.assets,
     "calibration": calibration.against_quantlib,

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import QuantLib as ql
+from numpy.typing import ArrayLike
 
 from backtest import Call, bounds
 from backtest.formula.black_scholes import implied_volatilities
@@ -32,13 +33,16 @@ MARKET, DAYS = {"spot": 100, "variance": 0.01, "rate": 0.005, "dividend": 0}, 91
 BOUNDS = np.array([7.11184, 18.35841])
 
 
-def price_one_date(repeats: int, **sections: object) -> tuple[float, np.ndarray]:
-    """The seconds that a worker takes for the option's date, and the bounds."""
+def price_one_date(
+    repeats: int, strike: ArrayLike = 100, days: ArrayLike = DAYS, **sections: object
+) -> tuple[float, np.ndarray]:
+    """The seconds that a worker takes for a date with these calls, and the bounds."""
     dates = pd.bdate_range("2020-01-01", periods=5)
-    quote = {"date": dates[-1], "expiry": dates[-1] + pd.Timedelta(days=DAYS), "kind": "call"}
+    expiry = dates[-1] + pd.to_timedelta(np.atleast_1d(days), "D")
+    quotes = {"date": dates[-1], "expiry": expiry, "kind": "call", "strike": strike, "mid": 10}
     data = {
         "index": pd.DataFrame({"date": dates, "close": 100, "rv": 0.01 / 252}),
-        "quotes": pd.DataFrame([quote | {"strike": 100, "mid": 10}]),
+        "quotes": pd.DataFrame(quotes),
         "rates": 0.005,
         "dividends": 0,
     }
@@ -84,6 +88,23 @@ def usual_chain(strikes: int, put: bool | list[bool] = False) -> Chain:
     columns = np.meshgrid(np.linspace(70, 130, strikes), expiries, put)
     strike, days, is_put = (column.ravel() for column in columns)
     return chain_of(put=is_put, strike=strike, maturity=days / 365, **MARKET)
+
+
+def arrays() -> Iterator[Figure]:
+    """Both get 1,200 calls, on expiries that are weekdays. The run stores no paths."""
+    days = 7 * np.array([[1], [2], [4], [9], [13], [17], [26], [39], [52], [78], [104], [156]])
+    strike, days = (terms.ravel() for terms in np.broadcast_arrays(np.linspace(70, 130, 100), days))
+    sections = {"quotes": {"check_prices": False}, "select": {"contracts": "all"}}
+    sections["output"] = {"paths": "none"}
+    for engine in ("bsde", "pde"):
+        task, theirs = price_one_date(3, strike, days, solver={"engine": engine}, **sections)
+        terms = MARKET | {"maturity": days / 365, "engine": engine}
+        call = partial(bounds, MODEL, ERRORS, Call(strike=strike), **terms)
+        band, time = call(), seconds(call, 3)
+        gap = abs(np.r_[band.lower, band.upper] - theirs).max()
+        source = f"{time:.3f} s against {task:.3f} s; the bounds differ by {gap:.1g} at most"
+        what = f"bounds on {strike.size:,} calls with {engine}, over a date's task"
+        yield Figure(what, time / task, "times", source, at_most=1.5)
 
 
 def formula() -> Iterator[Figure]:

@@ -79,6 +79,13 @@ def in_turn(
 
 def calibrate(smiles: Smiles, jumps: bool, last: Fit | None = None, age: int = 1) -> Fit:
     """Fit the smiles, regularised toward the `last` fit, which is `age` trading days old."""
+    return fit_and_smiles(smiles, jumps, last, age)[0]
+
+
+def fit_and_smiles(
+    smiles: Smiles, jumps: bool, last: Fit | None = None, age: int = 1
+) -> tuple[Fit, Smiles]:
+    """The fit, and the quotes that it rests on: those without a gross error."""
     best = _best_descent(smiles, jumps, last, age)
     errors = np.abs(volatilities(best, smiles.chain) - smiles.volatility)
     gross = errors > max(_GROSS, 10 * np.median(errors))
@@ -87,7 +94,7 @@ def calibrate(smiles: Smiles, jumps: bool, last: Fit | None = None, age: int = 1
         best = _best_descent(smiles, jumps, last, age)
     if not best.rmse < _WORST_FIT * smiles.volatility.mean():
         raise Unusable("failed fit")
-    return best
+    return best, smiles
 
 
 def volatilities(fit: Fit, chain: Chain) -> Floats:

@@ -74,9 +74,8 @@ class Estimate:
         return rows
 
     def _notes(self) -> list[str]:
-        notes = [
-            f"The estimates of kappa and beta have the correlation {self.uncertainty.corr:.3f}."
-        ]
+        corr = self.uncertainty.corr
+        notes = [f"The estimates of kappa and beta have the correlation {corr:.3f}."]
         if math.isnan(self.variance):
             notes.append("Today's variance is unknown: it needs a recent value of the index.")
         else:

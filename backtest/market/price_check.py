@@ -84,6 +84,15 @@ def verdict(found: list[Finding]) -> list[str]:
     raise InputError(f"{cause} {overrule} More likely, {guess}:\n\n[quotes]\n{lines}")
 
 
+def check_strikes(ratio: float) -> None:
+    """`ratio` is the median of the strike over the spot."""
+    if not 0.05 < ratio < 20:
+        raise InputError(
+            f"The median strike is {ratio:.4g} times the spot. Check that the index is the "
+            "options' underlying, or set quotes.strike_divisor."
+        )
+
+
 def warnings_on(reading: Reading, form: QuotesForm) -> list[str]:
     """What a study of these quotes would be told, or stopped with."""
     quotes = reading.table.assign(maturity=maturities(reading.table, reading.calendar))

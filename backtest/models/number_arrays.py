@@ -19,7 +19,7 @@ def is_array(value: object) -> bool:
 def checked_array(name: str, values: object, check: Callable[[str, Any], object]) -> Floats:
     """A copy that cannot be changed. `check` is that of one number, and allows an interval."""
     try:
-        given = np.ma.asarray(values)
+        given: Any = np.ma.asarray(values)
     except ValueError:
         raise InputError(
             f"{name} has rows of different lengths. Give rows of one length."

@@ -32,6 +32,7 @@ from backtest.store.lock import holder
 from backtest.store.manifest import FORMAT_VERSION, read_manifest
 from backtest.store.paths import PATHS, incomplete_dates, read_layout, with_paths
 from backtest.store.result_store import ResultStore
+from backtest.store.run_table import run_table
 from backtest.variables import Status
 
 MOST_IN_MEMORY = 1_200_000  # quotes; they take about 500 bytes each
@@ -104,6 +105,9 @@ class Run:
         )
         ahead = ", looks ahead" if self.results.attrs["look_ahead"] else ""
         return f"<Run {self.folder}: {done} of {total} quotes done{ahead}>"
+
+    def _repr_html_(self) -> str:
+        return run_table(self.folder, self.study, dated_results(self))
 
     @cached_property
     def _overview(self) -> Overview:

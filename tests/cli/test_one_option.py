@@ -38,6 +38,7 @@ def test_estimate(command, index, tmp_path):
     index.to_csv(tmp_path / "index.csv", index=False)
     status, out, _ = command("estimate", tmp_path / "index.csv", "--end=2020-01-01", "--json")
     found, expected = json.loads(out), estimate(index, end="2020-01-01")
+    assert found["variance"] == pytest.approx(expected.variance)
     assert (status, found["end"]) == (0, "2019-12-27")
     assert found["kappa"] == pytest.approx(expected.model.kappa)
     assert found["sd_beta"] == pytest.approx(expected.uncertainty.sd_beta)

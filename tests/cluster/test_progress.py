@@ -68,4 +68,5 @@ def test_a_notebook_gets_bars_in_one_output_and_no_warning(index, quotes, tmp_pa
     pages = [output.data.get("text/html", "") for output in cell.outputs if "data" in output]
     (bars,) = (page for page in pages if "<progress" in page)
     assert '<progress value="4" max="4"></progress> Price: 4/4 dates' in bars
+    assert "Quotes done" in pages[-1]
     assert len(str(cell.outputs)) < 6000

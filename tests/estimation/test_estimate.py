@@ -8,7 +8,8 @@ from scipy.stats import norm
 
 from backtest import InputError, estimate
 from backtest.errors import NoEstimate
-from tests.markets import simulated_index
+from tests.markets import simulated_index, study_of
+from tests.plans import planned
 
 
 def figures(found):
@@ -159,3 +160,23 @@ def test_no_estimator_looks_past_its_end_or_steps_over_a_gap(index, sampling, li
     assert found == estimate(index[index["date"] <= "2020-06-10"], **options)
     index.loc[260:, "close"] *= 1.2
     assert figures(estimate(index, **options)) == pytest.approx(figures(found))
+
+
+@pytest.mark.parametrize("model", ["heston", "bates"])
+def test_todays_variance_is_that_of_a_study(index, quotes, model):
+    """On a Tuesday, which is after the estimate's last week, and the day after a crash."""
+    crashed = index.assign(close=index["close"].mask(index.index >= 700, 0.9 * index["close"]))
+    crashed.loc[700, "rv"] += np.log(0.9) ** 2
+    date, week = index["date"][701], 252 * crashed["rv"][697:702].mean()
+    found = estimate(crashed, model=model, end=date)
+    study = study_of(crashed, quotes[quotes["date"] == date], model={"name": model})
+    used = planned(study | {"quotes": {"check_prices": False}}).quotes
+    assert found.variance == used["variance"][0]
+    assert found.variance == pytest.approx(week) if model == "heston" else found.variance < week / 4
+    assert f"Today's variance is {found.variance:.4f}" in str(found)
+
+
+def test_todays_variance_is_unknown_long_after_the_index_ends(index):
+    found = estimate(index, end="2030-01-01")
+    assert np.isnan(found.variance)
+    assert "variance is unknown" in str(found)

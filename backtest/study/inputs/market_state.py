@@ -87,15 +87,15 @@ class MarketState:
                     dividend=quotes[column].fillna(earlier),
                     earlier_dividend=given.fillna(earlier),
                 )
-            quotes = drop(quotes, quotes[column].isna(), self._lack(column), dropped)
+            quotes = drop(quotes, quotes[column].isna(), self.lack(column), dropped)
         return quotes.drop(columns=EXTRAS, errors="ignore"), yields
 
     def why_none_is_left(self, dates: str, dropped: Mapping[str, int]) -> InputError:
         for column, key in reversed(_CARRY.items()):
-            if self._lack(column) in dropped:
+            if self.lack(column) in dropped:
                 names = "'dividend' or 'forward'" if column == "dividend" else repr(column)
                 return InputError(
-                    f"The quotes ({dates}) have {self._lack(column)}. Set data.{key} to a number "
+                    f"The quotes ({dates}) have {self.lack(column)}. Set data.{key} to a number "
                     f"or to a file that covers them, or give them a column {names}."
                 )
         if self.index.empty:
@@ -122,7 +122,8 @@ class MarketState:
         yields = self._readings[key].table.set_index("date")["dividend"]
         return last_known(yields, quotes["date"], max(stale_days, DIVIDEND_STALE_DAYS))
 
-    def _lack(self, column: str) -> str:
+    def lack(self, column: str) -> str:
+        """The reason under which quotes without a rate or a dividend are dropped."""
         if isinstance(getattr(self._study.data, _CARRY[column]), str):
             return UNPAIRED
         return f"no recent {column}"

@@ -126,7 +126,7 @@ def _batches(ingested: Ingested, first: str) -> Iterator[pd.DataFrame]:
                 yield quotes[quotes["date"].between(dates[part][0], dates[part][-1])]
 
 
-def _chains(quotes: pd.DataFrame, days: tuple[int, int] | None) -> dict[dt.date, Quoted]:
+def chains_to_fit(quotes: pd.DataFrame, days: tuple[int, int] | None) -> dict[dt.date, Quoted]:
     """Each at its own forward, which a stale spot or a wrong yield would miss."""
     chain = Chain.of(quotes.assign(dividend=parity_yields(quotes).fillna(quotes["dividend"])))
     bid, ask = quotes["bid"].to_numpy(), quotes["ask"].to_numpy()
@@ -140,7 +140,7 @@ def can_start(
 ) -> bool:
     """Whether some date `before` this one has enough quotes for a first fit, within `days`."""
     for quotes in _batches(ingested, ""):
-        for date, quoted in _chains(quotes, days).items():
+        for date, quoted in chains_to_fit(quotes, days).items():
             with suppress(Unusable):
                 if str(date) < before and Smiles.of(*quoted).has_term_structure:
                     return True
@@ -157,7 +157,10 @@ def _refuse_days(ingested: Ingested, days: tuple[int, int]) -> NoReturn:
 
 
 def _fit_dates(task: _FitTask) -> pd.DataFrame:
-    chains, spots = _chains(task.quotes, task.days), task.quotes.groupby("date")["spot"].median()
+    chains, spots = (
+        chains_to_fit(task.quotes, task.days),
+        task.quotes.groupby("date")["spot"].median(),
+    )
     with one_thread():
         fits = in_turn(chains, len(task.names) > len(DIFFUSION), task.before, task.calendar)
 

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from backtest.blocks import split
-from backtest.errors import InputError
 from backtest.market import price_check
 from backtest.market.calendars import Calendar
 from backtest.market.closed_days import DateFacts
@@ -218,8 +217,4 @@ def _check_strikes(accounts: list[dict[str, Any]]) -> None:
     if known := [account["strikes"] for account in accounts if account["strikes"][1]]:
         medians, counts = np.transpose(known)
         ratio = np.quantile(medians, 0.5, weights=counts, method="inverted_cdf")
-        if not 0.05 < ratio < 20:
-            raise InputError(
-                f"The median strike is {ratio:.4g} times the spot. Check that the index is the "
-                "options' underlying, or set quotes.strike_divisor."
-            )
+        price_check.check_strikes(ratio)
