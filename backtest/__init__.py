@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from backtest import plots
     from backtest.engines.schemes.scheme import Scheme
     from backtest.errors import BacktestWarning, InputError, RunStopped
+    from backtest.estimation.fitted_chain import Calibration
     from backtest.estimation.from_index import Estimate
     from backtest.models.assets import Assets, Basket, BestOf, Spread
     from backtest.models.heston import Bates, Heston
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from backtest.store.queries import compare, coverage
     from backtest.store.sweep_folder import Sweep, open_sweep
     from backtest.study.index_estimates import estimate
+    from backtest.study.one_fit import calibrate
     from backtest.study.run import run
     from backtest.study.unquoted import conformal_band
 
@@ -33,6 +35,7 @@ __all__ = [
     "Bates",
     "BestOf",
     "Bounds",
+    "Calibration",
     "Call",
     "Custom",
     "Digital",
@@ -50,6 +53,7 @@ __all__ = [
     "Sweep",
     "Uncertainty",
     "bounds",
+    "calibrate",
     "compare",
     "conformal_band",
     "coverage",
@@ -64,6 +68,7 @@ __all__ = [
 _MODULES = {
     "errors": ("BacktestWarning", "InputError", "RunStopped"),
     "engines.schemes.scheme": ("Scheme",),
+    "estimation.fitted_chain": ("Calibration",),
     "estimation.from_index": ("Estimate",),
     "models.assets": ("Assets", "Basket", "BestOf", "Spread"),
     "models.heston": ("Bates", "Heston"),
@@ -77,6 +82,7 @@ _MODULES = {
     "store.queries": ("compare", "coverage"),
     "store.sweep_folder": ("Sweep", "open_sweep"),
     "study.index_estimates": ("estimate",),
+    "study.one_fit": ("calibrate",),
     "study.run": ("run",),
     "study.unquoted": ("conformal_band",),
 }
