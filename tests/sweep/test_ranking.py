@@ -1,0 +1,118 @@
+"""The ranking against plain pandas, and the confidence set against `arch` and by simulation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from backtest import Sweep
+from backtest.analysis.confidence_set import confidence_set_p
+from backtest.analysis.paired_test import paired_test
+from backtest.report.standings import standings
+from backtest.store.sweep_folder import Listed, Listing
+from tests.analysis.test_paired import without_difference
+from tests.made_up_results import chains, run_of, with_bands
+
+
+def equal_models(case, dates, models, random):
+    """Losses [date, model] with one mean and unequal variances; and each date's quotes."""
+    losses = np.column_stack([without_difference(case, dates, random)[0] for _ in range(models)])
+    quotes = np.ceil(np.geomspace(20, 200, dates))
+    common = 5 + without_difference(0.9, dates, random)[0][:, None]
+    return quotes[:, None] * (common + losses * np.linspace(0.5, 2, models)), quotes
+
+
+def rejections(case, dates, draws):
+    """How often any of six equally good models is eliminated."""
+    random = np.random.default_rng(dates)
+    samples = (equal_models(case, dates, 6, random) for _ in range(draws))
+    return np.mean([confidence_set_p(*sample).min() < 0.05 for sample in samples])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "dates"), [(0, 1000), (0.9, 250), ("heavy tails", 250)])
+def test_the_size(case, dates, monkeypatch):
+    monkeypatch.setattr("backtest.analysis.confidence_set._DRAWS", 500)
+    assert 0.01 < rejections(case, dates, 600) < 0.07
+
+
+@pytest.mark.slow
+def test_it_agrees_with_arch_where_dates_are_independent():
+    from arch.bootstrap import MCS
+
+    found = []
+    for seed in range(12):
+        losses = np.random.default_rng(seed).standard_normal((1000, 6))
+        losses += [0, 0, 0.03, 0.08, 0.3, 0.5]
+        theirs = MCS(losses, 0.05, reps=500, block_size=1, method="R", seed=0)
+        theirs.compute()
+        found.append(
+            [confidence_set_p(losses, np.ones(1000)), theirs.pvalues["Pvalue"].sort_index()]
+        )
+    ours, theirs = np.transpose(found, (1, 0, 2))
+    assert np.mean((ours < 0.05) == (theirs < 0.05)) > 0.9
+    assert np.abs(ours - theirs).mean() < 0.06
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10**6), st.floats(0, 0.5))
+def test_two_models_get_the_paired_test_and_a_twin_changes_nothing(seed, shift):
+    losses, quotes = equal_models(0.5, 120, 2, np.random.default_rng(seed))
+    losses[:, 1] += shift * quotes
+    test, found = paired_test(losses[:, 1] - losses[:, 0], quotes), confidence_set_p(losses, quotes)
+    expected = [1, test.p] if test.difference > 0 else [test.p, 1]
+    assert found == pytest.approx(expected, abs=0.025)
+    assert confidence_set_p(losses[:, [0, 1, 0]], quotes) == pytest.approx(
+        found[[0, 1, 0]], abs=0.04
+    )
+
+
+def test_a_p_value_allows_for_the_number_of_models():
+    losses = np.random.default_rng(3).standard_normal((500, 12))
+    pairs = [paired_test(a - b, np.ones(500)).p for a in losses.T for b in losses.T]
+    assert min(pairs) < 0.05 < confidence_set_p(losses, np.ones(500)).min()
+
+
+def sweep_of(tables):
+    listing = Listing("", {name: Listed(name, {"a.b": name}) for name in tables}, {})
+    runs = {name: run_of(table) for name, table in tables.items()}
+    return Sweep(folder="", runs=runs, failures={}, skipped={}, _listing=listing)
+
+
+def test_the_winner_of_the_first_half_is_followed_into_the_second():
+    """Every band holds every mid, so a score is 200 times the half width."""
+    table, random = chains(200), np.random.default_rng(0)
+    is_early = table["date"] < table["date"].unique()[100]
+    halves = pd.DataFrame({"early": np.where(is_early, 0.5, 1.7), "a": 1, "b": 1, "wide": 1.3})
+    halves += random.normal(0, 0.05, halves.shape)
+    tables = {name: with_bands(table, bounds=half) for name, half in halves.items()}
+    tables["a"] = tables["a"].sample(frac=1, random_state=0).query("days > 20")
+    tables["wide"].loc[tables["wide"]["kind"] == "put", "price"] = np.nan
+    sweep = sweep_of(tables)
+
+    found = sweep.ranking.sel(band="bounds").to_dataframe()
+    scores = 200 * halves[(table["days"] > 20) & (table["kind"] == "call")]
+    assert found["quotes"].tolist() == [400] * 4
+    assert found["score"].tolist() == pytest.approx(scores.mean().tolist())
+    assert found["score_second_half"].tolist() == pytest.approx(scores[200:].mean().tolist())
+    assert found["rank"].tolist() == scores.mean().rank().tolist()
+    assert found["in_confidence_set"].tolist() == [True, True, True, False]
+    wide = (scores["wide"] - scores[scores.mean().idxmin()]).groupby(table["date"]).sum()
+    test = paired_test(wide.to_numpy(), np.full(200, 2.0))
+    assert found.loc["wide", "score_difference_low"] == pytest.approx(test.low)
+
+    (standing,), _ = standings(sweep)
+    text = " ".join(standing.sentences())
+    assert "holds 3 of the 4 variants" in text
+    assert "that of early. From then on it ranks 4 of 4" in text
+    assert "it became worse" in text
+
+
+def test_few_dates_and_no_common_quote_name_no_winner():
+    tables = {name: with_bands(chains(10), bounds=half) for name, half in {"a": 1, "b": 2}.items()}
+    (standing,), _ = standings(sweep_of(tables))
+    assert "too few independent dates" in standing.sentences()[0]
+    assert standing.variants["in_confidence_set"].all()
+    apart = {"a": tables["a"].query("days == 20"), "b": tables["b"].query("days == 60")}
+    assert "no quote in common" in standings(sweep_of(apart))[1][0]

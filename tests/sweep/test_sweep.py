@@ -1,0 +1,205 @@
+"""A sweep's variants are ordinary runs, which share what they can."""
+
+import json
+import shutil
+from collections import Counter
+from unittest import mock
+from urllib.request import urlopen
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+from backtest import BacktestWarning, InputError, conformal_band, open_run, open_sweep, run
+from backtest.study.preparation import Preparation
+from backtest.study.stages.ingest import ingest
+from cluster.fan_out import _Window
+from tests import markets
+from tests.markets import GIVEN, study_of, write_study
+from tests.same_runs import assert_same_folders
+
+PDE = GIVEN | {"solver": {"engine": "pde"}, "select": {"contracts": "all"}}
+
+
+@pytest.fixture(autouse=True)
+def no_sweep_report():
+    with mock.patch("backtest.study.sweeping.whole_sweep.write_sweep_report"):
+        yield
+
+
+@pytest.fixture
+def tasks(monkeypatch):
+    """How often each function is sent to the cluster."""
+    sent, submit = Counter(), _Window.submit
+
+    def counting(self, jobs, is_urgent=False):
+        sent.update(getattr(job.function, "args", [job.function])[0].__name__ for job in jobs)
+        submit(self, jobs, is_urgent)
+
+    monkeypatch.setattr(_Window, "submit", counting)
+    return sent
+
+
+def assert_each_equals_its_run_alone(sweep, study, folder, client):
+    alone = {name: keys for name, keys in study.items() if name != "sweep"}
+    for number, (name, variant) in enumerate(sweep.runs.items()):
+        values = {key: sweep.coverage[key].sel(variant=name).item() for key in study["sweep"]}
+        expected = run(alone, folder / str(number), client, overrides=values)
+        assert_same_folders(variant.folder, expected.folder)
+        assert (variant.study, variant.dropped) == (expected.study, expected.dropped)
+
+
+def test_variants_equal_their_runs_alone_and_share_the_work(index, quotes, client, tmp_path, tasks):
+    sweep = {"uncertainty.sd_beta": [0.01, 0.02], "uncertainty.adapt": [False, True]}
+    study = study_of(index, quotes, **PDE, sweep=sweep)
+    with mock.patch("backtest.study.shared_work.ingest", wraps=ingest) as reading:
+        found = run(study, tmp_path / "sweep", client)
+    assert list(found.runs)[:2] == ["sd_beta=0.01,adapt=false", "sd_beta=0.01,adapt=true"]
+    assert (reading.call_count, tasks["price_date"], tasks["copy_date"]) == (1, 8, 8)
+    assert_each_equals_its_run_alone(found, study, tmp_path, client)
+
+    scores = found.coverage["score"].sel(band="adapted")
+    assert scores.notnull().values.tolist() == [False, True, False, True]
+    assert scores[1] == found.runs["sd_beta=0.01,adapt=true"].coverage["score"].sel(band="adapted")
+    moved = shutil.copytree(found.runs["sd_beta=0.02,adapt=true"].folder, tmp_path / "moved")
+    shutil.rmtree(tmp_path / "sweep")
+    band = conformal_band(open_run(moved), kind="put", strike=950, expiry="2021-06-18")
+    assert (band["adapted_lower"] < band["adapted_upper"]).all()
+
+
+@pytest.mark.slow
+def test_paths_are_copied_and_other_markets_are_not(index, quotes, client, tmp_path, tasks):
+    sweep = {
+        "data.rates": [0.03, 0.05],
+        "select.kind": ["put", "call"],
+        "output.paths": ["none", "all", 2],
+    }
+    study = study_of(index, quotes, **GIVEN, select={"end": "2020-09-08"}, sweep=sweep)
+    found = run(study, tmp_path / "sweep", client)
+    assert (tasks["price_date"], tasks["copy_date"]) == (16, 8)
+    assert_each_equals_its_run_alone(found, study, tmp_path, client)
+
+
+@pytest.mark.slow
+def test_a_calibration_is_made_once(index, client, tmp_path, tasks):
+    chains = markets.simulated_chains(index, range(700, 705), wander=0.05)
+    sweep = {"data.quote_lag": [1, 2], "uncertainty.sd_rate": [0.0, 0.001]}
+    study = study_of(index, chains, **PDE | {"model": {"source": "quotes"}}, sweep=sweep)
+    found = run(study, tmp_path / "sweep", client)
+    assert (len(found.runs), tasks["_fit_dates"]) == (4, 1)
+    assert_each_equals_its_run_alone(found, study, tmp_path, client)
+
+
+def test_it_resumes_and_gains_values_and_keys(index, quotes, client, tmp_path, tasks, capsys):
+    study = study_of(index, quotes.iloc[:8], **PDE)
+    run(study | {"sweep": {"model.sigma": [0.4]}}, tmp_path, client)
+    gained = {"uncertainty": {"sd_beta": [0.02]}, "model": {"sigma": [0.5, 0.4]}}
+    found = run(study | {"sweep": gained}, tmp_path, client)
+    assert tasks["price_date"] == 2
+    assert (
+        "1 x 2 = 2 combinations. 2 variants will run, of which 1 resume" in capsys.readouterr().err
+    )
+    assert found.runs["sd_beta=0.02,sigma=0.4"].folder == tmp_path / "sigma=0.4"
+
+    listing = (tmp_path / "sweep.json").read_bytes()
+    with pytest.raises(InputError, match=r"another study.*model\.rho"):
+        run(study | {"sweep": gained}, tmp_path, client, overrides={"model.rho": 0.0})
+    with pytest.raises(InputError, match="holds a sweep"):
+        run(study, tmp_path, client)
+    with pytest.raises(InputError, match="holds a single run"):
+        run(study | {"sweep": gained}, tmp_path / "sigma=0.4", client)
+    with pytest.raises(InputError, match="open_sweep"):
+        open_run(tmp_path)
+    assert (tmp_path / "sweep.json").read_bytes() == listing
+
+
+def test_a_failed_variant_stops_no_other(index, quotes, client, tmp_path, command):
+    keys = '"model.sigma" = [0.4, -1, 0.5]\n"select.start" = [2020-09-20, 2031-01-01]'
+    text = (
+        f'[model]\nkappa = 4.0\ntheta = 0.04\nrho = 0.0\n[solver]\nengine = "pde"\n[sweep]\n{keys}'
+    )
+    study, out, prepare = (
+        write_study(tmp_path, index, quotes, text),
+        tmp_path / "out",
+        Preparation.run,
+    )
+    seen = []
+
+    def faulty(self):
+        if self.study.model.sigma == 0.5:
+            raise ZeroDivisionError("planted")
+        ready = prepare(self)
+        with urlopen(client.dashboard_link.replace("status", "backtest.json")) as page:
+            seen.append(json.load(page))
+        return ready
+
+    arguments = ("run", study, "--out", out, "--scheduler", client.scheduler.address)
+    with mock.patch.object(Preparation, "run", faulty):
+        status, said, errors = command(*arguments)
+    assert status == 1
+    assert "Skipped sigma=-1,start=2020-09-20: model: sigma is -1" in errors
+    assert "sigma=0.5,start=2020-09-20 failed: ZeroDivisionError: planted" in errors
+    assert "sigma=0.4,start=2031-01-01 failed: The selection is empty" in errors
+    assert "Only sigma=0.4,start=2020-09-20 has this band" in said
+    assert "1 of 4 variants are finished" in command("status", out)[1]
+    assert (seen[0]["title"], len(seen[0]["stages"])) == (str(out), 4)
+
+    assert command(*arguments, "--set", 'sweep."select.start"=[2020-09-20]')[0] == 0
+    found = open_sweep(out)
+    assert (len(found.runs), found.failures, len(found.skipped)) == (2, {}, 1)
+
+
+@pytest.mark.parametrize(
+    ("sweep", "message"),
+    [
+        (
+            {"model.windw": [104]},
+            r"in \[sweep\], model.windw is an unknown key. Did you mean window",
+        ),
+        ({"modle.window": [104]}, "Did you mean model"),
+        ({"window": [104]}, "Did you mean model.window"),
+        ({"model.level": [0.9]}, r"level in \[uncertainty\]"),
+        ({"model.window": 104}, "no list of values"),
+        ({"model.window": []}, "no list of values"),
+        ({}, "lists no key"),
+        ({"cluster.workers": [1, 2]}, "one cluster"),
+        ({"model.window": [1, 2]}, "no combination.*window=1.*no window"),
+        ({"solver.seed": range(30), "model.window": range(60, 90)}, "900 combinations"),
+        ({"data.index": [pd.DataFrame()]}, "cannot name a variant"),
+        ({"data.index": ["absent.csv", "missing.csv"]}, r"(absent|missing)\.csv"),
+    ],
+)
+def test_bad_input_leaves_no_folder(index, quotes, client, tmp_path, sweep, message):
+    with pytest.raises(InputError, match=message):
+        run(study_of(index, quotes, sweep=sweep), tmp_path / "out", client)
+    assert not (tmp_path / "out").exists()
+
+
+def test_levels_are_ranked_apart_and_names_stay_text(index, quotes, client, tmp_path, command):
+    sweep = {"uncertainty.level": [0.9, 0.5], "output.title": ["<i>/../A"]}
+    found = run(study_of(index, quotes.iloc[:8], **PDE, sweep=sweep), tmp_path, client)
+    assert {variant.folder.parent for variant in found.runs.values()} == {tmp_path}
+    with pytest.warns(BacktestWarning, match="0.5 and 0.9"):
+        assert found.ranking["rank"].sel(band="bounds").values.tolist() == [1, 1]
+    assert command("report", tmp_path)[0] == 0
+    for page in ((tmp_path / "report.html").read_text(), found._repr_html_()):
+        assert ("<i>" in page, "title=&lt;i&gt;" in page) == (False, True)
+
+
+def test_overrides_and_quiet(index, quotes, client, tmp_path, capfd):
+    study = study_of(index, quotes.iloc[:8], **PDE)
+    overrides = {"model.sigma": 0.5, "uncertainty": {"corr": None, "sd_beta": 0.03}}
+    found = run(study, tmp_path / "a", client, overrides=overrides, quiet=True)
+    assert capfd.readouterr() == ("", "")
+    stored = found.results[["sigma", "corr", "sd_beta", "sd_kappa"]].isel(quote=0)
+    assert stored.to_array().values.tolist() == [0.5, 0, 0.03, 0.6]
+    assert study["model"]["sigma"] == 0.4
+
+    texts = ["model.sigma=0.5", "uncertainty.corr=0.0", "uncertainty.sd_beta=0.03"]
+    xr.testing.assert_identical(
+        run(study, tmp_path / "b", client, overrides=texts).results, found.results
+    )
+    with pytest.raises(InputError, match="Did you mean sigma"):
+        run(study, tmp_path / "c", client, overrides={"model.sigm": 0.5})
+    with pytest.raises(InputError, match="is swept"):
+        run(study | {"sweep": {"model.sigma": [1.0]}}, tmp_path / "c", overrides=overrides)
