@@ -16,7 +16,7 @@ from backtest.bands.conformal import CONFORMAL
 from backtest.formula.black_scholes import implied_volatilities, prices, vegas
 from backtest.models.state import DAYS_PER_YEAR, Chain
 from backtest.study.relearning import Relearning
-from backtest.study.threads import one_thread
+from backtest.threads import one_thread
 from benchmarks.studies import CHAIN, calibrated_into
 
 LONGEST_FITTED, LEVEL, FIRST_DATE = 182, 0.95, "2004-01-01"

@@ -13,7 +13,7 @@ from backtest import Run
 from backtest.analysis.paired_test import paired_test
 from backtest.bands.conformal import CONFORMAL
 from backtest.study.relearning import Relearning
-from backtest.study.threads import one_thread
+from backtest.threads import one_thread
 from benchmarks.studies import CHAIN, calibrated_into
 
 WHOLE_CHAIN = CHAIN[CHAIN.index("[select]") :]

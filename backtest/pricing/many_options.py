@@ -17,6 +17,7 @@ from backtest.models.state import Chain, State
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
 from backtest.pricing.accuracy import has_converged, no_convergence, roughness, warn_of
 from backtest.pricing.result import Bounds
+from backtest.threads import one_thread
 
 
 def broadcast_chain(
@@ -70,7 +71,8 @@ def from_chain(
     problem = ChainProblem(
         model=centre, ellipsoid=ellipsoid, chain=chain, price=valuation, seed=(seed,)
     )
-    ends, errors, deltas, variance_deltas = engine.chain_bounds(problem).swapaxes(0, 1)
+    with one_thread():  # the matrices are small, so further threads only wait for each other
+        ends, errors, deltas, variance_deltas = engine.chain_bounds(problem).swapaxes(0, 1)
 
     values = np.vstack([valuation.price, ends, interval])
     if not (converged := has_converged(engine, values, errors, chain.spot)).all():

@@ -17,9 +17,9 @@ from backtest.estimation.likelihood import Errors, Moments
 from backtest.estimation.sampling import Sampling, current_variance, last_week_end, sampled
 from backtest.market.calendars import Calendar, calendar_named
 from backtest.market.roles import read
+from backtest.market.trading_days import last_known
 from backtest.models.heston import Bates, Heston
 from backtest.models.uncertainty import Uncertainty
-from backtest.study.inputs.carry import last_known
 from backtest.study.settings.loading import load_form
 from backtest.study.settings.sections import STALE_DAYS, ModelSection
 

@@ -16,7 +16,7 @@ from backtest.models.heston import Parameters
 from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid
 from backtest.store.excerpt import Excerpt
-from backtest.study.threads import one_thread
+from backtest.threads import one_thread
 from backtest.variables import ENDS, at_level
 
 Prepared = dict[Ellipsoid, Any]

@@ -24,7 +24,7 @@ from backtest.store.folder import Day, Run, dated_results, nearest
 from backtest.study.planning.selection import within_limits
 from backtest.study.relearning import Relearning
 from backtest.study.settings.sections import Select
-from backtest.study.threads import one_thread
+from backtest.threads import one_thread
 from backtest.variables import LABELS, MARKET, OUTPUTS, PRICE, Status, Variable, at_level
 
 _ENDS = {

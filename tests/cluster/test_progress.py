@@ -13,6 +13,8 @@ from cluster.progress import Progress, say, silenced, watched_by
 from tests.markets import GIVEN, study_of
 from tests.processes import ROOT
 
+QUICK = GIVEN | {"solver": {"engine": "pde"}}
+
 
 def speak():
     with Progress() as progress:
@@ -44,14 +46,14 @@ def test_silence_hides_everything_but_from_the_watcher(terminal, monkeypatch, ca
 @pytest.mark.slow
 def test_a_silenced_run_prints_nothing(index, quotes, tmp_path, client, capsys):
     with silenced():
-        found = run(study_of(index, quotes, **GIVEN), tmp_path, client)
+        found = run(study_of(index, quotes, **QUICK), tmp_path, client)
     assert capsys.readouterr() == ("", "")
     assert found.results["lower"].notnull().all()
 
 
 @pytest.mark.slow
 def test_a_notebook_gets_bars_in_one_output_and_no_warning(index, quotes, tmp_path, client):
-    (tmp_path / "study").write_bytes(pickle.dumps(study_of(index, quotes, **GIVEN)))
+    (tmp_path / "study").write_bytes(pickle.dumps(study_of(index, quotes, **QUICK)))
     code = f"""
         import pickle, sys
         sys.path.insert(0, {str(ROOT)!r})

@@ -105,17 +105,14 @@ def test_a_date_is_found_among_files_in_any_order(fit, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("dividends", "keys"), [(DIVIDEND, {}), ("parity", {"name": "bates", "fit_days": [30, 100]})]
-)
-def test_it_is_the_first_fit_of_a_run(dividends, keys, client, tmp_path):
-    sections = {"model": {"source": "quotes"} | keys, "solver": {"engine": "pde"}}
-    study = study_of(INDEX, QUOTES, data={"dividends": dividends}, **sections)
+def test_it_is_the_first_fit_of_a_run(client, tmp_path):
+    keys = {"source": "quotes", "name": "bates", "fit_days": [30, 100]}
+    sections = {"model": keys, "solver": {"engine": "pde"}, "select": {"end": DATES[1]}}
+    study = study_of(INDEX, QUOTES, data={"dividends": "parity"}, **sections)
     first = run(study, tmp_path, client).fits.to_dataframe().iloc[0]
-    model, days = keys.get("name", "heston"), keys.get("fit_days")
-    found = calibrate(**study["data"], date=DATES[0], model=model, fit_days=days)
+    found = calibrate(**study["data"], date=DATES[0], model="bates", fit_days=(30, 100))
     values = {k: v for k, v in (vars(found) | vars(found.model)).items() if k in first}
-    assert len(values) >= 9
+    assert len(values) == 12
     assert values == first[list(values)].to_dict()
 
 

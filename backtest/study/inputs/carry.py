@@ -4,16 +4,11 @@ import numpy as np
 import pandas as pd
 
 from backtest.market.reading import Reading
+from backtest.market.trading_days import last_known
 
 DIVIDEND_STALE_DAYS = 185  # yields come monthly or quarterly, and move slowly
 _PARITY_STRIKES = 5
 _PLAUSIBLE_RATES = (-0.03, 0.25)
-
-
-def last_known(series: pd.Series, dates: pd.Series, stale_days: int) -> pd.Series:
-    """The value on or before each date, unless it is older than `stale_days`."""
-    found = series.dropna().reindex(dates, method="ffill", tolerance=pd.Timedelta(days=stale_days))
-    return found.set_axis(dates.index)
 
 
 def zero_rates(quotes: pd.DataFrame, curves: Reading, stale_days: int) -> pd.Series:

@@ -13,8 +13,8 @@ from backtest.market.calendars import Calendar
 from backtest.market.quote_table import EXTRAS, nearest_forwards
 from backtest.market.reading import Reading, drop
 from backtest.market.times_of_day import maturities, precedes_close
-from backtest.market.trading_days import span
-from backtest.study.inputs.carry import DIVIDEND_STALE_DAYS, last_known, parity_yields, zero_rates
+from backtest.market.trading_days import last_known, span
+from backtest.study.inputs.carry import DIVIDEND_STALE_DAYS, parity_yields, zero_rates
 from backtest.study.inputs.lag import Yields, earlier_yields
 from backtest.study.planning.selection import UNPAIRED
 from backtest.study.settings.whole_study import Study

@@ -79,15 +79,19 @@ def _quotes_of(
         nearest = min(sorted(dates), key=lambda other: abs(other - date))
         raise InputError(f"There is no usable quote on {date}. The nearest date is {nearest}.")
 
-    for batch in batches if spot else ():  # prices in units of the underlying need it
-        own = batch.get("spot", np.full(batch["date"].size, np.nan))
-        if not np.isnan(own).all():
-            reading.note("The quotes' own spot comes before the one that is given.")
-        batch["spot"] = np.where(np.isnan(own), spot, own)
+    if spot is not None:  # before the table, which converts prices in units of the underlying
+        batches = [_filled(batch, spot, reading) for batch in batches]
     quotes = quote_table(batches, reading.dropped, facts, reading.calendar)
     if quotes.empty:
         raise no_usable_row(reading.dropped)
     return quotes
+
+
+def _filled(batch: Columns, spot: float, reading: Reading) -> Columns:
+    own = batch.get("spot", np.full(batch["date"].size, np.nan))
+    if not np.isnan(own).all():
+        reading.note("The quotes' own spot comes before the one that is given.")
+    return batch | {"spot": np.where(np.isnan(own), spot, own)}
 
 
 def _carries(quotes: pd.DataFrame, *columns: str) -> bool:

@@ -26,7 +26,7 @@ from backtest.store.location import Location
 from backtest.study.inputs.carry import parity_yields
 from backtest.study.settings.whole_study import Study
 from backtest.study.stages.ingest import Ingested, market_quotes
-from backtest.study.threads import one_thread
+from backtest.threads import one_thread
 from cluster.fan_out import Job, fan_out
 from cluster.progress import Progress, Throttle
 from cluster.workers import Workers

@@ -16,7 +16,7 @@ from backtest.store.result_store import ResultStore
 from backtest.study.band_inputs import BandInputs, memory_of
 from backtest.study.stages.ingest import market_quotes
 from backtest.study.stages.plan import Plan
-from backtest.study.threads import one_thread
+from backtest.threads import one_thread
 from backtest.variables import Status
 from cluster.fan_out import Job
 
