@@ -1,4 +1,4 @@
-"""Day numbers and spans, for arrays of `datetime64[s]`."""
+"""Day numbers, spans and the last known value, for dates of `datetime64[s]`."""
 
 from typing import Any
 
