@@ -1,5 +1,7 @@
 """The ranking against plain pandas, and the confidence set against `arch` and by simulation."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,9 +71,13 @@ def test_two_models_get_the_paired_test_and_a_twin_changes_nothing(seed, shift):
 
 
 def test_a_p_value_allows_for_the_number_of_models():
-    losses = np.random.default_rng(3).standard_normal((500, 12))
-    pairs = [paired_test(a - b, np.ones(500)).p for a in losses.T for b in losses.T]
-    assert min(pairs) < 0.05 < confidence_set_p(losses, np.ones(500)).min()
+    """Among twelve equal models, some pair nearly always differs if it is tested alone."""
+    random, quotes, alone, together = np.random.default_rng(0), np.ones(300), [], []
+    for losses in random.standard_normal((8, 300, 12)):
+        alone.append(min(paired_test(a - b, quotes).p for a, b in combinations(losses.T, 2)))
+        together.append(confidence_set_p(losses, quotes).min())
+    assert np.median(alone) < 0.05
+    assert np.median(together) > 0.2
 
 
 def sweep_of(tables):

@@ -20,7 +20,7 @@ from backtest.study.settings.variants import Variant
 from backtest.study.shared_work import SharedWork
 from backtest.study.single_run import Company, run_study
 from backtest.study.sweeping.tally import SweepTally
-from backtest.study.threads import one_thread
+from backtest.threads import one_thread
 from cluster.errors import ClusterError
 from cluster.progress import Stage, muted, watched_by
 from cluster.workers import Workers
