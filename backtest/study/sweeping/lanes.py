@@ -56,8 +56,10 @@ class Lanes:
 
     def run(self, variants: list[Variant], each_round: Callable[[], None]) -> None:
         """A variant's failure is noted in the tally. The cluster's ends them all."""
-        # The threads change these two settings of the process, and may restore each other's.
-        with warnings.catch_warnings(), one_thread(), ThreadPoolExecutor(_LANES) as threads:
+        # A run ignores libraries' notices, and limits BLAS, only for moments. Both are settings of
+        # the process, which one thread would undo for another, so here they hold throughout.
+        ignoring = warnings.catch_warnings(action="ignore", category=UserWarning)
+        with ignoring, one_thread(), ThreadPoolExecutor(_LANES) as threads:
             try:
                 running = {threads.submit(self._in_turn, kin) for kin in _families(variants)}
                 while running:
