@@ -22,16 +22,29 @@ Overrides = Annotated[
 
 
 def demo(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the files and run.")] = Path("demo"),
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="For the files and run.  [default: demo; with --chains, demo-chains]",
+        ),
+    ] = None,
     workers: Workers = None,
+    chains: Annotated[
+        bool,
+        typer.Option("--chains", help="Calibrate to whole daily chains, in a year with a crash."),
+    ] = False,
 ) -> None:
     """Write a simulated market with a commented study, and run it."""
-    from backtest.demo import write_demo
+    from backtest.demo import write_chains_demo, write_demo
 
     print("Simulating a market.", file=sys.stderr)
-    study = write_demo(out)
+    out = out or Path("demo-chains" if chains else "demo")
+    study = write_chains_demo(out) if chains else write_demo(out)
     run(study, out=str(out), workers=workers)
     print(f"\nThe data are simulated. To backtest your own, start from a copy of {study}.")
+    if not chains:
+        print("For whole daily chains in a year with a crash, run: backtest demo --chains")
 
 
 def run(

@@ -1,4 +1,4 @@
-"""A simulated market, written as the files that a user would have."""
+"""The paper's study in small: a call a week, by simulation, on a market that follows Heston."""
 
 import hashlib
 from pathlib import Path
@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from backtest.demo.files import as_csv, write_files
 from backtest.engines.bsde.forward import simulate
-from backtest.errors import InputError
 from backtest.formula.fourier import chain_prices
 from backtest.market.calendars import WEEKDAYS
 from backtest.models.heston import Parameters
@@ -60,30 +60,21 @@ def write_demo(folder: Path) -> Path:
     """Write the market and its study, and return the study's path. No other content is replaced."""
     index, quotes = simulated_market()
     files = {
-        "index.csv": index.to_csv(index=False, float_format="%.6g", lineterminator="\n"),
-        "quotes.csv": quotes.to_csv(index=False, float_format="%.2f", lineterminator="\n"),
+        "index.csv": as_csv(index, "%.6g"),
+        "quotes.csv": as_csv(quotes, "%.2f"),
         "study.toml": STUDY,
     }
-    try:
-        if (study := folder / "study.toml").exists() and _is_released(study):
-            del files["study.toml"]  # an earlier demo resumes as the study that it is
-        for name, content in files.items():
-            if (folder / name).exists() and (folder / name).read_bytes() != content.encode():
-                raise InputError(
-                    f"{folder / name} exists and is not the demo's. Give another --out."
-                )
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, content in files.items():
-            (folder / name).write_bytes(content.encode())
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error.strerror}. Give another --out."
-        ) from error
+    if _is_released(folder / "study.toml"):
+        del files["study.toml"]  # an earlier demo resumes as the study that it is
+    write_files(folder, files)
     return folder / "study.toml"
 
 
 def _is_released(study: Path) -> bool:
-    return hashlib.sha256(study.read_bytes()).hexdigest().startswith(_RELEASED_STUDIES)
+    try:
+        return hashlib.sha256(study.read_bytes()).hexdigest().startswith(_RELEASED_STUDIES)
+    except OSError:
+        return False
 
 
 def simulated_market() -> tuple[pd.DataFrame, pd.DataFrame]:
