@@ -74,18 +74,18 @@ def test_the_market_crashes_and_recovers(index, near_the_money):
         assert values[CRASH] > 2 * max(values[CALM], values[LAST])
 
 
-def test_a_contract_is_quoted_every_day_until_it_expires(quotes):
-    days = quotes.groupby(["expiry", "kind", "strike"])["date"].agg(["min", "size"]).reset_index()
+def test_a_strike_is_quoted_every_day_until_it_expires(quotes):
+    days = quotes.groupby(["expiry", "strike"])["date"].agg(["min", "nunique"]).reset_index()
     end = days["expiry"].clip(upper=LAST + pd.Timedelta(days=1))
     first, end = (column.to_numpy("datetime64[D]") for column in (days["min"], end))
-    np.testing.assert_array_equal(days["size"], np.busday_count(first, end))
+    np.testing.assert_array_equal(days["nunique"], np.busday_count(first, end))
 
 
 def test_prices_lie_on_ticks(quotes):
     cents = (100 * quotes[["bid", "ask"]]).round(6)
     assert (cents % 5 == 0).all(axis=None)
     assert (cents[quotes["bid"] >= 3] % 10 == 0).all(axis=None)
-    assert ((quotes["bid"] >= 0) & (quotes["bid"] < quotes["ask"])).all()
+    assert ((quotes["bid"] > 0) & (quotes["bid"] < quotes["ask"])).all()
 
 
 def test_no_vertical_spread_or_butterfly_pays_for_itself(quotes):
@@ -98,7 +98,8 @@ def test_no_vertical_spread_or_butterfly_pays_for_itself(quotes):
 
 
 def test_put_call_parity_holds_within_the_spreads(quotes):
-    call, put = (rows.reset_index() for _, rows in quotes.groupby("kind"))
+    pairs = quotes[quotes.duplicated(["date", "expiry", "strike"], keep=False)]
+    call, put = (rows.reset_index() for _, rows in pairs.groupby("kind"))
     stock = call["spot"] * np.exp(-DIVIDEND * call["maturity"])
     forward = stock - call["strike"] * np.exp(-RATE * call["maturity"])
     assert forward.between(call["bid"] - put["ask"], call["ask"] - put["bid"]).all()

@@ -15,7 +15,7 @@ from backtest.market.calendars import WEEKDAYS
 
 RATE, DIVIDEND = 0.03, 0.015
 _START, _END = "2015-01-01", "2023-06-30"
-_FIRST_CLOSE, _EQUITY_PREMIUM = 1250, 0.05
+_FIRST_CLOSE, _EQUITY_PREMIUM = 1500, 0.05
 _KAPPA, _THETA, _SIGMA, _RHO = 5.0, 0.0225, 0.3, -0.7
 _DAY = 1 / WEEKDAYS.days_per_year
 _BARS = 78  # of five minutes, in a day

@@ -20,7 +20,7 @@ _CALM_VOLATILITY = 0.15
 
 
 def quoted_chains(days: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
-    """For rows of `simulated_days`. As in a vendor's file, a nearly worthless option's bid is 0."""
+    """For rows of `simulated_days`. An option that is too cheap to have a bid is not quoted."""
     listed = _listings(days).merge(days, on="date")
     listed = listed.assign(
         spot=listed["close"],
@@ -30,7 +30,7 @@ def quoted_chains(days: pd.DataFrame, random: np.random.Generator) -> pd.DataFra
     )
     value = np.concatenate([_values(chain) for _, chain in listed.groupby("date")])
     bid, ask = _bid_and_ask(value, np.sqrt(listed["variance"].to_numpy()), random)
-    return listed[["date", "expiry", "kind", "strike", "spot"]].assign(bid=bid, ask=ask)
+    return listed[["date", "expiry", "kind", "strike", "spot"]].assign(bid=bid, ask=ask)[bid > 0]
 
 
 def _listings(days: pd.DataFrame) -> pd.DataFrame:
@@ -69,4 +69,4 @@ def _bid_and_ask(
     spread = (0.1 + 0.08 * np.sqrt(value)) * (0.5 + 0.5 * volatility / _CALM_VOLATILITY)
     bid = value - spread * random.uniform(0.25, 0.75, value.size)
     tick = np.where(value < 3, 0.05, 0.1)
-    return tick * np.floor(bid.clip(min=0) / tick), tick * np.ceil((bid + spread) / tick)
+    return tick * np.floor(bid / tick), tick * np.ceil((bid + spread) / tick)
