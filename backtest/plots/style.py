@@ -5,12 +5,14 @@ import math
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"  # Okabe and Ito's
 GREY = "#555555"
+_DPI = 110
 
 
 class _Picture(Figure):
@@ -57,6 +59,15 @@ def _add_legend(figure: Figure, entries: dict[str, Artist]) -> None:
         legend.remove()
 
 
+def time_left(maturity: float) -> str:
+    days = 365 * maturity
+    return f"{days:.0f} days" if days > 1.5 else f"{24 * days:.0f} hours"
+
+
 def png(figure: Figure) -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+    """In one pass. `savefig` draws a figure twice, the first time only to lay it out."""
+    buffer, dpi = io.BytesIO(), figure.dpi
+    figure.set_dpi(_DPI)
+    FigureCanvasAgg(figure).print_png(buffer)
+    figure.set_dpi(dpi)
     return buffer.getvalue()
