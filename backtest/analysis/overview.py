@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from backtest.analysis.by_date import date_statistics
 from backtest.analysis.coverage import coverage_statistics
 from backtest.analysis.dated_results import DatedResults
 from backtest.analysis.sums import BlockSums, block_sums
@@ -16,11 +17,12 @@ from backtest.bands import bands_in
 
 
 class Overview(NamedTuple):
-    """The tables are those of `BlockSums`."""
+    """`dates` and `central` are those of `BlockSums`. `by_date` has a table for each band."""
 
     coverage: xr.Dataset
     dates: pd.DataFrame
     central: pd.DataFrame
+    by_date: dict[str, pd.DataFrame]
 
 
 def overview(
@@ -35,7 +37,9 @@ def overview(
         totals.add(sums)
         dates.append(sums.dates)
         central.append(sums.central)
-    return Overview(coverage_statistics(totals, attrs), stacked(dates), stacked(central))
+    first = stacked(dates)
+    by_date = {band: date_statistics(totals, band, first["date"]) for band in totals.bands}
+    return Overview(coverage_statistics(totals, attrs), first, stacked(central), by_date)
 
 
 def stacked(tables: list[Columns]) -> pd.DataFrame:

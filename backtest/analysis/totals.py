@@ -13,7 +13,12 @@ from backtest.analysis.terms import STATISTICS, WITH_INTERVALS, Statistic, quoti
 from backtest.arrays import Columns, Floats
 
 _CELLS = math.prod(CELL_SHAPE)
-_DAILY_TERMS = ("quotes", *(STATISTICS[name].numerator for name in WITH_INTERVALS))
+_DAILY_TERMS = (
+    "quotes",
+    "above",
+    "below",
+    *(STATISTICS[name].numerator for name in WITH_INTERVALS),
+)
 
 
 class Totals:

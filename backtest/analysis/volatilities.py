@@ -8,6 +8,11 @@ import numpy as np
 from backtest.arrays import Bools, Columns, Floats, Ints
 from backtest.blocks import first_rows
 
+# What these functions read, beside each further price and its implied volatility.
+SMILE_COLUMNS = (
+    *("date", "kind", "strike", "maturity"),
+    *("spot", "rate", "dividend", "bid", "ask", "mid_iv"),
+)
 _LEAST_TIME_VALUE = 1e-5  # of the spot; the implied volatility of a price with less is noise
 _SAME_YEARS = 1e-9
 

@@ -21,6 +21,11 @@ def bands_in(variables: Container[Any]) -> list[Band]:
     return [band for band in BANDS.values() if f"{band.prefix}lower" in variables]
 
 
+def judged_bands(variables: Container[Any]) -> list[Band]:
+    """The bounds, and any band that forecasts. The others are there to compare them with."""
+    return [b for b in bands_in(variables) if b == from_model.BOUNDS or b.role == "forecast"]
+
+
 def learning_bands(attrs: Mapping[str, Any]) -> list[Band]:
     """Those that a run with these attributes learns."""
     return [band for band in BANDS.values() if band.learn and (not band.needs or attrs[band.needs])]

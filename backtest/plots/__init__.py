@@ -1,12 +1,14 @@
 """Pictures of a run. Each function takes a `Run` and returns a matplotlib figure."""
 
 from backtest.plots.market import band, index, smile
+from backtest.plots.misses import coverage_by_date
 from backtest.plots.model import controls, estimates, paths
 from backtest.plots.statistics import coverage_map, level_curve
 
 __all__ = [
     "band",
     "controls",
+    "coverage_by_date",
     "coverage_map",
     "estimates",
     "index",

@@ -5,10 +5,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from backtest.analysis.volatilities import resolved_volatilities
 from backtest.bands import bands_in
-from backtest.plots.picks import central, chain_on
-from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
+from backtest.plots.picks import central, chain_on, out_of_the_money, volatility_of
+from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure, time_left
 from backtest.store.folder import Day, Run, overview_of
 
 _MOST_SMILE = 3  # times the median volatility, where a smile is cut off
@@ -29,17 +28,16 @@ def band(run: Run, years: float = 1.0) -> Figure:
         xlabel=f"Date. The median quote has {365 * quotes['maturity'].median():.0f} days to expiry",
         ylabel="Implied volatility (%)",
     )
+    # On the day of a crash, a band that forecasts may be so wide that it flattens all else.
+    top = 110 * quotes[["upper_iv", "mid_iv"]].max(axis=None)
+    if axes.get_ylim()[1] > 2 * top:
+        axes.set(ylim=(0, top), ylabel=f"Implied volatility (%), up to {top:.0f}")
     return finish(figure, axes)
 
 
 def smile(run: Run, date: Day = None) -> Figure:
     """On `date`, by default the middle one, for up to four expiries."""
-    quotes = chain_on(run, date)
-    # Of a call and a put with one strike, the one out of the money has the clearer volatility.
-    in_the_money = (quotes["kind"] == "call") == (quotes["strike"] < quotes["spot"])
-    quotes = quotes.iloc[np.argsort(in_the_money, kind="stable")].drop_duplicates(
-        ["maturity", "strike"]
-    )
+    quotes = out_of_the_money(chain_on(run, date))
     counts = quotes["maturity"].value_counts().sort_index()
     maturities = counts.index[counts >= min(5, counts.max())]
     maturities = maturities[
@@ -52,9 +50,7 @@ def smile(run: Run, date: Day = None) -> Figure:
     for axes, maturity in zip(row, maturities, strict=True):
         chain = quotes[quotes["maturity"] == maturity].sort_values("strike")
         _draw(axes, chain["strike"] / chain["spot"], chain)
-        days = 365 * maturity
-        left = f"{days:.0f} days" if days > 1.5 else f"{24 * days:.0f} hours"
-        axes.set(title=left, xlabel="Strike / spot")
+        axes.set(title=time_left(maturity), xlabel="Strike / spot")
     row[0].set_ylabel("Implied volatility (%)")
     # Far from the money on the last days, a tick is worth hundreds of points of volatility.
     top = 100 * _MOST_SMILE * quotes["mid_iv"].median()
@@ -84,7 +80,7 @@ def _draw(axes: Axes, x: pd.Series, quotes: pd.DataFrame) -> None:
     bands, is_short = bands_in(quotes), len(quotes) <= 2
     marker, width = "_" if is_short else "", 0.9 if len(quotes) < 300 else 0.4
     for depth, band in enumerate(band for band in bands if band.role == "model"):
-        lower, upper = (_volatility(quotes, band.prefix + end) for end in ("lower", "upper"))
+        lower, upper = (volatility_of(quotes, band.prefix + end) for end in ("lower", "upper"))
         label, alpha = band.label, 0.2 + 0.1 * depth  # each lies within the one before
         if is_short:
             axes.vlines(x, lower, upper, color=BLUE, alpha=alpha, linewidth=14, label=label)
@@ -92,11 +88,11 @@ def _draw(axes: Axes, x: pd.Series, quotes: pd.DataFrame) -> None:
             axes.fill_between(x, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
         if (lower.isna() & upper.notna()).any():
             axes.plot(x, upper, color=BLUE, alpha=alpha + 0.1, marker=marker, linewidth=width)
-    axes.plot(x, _volatility(quotes, "price"), color=BLUE, linewidth=0.8, label="model's price")
+    axes.plot(x, volatility_of(quotes, "price"), color=BLUE, linewidth=0.8, label="model's price")
     for band in (band for band in bands if band.role == "forecast"):
-        ends = np.column_stack([_volatility(quotes, band.prefix + e) for e in ("lower", "upper")])
+        ends = np.column_stack([volatility_of(quotes, band.prefix + e) for e in ("lower", "upper")])
         axes.plot(x, ends, color=band.colour, label=band.label, marker=marker, linewidth=width)
-    mids = _volatility(quotes, "mid")
+    mids = volatility_of(quotes, "mid")
     covered, size = quotes["covered"] == 1, 14 if len(quotes) < 300 else 5
     for rows, label, colour, marker in (
         (covered, "mid, within bounds", "black", "."),
@@ -105,9 +101,3 @@ def _draw(axes: Axes, x: pd.Series, quotes: pd.DataFrame) -> None:
         axes.scatter(
             x[rows], mids[rows], s=size, color=colour, marker=marker, lw=0.9, label=label, zorder=3
         )
-
-
-def _volatility(quotes: pd.DataFrame, price: str) -> pd.Series:
-    """In percent. NaN where the price has next to no time value."""
-    columns = {name: values.to_numpy() for name, values in quotes.items()}
-    return pd.Series(100 * resolved_volatilities(columns, [price])[:, 0], quotes.index)

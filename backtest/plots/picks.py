@@ -5,6 +5,7 @@ import pandas as pd
 
 from backtest.analysis.overview import stacked
 from backtest.analysis.sums import central_rows
+from backtest.analysis.volatilities import resolved_volatilities
 from backtest.arrays import Ints
 from backtest.blocks import day_names
 from backtest.errors import InputError
@@ -36,6 +37,19 @@ def chain_on(run: Run, date: Day) -> pd.DataFrame:
         quotes = np.diff(results.offsets)[done].cumsum()
         return results.quotes(done[quotes.searchsorted(quotes[-1] // 2, "right")])
     return results.quotes(done[date_number(results.dates[done], date)])
+
+
+def out_of_the_money(chain: pd.DataFrame) -> pd.DataFrame:
+    """Of a call and a put with one strike, the one out of the money has the clearer volatility."""
+    in_the_money = (chain["kind"] == "call") == (chain["strike"] < chain["spot"])
+    chain = chain.iloc[np.argsort(in_the_money, kind="stable")]
+    return chain.drop_duplicates(["maturity", "strike"])
+
+
+def volatility_of(quotes: pd.DataFrame, price: str) -> pd.Series:
+    """In percent. NaN where the price has next to no time value."""
+    columns = {name: values.to_numpy() for name, values in quotes.items()}
+    return pd.Series(100 * resolved_volatilities(columns, [price])[:, 0], quotes.index)
 
 
 def central(run: Run, years: float = 1.0) -> pd.DataFrame:

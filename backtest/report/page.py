@@ -13,9 +13,10 @@ from matplotlib.figure import Figure
 from backtest import plots
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.analysis.notes import run_notes
-from backtest.bands import BANDS
-from backtest.bands.from_model import BOUNDS
+from backtest.analysis.worst_dates import SURPRISE_DAYS
+from backtest.bands import BANDS, judged_bands
 from backtest.errors import InputError
+from backtest.plots.misses import worst_smiles
 from backtest.plots.style import png
 from backtest.report.pairings import all_pairs, judged_pairs
 from backtest.report.text_tables import (
@@ -25,6 +26,7 @@ from backtest.report.text_tables import (
     tests_table,
 )
 from backtest.report.verdict import verdict
+from backtest.report.worst_table import worst_table
 from backtest.store.folder import Run, dated_results, overview_of
 
 _GROUPINGS = {
@@ -58,9 +60,15 @@ def page(run: Run, manifest: dict[str, Any]) -> str:
         verdict=verdict(coverage),
         overall=statistics_table(coverage, "band", "", "Band"),
         bands=bands,
-        unfolded=[band.title for band in bands if band == BOUNDS or band.role == "forecast"],
+        unfolded=[band.title for band in judged_bands(run.results)],
         pairs=pairs_table(all_pairs(coverage)),
         differences=[differences_table(judged, by, _GROUPINGS[by]) for by in ("maturity", "year")],
+        worst={
+            band.label: worst_table(run.worst_dates(band=band.name))
+            for band in judged_bands(run.results)
+            if coverage["quotes"].sel(band=band.name)
+        },
+        surprise_days=SURPRISE_DAYS,
         tests=tests_table(coverage),
         groups={
             title: {
@@ -84,12 +92,14 @@ def _pictures(run: Run) -> dict[str, tuple[str, str]]:
         (plots.band, True),
         (plots.coverage_map, True),
         (plots.smile, has_chains),
+        (plots.coverage_by_date, True),
+        (worst_smiles, has_chains),
         (plots.level_curve, run.results.attrs["further_levels"]),
         *((plot, True) for plot in (plots.estimates, plots.index, plots.paths, plots.controls)),
     ]
     pictures = {}
     for plot, applies in wanted:
-        with suppress(InputError):  # no paths, or no worst case for the last quote
+        with suppress(InputError):  # no paths, no miss, or no worst case for the last quote
             if applies:
                 figure = plot(run)
                 pictures[plot.__name__] = (

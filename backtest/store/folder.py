@@ -17,6 +17,7 @@ from backtest.analysis.comparison import DifferentLevelsWarning, compare_results
 from backtest.analysis.dated_results import DatedResults
 from backtest.analysis.overview import Overview, overview
 from backtest.analysis.sums import BlockSums
+from backtest.analysis.worst_dates import worst_dates
 from backtest.bands import BANDS
 from backtest.errors import InputError
 from backtest.models.heston import Heston
@@ -95,6 +96,13 @@ class Run:
                 f"The run has no quote on {date}. Its nearest date is {first['date']:%Y-%m-%d}."
             )
         return model_in(first), uncertainty_in(first, chi), vars(state_in(quotes, maturity))
+
+    def worst_dates(self, count: int = 5, band: str = "bounds") -> pd.DataFrame:
+        """The dates whose misses cost `band` the most score a quote, the worst first.
+
+        Each has its statistics, the index's move and the variance's surprise.
+        """
+        return worst_dates(dated_results(self), overview_of(self), self.fits, count, band)
 
     def __repr__(self) -> str:
         results = dated_results(self)

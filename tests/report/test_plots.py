@@ -48,6 +48,14 @@ def test_the_legend_is_whole(plot, last, monkeypatch):
     assert "conformal band" in [text.get_text() for text in legend.get_texts()]
 
 
+@pytest.mark.parametrize(("peak", "is_cut"), [(0.5, False), (2.0, True)])
+def test_one_very_wide_forecast_does_not_flatten_the_band(peak, is_cut):
+    table = table_of(["bounds", "adapted"])
+    table.loc[0, "adapted_upper_iv"] = peak
+    (axes,) = plots.band(run_of(table)).axes
+    assert (axes.get_ylim()[1] < 100 * peak) == ("up to 33" in axes.get_ylabel()) == is_cut
+
+
 @pytest.mark.parametrize("plot", [plots.band, plots.smile])
 @pytest.mark.parametrize("strike", [95.0, 105.0])
 @pytest.mark.parametrize("noise", [0.01, np.nan])

@@ -26,6 +26,7 @@ def finished(tmp_path_factory, client):
     folder, index = tmp_path_factory.mktemp("report") / HOSTILE, simulated_index()
     folder.mkdir()
     quotes = simulated_quotes(index, [700, 707], days=[91], moneyness=[0.9, 1, 1.1])
+    quotes.loc[quotes["date"] == quotes["date"].max(), ["bid", "ask"]] += 20  # so it is missed
     return run(write_study(folder, index, quotes, KEYS), folder, client)
 
 
@@ -38,7 +39,13 @@ def test_the_page_opens_offline_and_keeps_users_text_as_text(finished, browser):
     )
     assert "Bounds against formula-optimal interval 12" in browser.find_element(By.ID, "pairs").text
     widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
-    assert widths == [1100] * len(plots.__all__)
+    assert widths == [1100] * (len(plots.__all__) + 1)  # and the worst dates' smiles
+    worst = finished.worst_dates()
+    rows = [row.text for row in browser.find_elements(By.CSS_SELECTOR, "#worst tbody tr")]
+    assert [row.split()[:3] for row in rows] == [
+        [f"{date:%Y-%m-%d}", "6", f"{share:.1%}"] for date, share in worst["coverage"].items()
+    ]
+    assert not browser.find_element(By.CSS_SELECTOR, "#worst-smiles img").is_displayed()
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []
     assert browser.get_log("browser") == []
     assert tomllib.loads(browser.find_element(By.ID, "study").text) == finished.study
