@@ -1,6 +1,7 @@
 """When a band missed: on every date, and in the smiles of its worst ones."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,8 @@ from backtest.plots.picks import out_of_the_money, priced_dates, volatility_of
 from backtest.plots.style import GREEN, GREY, ORANGE, finish, new_figure, time_left
 from backtest.store.folder import Run, dated_results, nearest, overview_of
 
-_SIDES = {  # the label, colour and marker of each side's misses
-    "above": ("ask above the band", ORANGE, "^"),
-    "below": ("bid below the band", GREEN, "v"),
-}
+_ABOVE: dict[str, Any] = {"label": "ask above the band", "color": ORANGE}
+_BELOW: dict[str, Any] = {"label": "bid below the band", "color": GREEN}
 _FEWEST_DATES, _FEWEST_QUOTES = 5, 20  # in a rolling mean
 _MOST_WINDOWS = 50  # in the run's length
 
@@ -29,8 +28,9 @@ _MOST_WINDOWS = 50  # in the run's length
 def coverage_by_date(run: Run) -> Figure:
     """Of the bounds and any band that forecasts, with the side missed and the worst dates."""
     priced_dates(run)
-    attrs, bands = run.results.attrs, judged_bands(run.results)
-    tables = [overview_of(run).by_date[band.name] for band in bands]
+    attrs, by_date = run.results.attrs, overview_of(run).by_date
+    bands = [band for band in judged_bands(run.results) if by_date[band.name]["quotes"].any()]
+    tables = [by_date[band.name] for band in bands]
     window = _window(tables[0]["quotes"])
 
     figure = new_figure("Coverage by date", 3.2 + 1.3 * len(bands), attrs["look_ahead"])
@@ -88,17 +88,16 @@ def _draw_coverage(axes: Axes, band: Band, table: pd.DataFrame, window: int) -> 
     label = f"{band.label}, last {window} dates" if window > 1 else band.label
     axes.plot(100 * (covered / quotes).reindex(table.index), color=band.colour, label=label)
     if len(worst := worst_of(table)):
-        style = {"color": band.colour, "marker": band.marker, "markersize": 8, "fillstyle": "none"}
-        axes.plot(100 * worst["coverage"], ls="", label=f"worst for the {band.label}", **style)
+        label, shares = f"worst for the {band.label}", 100 * worst["coverage"]
+        axes.plot(shares, band.marker, color=band.colour, ms=8, fillstyle="none", label=label)
 
 
 def _draw_sides(axes: Axes, band: Band, table: pd.DataFrame) -> None:
     """The share above the band points up, and the share below it down."""
     width = np.clip(500 / len(table), 0.4, 6)
-    for side, sign in (("above", 1), ("below", -1)):
-        label, colour, _ = _SIDES[side]
-        shares = sign * 100 * table[side].dropna()
-        axes.vlines(shares.index, 0, shares, color=colour, linewidth=width, label=label)
+    priced = table[table["quotes"] > 0]
+    axes.vlines(priced.index, 0, 100 * priced["above"], linewidth=width, **_ABOVE)
+    axes.vlines(priced.index, 0, -100 * priced["below"], linewidth=width, **_BELOW)
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.set(ylabel=f"{band.title}:\nmissed (%)", ylim=(-105, 105), yticks=[-100, 0, 100])
     axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{abs(share):.0f}"))
@@ -130,12 +129,14 @@ def _draw_smile(axes: Axes, band: Band, quotes: pd.DataFrame) -> None:
     marker = "_" if len(quotes) <= 2 else ""
     axes.plot(x, np.column_stack([lower, upper]), color=band.colour, lw=0.6, marker=marker)
 
-    missed = {"above": quotes["ask"] > quotes[ends[1]], "below": quotes["bid"] < quotes[ends[0]]}
-    covered = ~missed["above"] & ~missed["below"]
-    axes.plot(x[covered], mid[covered], ".", color="black", markersize=3, label="mid, covered")
-    for side, rows in missed.items():
-        label, colour, marker = _SIDES[side]
-        axes.plot(x[rows], mid[rows], marker, color=colour, markersize=3, label=label)
+    below, above = quotes["bid"] < quotes[ends[0]], quotes["ask"] > quotes[ends[1]]
+    for rows, marker, style in (
+        (~above & ~below, ".", {"label": "covered", "color": "black"}),
+        (above & ~below, "^", _ABOVE),
+        (below & ~above, "v", _BELOW),
+        (above & below, "x", {"label": "both", "color": GREY}),
+    ):
+        axes.plot(x[rows], mid[rows], marker, markersize=3, **style)
 
     first = quotes.iloc[0]
     axes.set_title(f"{first['date']:%Y-%m-%d}, {time_left(first['maturity'])}", fontsize=9, y=1)

@@ -12,15 +12,15 @@ _COLUMNS = {
     "below": ("Below", "{:.1%}"),
     "score": ("Score, bp", "{:,.1f}"),
     "penalty": ("Of which penalty", "{:,.1f}"),
-    "index_move": ("Index's move", "{:+.1%}"),
+    "index_move": ("Index's move", "{:+z.1%}"),
     # Calibrated runs have these,
     "variance": ("Forecast variance", "{:.4f}"),
     "fitted_variance": ("Fitted variance", "{:.4f}"),
-    "variance_surprise": ("Surprise, standard errors", "{:+.1f}"),
+    "variance_surprise": ("Surprise, standard errors", "{:+z.1f}"),
     # and the others these.
-    "mid_iv_change": ("Market's volatility", "{:+.1%}"),
-    "price_iv_change": ("Model's volatility", "{:+.1%}"),
-    "iv_surprise": ("Surprise", "{:+.1%}"),
+    "mid_iv_change": ("Change in market's volatility", "{:+z.1%}"),
+    "price_iv_change": ("Change in model's volatility", "{:+z.1%}"),
+    "iv_surprise": ("Surprise", "{:+z.1%}"),
 }
 
 

@@ -155,6 +155,12 @@ def test_coverage_by_date_draws_each_date_with_its_side(noisy):
         np.testing.assert_allclose([tip for _, (_, tip) in bars.get_segments()], shares)
 
 
+def test_a_band_that_is_not_learnt_yet_does_not_look_faultless():
+    run = from_index(calm().assign(adapted_lower=np.nan, adapted_upper=np.nan))
+    _, strip = plots.coverage_by_date(run).axes
+    assert strip.get_ylabel().startswith("Bounds")
+
+
 def test_a_worst_smile_is_that_of_the_expiry_that_was_missed():
     table = calm(strikes=(95.0, 100.0, 105.0))
     plant(table, 3, table["days"] == 400, ask=11.5)  # more misses, but without a penalty
@@ -164,4 +170,4 @@ def test_a_worst_smile_is_that_of_the_expiry_that_was_missed():
     assert axes.get_title() == "2020-10-06, 60 days"
     lines = lines_of(axes)
     assert lines["bid below the band"].get_xydata().tolist() == [[0.95, 5]]
-    assert lines["mid, covered"].get_xydata().tolist() == [[1, 20], [1.05, 20]]
+    assert lines["covered"].get_xydata().tolist() == [[1, 20], [1.05, 20]]
