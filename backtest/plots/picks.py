@@ -5,7 +5,7 @@ import pandas as pd
 
 from backtest.analysis.overview import stacked
 from backtest.analysis.sums import central_rows
-from backtest.analysis.volatilities import resolved_volatilities
+from backtest.analysis.volatilities import SMILE_COLUMNS, resolved_volatilities
 from backtest.arrays import Ints
 from backtest.blocks import day_names
 from backtest.errors import InputError
@@ -48,7 +48,8 @@ def out_of_the_money(chain: pd.DataFrame) -> pd.DataFrame:
 
 def volatility_of(quotes: pd.DataFrame, price: str) -> pd.Series:
     """In percent. NaN where the price has next to no time value."""
-    columns = {name: values.to_numpy() for name, values in quotes.items()}
+    names = [name for name in (*SMILE_COLUMNS, price, f"{price}_iv") if name != "mid"]
+    columns = {name: quotes[name].to_numpy() for name in names}
     return pd.Series(100 * resolved_volatilities(columns, [price])[:, 0], quotes.index)
 
 

@@ -30,7 +30,8 @@ def coverage_map(run: Run) -> Figure:
         for row, column in np.argwhere(counts):
             text = f"{shares[row, column]:.0f}%\nof {counts[row, column]:,}"
             colour = "white" if shares[row, column] < 55 else "black"
-            axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=9)
+            label = axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=9)
+            label.set_in_layout(False)  # it lies within its cell, and is slow to measure
         for by, axis in (("moneyness", axes.xaxis), ("maturity", axes.yaxis)):
             axis.set_ticks(range(found.sizes[by]), [spelt_out(by, b) for b in found[by].values])
         axes.set(xlabel="Strike / spot", ylabel="Days to expiry")

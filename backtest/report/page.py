@@ -43,6 +43,7 @@ def page(run: Run, manifest: dict[str, Any]) -> str:
     coverage, first = run.coverage, overview_of(run).dates
     bands = [BANDS[name] for name in coverage["band"].values]
     dates, done = first["date"].to_numpy().astype("datetime64[D]"), int(first["price"].count())
+    by_band = {band.title: coverage.sel(band=band.name) for band in bands}
     judged = judged_pairs(coverage)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
@@ -66,14 +67,14 @@ def page(run: Run, manifest: dict[str, Any]) -> str:
         worst={
             band.label: worst_table(run.worst_dates(band=band.name))
             for band in judged_bands(run.results)
-            if coverage["quotes"].sel(band=band.name)
+            if by_band[band.title]["quotes"]
         },
         surprise_days=SURPRISE_DAYS,
         tests=tests_table(coverage),
         groups={
             title: {
-                band.title: statistics_table(coverage.sel(band=band.name), by, f"_by_{by}", title)
-                for band in bands
+                name: statistics_table(found, by, f"_by_{by}", title)
+                for name, found in by_band.items()
             }
             for by, title in _GROUPINGS.items()
             if done and coverage.sizes[by] <= _MOST_ROWS

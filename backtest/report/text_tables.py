@@ -38,8 +38,8 @@ class TextTable(NamedTuple):
 
 def statistics_table(found: xr.Dataset, along: str, ending: str, title: str) -> TextTable:
     """A row for each label of `along` that has quotes. A column without any value is left out."""
-    names = [name for name in _COLUMNS if found[name + ending].notnull().any()]
     columns = {k: array.values for k, array in found.variables.items() if array.dims == (along,)}
+    names = [name for name in _COLUMNS if not np.isnan(columns[name + ending]).all()]
     rows = []
     for row in np.flatnonzero(columns["quotes" + ending] > 0):
         label = columns[along][row]
