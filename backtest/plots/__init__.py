@@ -1,6 +1,7 @@
 """Pictures of a run. Each function takes a `Run` and returns a matplotlib figure."""
 
 from backtest.plots.market import band, index, smile
+from backtest.plots.misses import coverage_by_date
 from backtest.plots.model import controls, estimates, paths
 from backtest.plots.statistics import coverage_map, level_curve
 from backtest.plots.sweeps import coverage_against_width, halves
@@ -9,6 +10,7 @@ __all__ = [
     "band",
     "controls",
     "coverage_against_width",
+    "coverage_by_date",
     "coverage_map",
     "estimates",
     "halves",
