@@ -20,7 +20,7 @@ SIGNIFICANCE = 0.05
 FEWEST_DATES = 20
 _FEWEST_COSINES, _MOST_COSINES = 2, 16  # more would gain little power, and miss slow swings
 _PLAUSIBLE = 1.0  # how far a log likelihood may lie below the greatest
-_ROUNDING = 1e-9  # of a difference, for each quote
+ROUNDING = 1e-9  # of a difference, for each quote
 
 
 class PairedTest(NamedTuple):
@@ -48,15 +48,13 @@ def paired_test(differences: Floats, quotes: Floats) -> PairedTest:
     mean = float(differences.sum() / quotes.sum())
     if quotes.size < FEWEST_DATES:
         return PairedTest(mean)
-    if (np.abs(differences) <= _ROUNDING * quotes).all():
+    if (np.abs(differences) <= ROUNDING * quotes).all():
         return PairedTest(0.0, 0.0, 0.0, 1.0)
 
     cosines = degrees_of_freedom(quotes)
-    if cosines < _FEWEST_COSINES:
+    if not cosines:
         return PairedTest(mean)
-    projections = waves(quotes, 2 * cosines) @ (differences - mean * quotes) / quotes.sum()
-    squares = np.maximum(projections**2, _ROUNDING**2)
-    error = float(np.sqrt(np.mean((squares * _persistence_factors(squares))[:cosines])))
+    error = float(standard_errors(projections(differences[:, None], quotes))[0])
 
     half_width = float(stdtrit(cosines, 1 - SIGNIFICANCE / 2)) * error
     p = float(2 * stdtr(cosines, -abs(mean) / error))
@@ -64,15 +62,25 @@ def paired_test(differences: Floats, quotes: Floats) -> PairedTest:
 
 
 def degrees_of_freedom(quotes: Floats) -> int:
-    """The number of cosines that estimate the variance."""
+    """The number of cosines that estimate the variance, or 0 if the dates are too few."""
     effective_dates = quotes.sum() ** 2 / (quotes @ quotes)
-    return min(int(0.4 * effective_dates ** (2 / 3)), _MOST_COSINES)
+    cosines = min(int(0.4 * effective_dates ** (2 / 3)), _MOST_COSINES)
+    return cosines if cosines >= _FEWEST_COSINES and quotes.size >= FEWEST_DATES else 0
 
 
-def waves(quotes: Floats, count: int) -> Floats:
-    """[cosine, date], from the slowest."""
+def projections(sums: Floats, quotes: Floats) -> Floats:
+    """[cosine, series] from sums [date, series]. Only the first half estimate the variance."""
     time = (quotes.cumsum() - quotes / 2) / quotes.sum()
-    return np.sqrt(2) * np.cos(np.pi * np.outer(np.arange(1, count + 1), time))
+    numbers = np.arange(1, 2 * degrees_of_freedom(quotes) + 1)
+    residuals = sums - np.outer(quotes, sums.sum(axis=0) / quotes.sum())
+    return np.sqrt(2) * np.cos(np.pi * np.outer(numbers, time)) @ residuals / quotes.sum()
+
+
+def standard_errors(projected: Floats, independent: float = 1.0) -> Floats:
+    """Of each series' mean. The series have one persistence, and are worth `independent` ones."""
+    squares = np.maximum(projected**2, ROUNDING**2)
+    scaled = squares * _persistence_factors(squares, independent)[:, None]
+    return np.sqrt(scaled[: len(scaled) // 2].mean(axis=0))
 
 
 def described(difference: str, units: str) -> list[dict[str, str]]:
@@ -82,14 +90,15 @@ def described(difference: str, units: str) -> list[dict[str, str]]:
     return [{"units": units, "description": difference}, end, end, p]
 
 
-def _persistence_factors(squares: Floats) -> Floats:
+def _persistence_factors(squares: Floats, independent: float) -> Floats:
     """The variance of the sum over that of each projection: 1 + (j / corner)^2 for cosine j.
 
     Few dates understate persistence. So of the corner frequencies that Whittle's likelihood finds
     plausible, this takes the lowest.
     """
-    numbers = np.arange(1, squares.size + 1)
-    corners = np.r_[np.geomspace(0.5, 4 * squares.size, 24), np.inf]
-    factors = 1 + (numbers / corners[:, None]) ** 2
-    likelihoods = (np.log(factors).sum(axis=1) - squares.size * np.log(factors @ squares)) / 2
+    count = len(squares)
+    corners = np.r_[np.geomspace(0.5, 4 * count, 24), np.inf]
+    factors = 1 + (np.arange(1, count + 1) / corners[:, None]) ** 2
+    misfits = count * np.log(factors @ squares).mean(axis=1)
+    likelihoods = independent * (np.log(factors).sum(axis=1) - misfits) / 2
     return np.asarray(factors[np.argmax(likelihoods >= likelihoods.max() - _PLAUSIBLE)])

@@ -22,8 +22,7 @@ def bands_in(variables: Container[Any]) -> list[Band]:
 
 
 def judged_bands(variables: Container[Any]) -> list[Band]:
-    """The bounds, and any band that forecasts. The others are there to compare them with."""
-    return [b for b in bands_in(variables) if b == from_model.BOUNDS or b.role == "forecast"]
+    return [band for band in bands_in(variables) if band.is_judged]
 
 
 def learning_bands(attrs: Mapping[str, Any]) -> list[Band]:

@@ -63,6 +63,11 @@ class Band:
     def title(self) -> str:
         return self.label[0].upper() + self.label[1:]
 
+    @property
+    def is_judged(self) -> bool:
+        """The bounds are, and any band that forecasts. The others are there for comparison."""
+        return not self.prefix or self.role == "forecast"
+
     def learnt_variables(self, further_levels: list[float]) -> dict[str, Variable]:
         ends = [f"{self.prefix}lower", f"{self.prefix}upper"] if self.learn else []
         return {**self.variables, **at_levels(ends, further_levels)}

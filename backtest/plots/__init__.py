@@ -1,4 +1,4 @@
-"""Pictures of a run. Each function takes a `Run` and returns a matplotlib figure."""
+"""Matplotlib figures of a run, its folder or a subset of its results; and two of a sweep."""
 
 from backtest.plots.market import band, index, smile
 from backtest.plots.misses import coverage_by_date

@@ -8,15 +8,17 @@ from matplotlib.figure import Figure
 from backtest.bands import bands_in
 from backtest.plots.picks import central, chain_on, out_of_the_money, volatility_of
 from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure, time_left
-from backtest.store.folder import Day, Run, overview_of
+from backtest.store.folder import Day, overview_of
+from backtest.store.subsets import Results, as_run
 
 _MOST_SMILE = 3  # times the median volatility, where a smile is cut off
 _SMILES = 4
 _MOST_DATES = 800  # beyond this, the dates are thinned out
 
 
-def band(run: Run, years: float = 1.0) -> Figure:
+def band(run: Results, years: float = 1.0) -> Figure:
     """Over time, for each date's quote nearest the money on the expiry nearest to `years`."""
+    run = as_run(run)
     quotes = central(run, years)
     every = len(quotes) // _MOST_DATES + 1
     quotes, title = quotes.iloc[::every], "The band and the market, near the money"
@@ -35,8 +37,9 @@ def band(run: Run, years: float = 1.0) -> Figure:
     return finish(figure, axes)
 
 
-def smile(run: Run, date: Day = None) -> Figure:
+def smile(run: Results, date: Day = None) -> Figure:
     """On `date`, by default the middle one, for up to four expiries."""
+    run = as_run(run)
     quotes = out_of_the_money(chain_on(run, date))
     counts = quotes["maturity"].value_counts().sort_index()
     maturities = counts.index[counts >= min(5, counts.max())]
@@ -59,8 +62,9 @@ def smile(run: Run, date: Day = None) -> Figure:
     return finish(figure)
 
 
-def index(run: Run) -> Figure:
+def index(run: Results) -> Figure:
     """The index and the variance that the run started from on each date."""
+    run = as_run(run)
     first, fitted = overview_of(run).dates, run.results.attrs["source"] == "quotes"
     figure = new_figure(f"The index and its {'forecast' if fitted else 'realised'} variance", 4.2)
     top, bottom = figure.subplots(2, sharex=True)

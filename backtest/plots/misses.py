@@ -18,6 +18,7 @@ from backtest.errors import InputError
 from backtest.plots.picks import out_of_the_money, priced_dates, volatility_of
 from backtest.plots.style import GREEN, GREY, ORANGE, finish, new_figure, time_left
 from backtest.store.folder import Run, dated_results, nearest, overview_of
+from backtest.store.subsets import Results, as_run
 
 _ABOVE: dict[str, Any] = {"label": "ask above the band", "color": ORANGE}
 _BELOW: dict[str, Any] = {"label": "bid below the band", "color": GREEN}
@@ -25,8 +26,9 @@ _FEWEST_DATES, _FEWEST_QUOTES = 5, 20  # in a rolling mean
 _MOST_WINDOWS = 50  # in the run's length
 
 
-def coverage_by_date(run: Run) -> Figure:
+def coverage_by_date(run: Results) -> Figure:
     """Of the bounds and any band that forecasts, with the side missed and the worst dates."""
+    run = as_run(run)
     priced_dates(run)
     attrs, by_date = run.results.attrs, overview_of(run).by_date
     bands = [band for band in judged_bands(run.results) if by_date[band.name]["quotes"].any()]

@@ -15,7 +15,8 @@ from backtest.models.rows import model_in, uncertainty_in
 from backtest.plots.picks import central, date_number, priced_dates
 from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
 from backtest.pricing.bounds import bounds
-from backtest.store.folder import Day, Run, dated_results, overview_of
+from backtest.store.folder import Day, dated_results, overview_of
+from backtest.store.subsets import Results, as_run
 
 _ELLIPSES, _SAMPLE_PATHS = 4, 5
 _UNITS = {
@@ -27,8 +28,9 @@ _UNITS = {
 }
 
 
-def estimates(run: Run) -> Figure:
+def estimates(run: Results) -> Figure:
     """The parameters over time, their range within the ellipsoid, and a few of its outlines."""
+    run = as_run(run)
     table, radius = overview_of(run).dates, np.sqrt(run.results.attrs["chi"])
     rows = [["kappa", "sigma", "ellipse"], ["beta", "rho", "ellipse"]]
     if "intensity" in table:
@@ -74,8 +76,11 @@ def estimates(run: Run) -> Figure:
     return finish(figure, *(panels[name] for name in names), ticks=4)
 
 
-def paths(run: Run, date: Day = None) -> Figure:
+def paths(run: Results, date: Day = None) -> Figure:
     """The stored paths to the longest expiry of `date`, by default the last that has any."""
+    run = as_run(run)
+    if not run.folder:
+        raise InputError("A subset of the results has no paths. Give the run itself.")
     done = dated_results(run).dates[priced_dates(run)]
     stored = run.paths.sel(date=run.paths["date"].isin(done)) if run.paths else run.paths
     if not stored.sizes.get("date"):
@@ -106,8 +111,9 @@ def paths(run: Run, date: Day = None) -> Figure:
     return finish(figure)
 
 
-def controls(run: Run, date: Day = None) -> Figure:
+def controls(run: Results, date: Day = None) -> Figure:
     """The worst-case parameters against the volatility, for a quote near the money on `date`."""
+    run = as_run(run)
     quotes = central(run)
     quote = quotes.iloc[date_number(quotes["date"].to_numpy(), date)]
     model, errors = model_in(quote), uncertainty_in(quote, run.results.attrs["chi"])

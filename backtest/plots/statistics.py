@@ -8,11 +8,12 @@ from backtest.bands import BANDS
 from backtest.bands.from_model import BOUNDS
 from backtest.errors import InputError
 from backtest.plots.style import GREY, finish, new_figure
-from backtest.store.folder import Run
+from backtest.store.subsets import Results, as_run
 
 
-def coverage_map(run: Run) -> Figure:
+def coverage_map(run: Results) -> Figure:
     """Coverage by maturity and moneyness, of the bounds and of any band that forecasts."""
+    run = as_run(run)
     quotes = run.coverage.sel(band="bounds")
     if not quotes["quotes"]:
         raise InputError("The run has priced no quote yet, so there is nothing to plot.")
@@ -39,8 +40,9 @@ def coverage_map(run: Run) -> Figure:
     return finish(figure)
 
 
-def level_curve(run: Run) -> Figure:
+def level_curve(run: Results) -> Figure:
     """Coverage and width at each of the study's levels."""
+    run = as_run(run)
     found = run.coverage
     figure = new_figure("Coverage and width against the level", 3.8, found.attrs["look_ahead"])
     left, right = figure.subplots(1, 2)

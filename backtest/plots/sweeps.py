@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from backtest.bands import BANDS
-from backtest.bands.from_model import BOUNDS
 from backtest.errors import InputError
 from backtest.plots.style import BLUE, GREY, finish, new_figure
 from backtest.store.sweep_folder import Sweep
@@ -46,7 +45,7 @@ def _figure(sweep: Sweep, title: str) -> Figure:
 
 def _panels(sweep: Sweep, figure: Figure) -> Iterator[tuple[Axes, pd.DataFrame]]:
     bands = [BANDS[name] for name in sweep.ranking["band"].values]
-    bands = [band for band in bands if band == BOUNDS or band.role == "forecast"]
+    bands = [band for band in bands if band.is_judged]
     for axes, band in zip(figure.subplots(1, len(bands), squeeze=False)[0], bands, strict=True):
         axes.set_title(band.title)
         axes.margins(0.1)

@@ -12,7 +12,6 @@ from backtest.analysis.comparison import DifferentLevelsWarning
 from backtest.analysis.paired_test import PARTS, PairedTest
 from backtest.bands import BANDS
 from backtest.bands.declaration import Band
-from backtest.bands.from_model import BOUNDS
 from backtest.errors import InputError
 from backtest.report.phrases import TOO_FEW, interval_text, outcome, p_clause, p_text, signed
 from backtest.report.text_tables import TextTable
@@ -94,7 +93,7 @@ def standings(sweep: Sweep) -> tuple[list[Standing], list[str]]:
         return [], [f"There is no ranking. {error}"]
     found, notes = [], []
     for band in (BANDS[name] for name in ranking["band"].values):
-        if band == BOUNDS or band.role == "forecast":
+        if band.is_judged:
             table = ranking.sel(band=band.name, drop=True).to_dataframe().dropna(subset="rank")
             for level, rivals in table.sort_values("rank", kind="stable").groupby("level"):
                 found.append(Standing(band, level, rivals, ranking.attrs["second_half_from"]))

@@ -91,7 +91,8 @@ def _work(
     study, store, attrs = pricing.study, pricing.store, manifest["attributes"]
     if study.solver.cross_check:
         pricing.drop_surplus_checks()
-    learning = Learning(pricing.plan, manifest, store, saved, out)
+    shared = None if company.shared.cache is saved else company.shared.cache
+    learning = Learning(pricing.plan, manifest, store, saved, out, shared)
     reduction = Reduction(attrs, store, saved, learning.has_passed)
     pipeline = Pipeline(store, out, manifest, learning, reduction)
     if store.with_status(Status.PENDING):

@@ -14,7 +14,7 @@ from backtest.study.settings.loading import SWEEP, Draft, check_key, explained
 from backtest.study.settings.overrides import flattened
 from backtest.study.settings.whole_study import Study
 
-_MOST_VARIANTS = 500
+_MOST_VARIANTS = 300
 
 
 class Variant(NamedTuple):

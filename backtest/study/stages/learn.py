@@ -1,7 +1,8 @@
 """Learn: the bands that depend on earlier dates, a block at a time, just behind the pricing.
 
 Each block hands its bands' memory to the next. The last two memories are kept, so that a run that
-is stopped or extended starts again near its end.
+is stopped or extended starts again near its end. The benchmarks use no model, so the variants of a
+sweep that have the same quotes learn them once.
 """
 
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from backtest.variables import Status
 from cluster.fan_out import Job
 
 _MEMORIES_KEPT = 2
+SHARED_BENCHMARKS = "benchmarks"
 
 
 class LearnTask(NamedTuple):
@@ -28,17 +30,28 @@ class LearnTask(NamedTuple):
     results: Excerpt
     market: Entry
     memory: Entry | None
+    benchmarks: Entry | None = None  # their columns and next memory, if another run has them
 
     def fetched(self) -> "LearnTask":
-        memory = self.memory and self.memory.fetched()
         return self._replace(
-            results=self.results.fetched(), market=self.market.fetched(), memory=memory
+            results=self.results.fetched(),
+            market=self.market.fetched(),
+            memory=self.memory and self.memory.fetched(),
+            benchmarks=self.benchmarks and self.benchmarks.fetched(),
         )
 
 
 class Learning:
+    """`shared` is the cache of the run's sweep, if it has one."""
+
     def __init__(
-        self, plan: Plan, manifest: Manifest, store: ResultStore, cache: Cache, folder: Location
+        self,
+        plan: Plan,
+        manifest: Manifest,
+        store: ResultStore,
+        cache: Cache,
+        folder: Location,
+        shared: Cache | None = None,
     ) -> None:
         self._blocks, self._is_running = plan.blocks, False
         self._store, self._cache = store, cache
@@ -48,6 +61,7 @@ class Learning:
         self._reads = [name for name in store.columns if name in wanted]
         self._columns = [name for band in bands for name in band.learnt_variables(levels)]
         self._keys: list[str] = []  # of the memory after each block that is learnt
+        self._shared, self._shared_keys = shared, self._benchmark_keys() if shared else []
 
         for block in self._blocks:
             if not all(
@@ -79,15 +93,20 @@ class Learning:
         results = store.excerpt(list(block.rows), self._reads)
         memory = self._cache.entry(self._keys[-1]) if self._keys else None
         task = LearnTask(self._inputs, results, block.market.entry, memory)
+        if self._shared and self._shared.get(key := self._shared_keys[len(self._keys)]):
+            task = task._replace(benchmarks=self._shared.entry(key))
         return [Job("learn", min(block.market.counts), _learn, task)]
 
-    def accept(self, name: str, result: tuple[Columns, bytes]) -> None:
-        columns, memory = result
+    def accept(self, name: str, learnt: Columns) -> None:
+        memory = {name: values for name, values in learnt.items() if "/" in name}
+        columns = {name: values for name, values in learnt.items() if name not in memory}
+        if self._shared and not self._shared.get(key := self._shared_keys[len(self._keys)]):
+            self._shared.put(key, pack(self._benchmarks_in(learnt)))
         if rows := self._blocks[len(self._keys)].rows:
             self._store.put(rows, columns)
         self._store.save()
         self._keys.append(self._next_key())
-        self._cache.put(self._keys[-1], memory)
+        self._cache.put(self._keys[-1], pack(memory))
         if len(self._keys) > _MEMORIES_KEPT:
             self._cache.remove(self._keys[-_MEMORIES_KEPT - 1])
         self._is_running = False
@@ -107,20 +126,39 @@ class Learning:
         stored = self._store.excerpt(list(block.rows), self._columns).checksums
         return "learn/" + digest(self._keys[-1:], block.key, failed, stored)
 
+    def _benchmark_keys(self) -> list[str]:
+        """For each block, of all that the benchmarks have been given up to its end."""
+        inputs, store, keys = self._inputs, self._store, []
+        fitted = None if inputs.fitted_variance is None else inputs.fitted_variance.tolist()
+        key = digest(inputs.levels, inputs.select, inputs.own_forward, fitted)
+        for block in self._blocks:
+            quotes = store.excerpt(list(block.rows), store.groups["quotes"]).checksums
+            key = digest(key, block.market.key, quotes)
+            keys.append(f"{SHARED_BENCHMARKS}/{key}")
+        return keys
+
+    def _benchmarks_in(self, learnt: Columns) -> Columns:
+        benchmarks = [band for band in self._inputs.bands if band.role == "benchmark"]
+        columns = {name for band in benchmarks for name in self._store.groups[band.name]}
+        memories = tuple(f"{band.name}/" for band in benchmarks)
+        return {k: v for k, v in learnt.items() if k in columns or k.startswith(memories)}
+
 
 def index_key() -> str:
     return "blocks/" + digest()
 
 
-def _learn(task: LearnTask) -> tuple[Columns, bytes]:
+def _learn(task: LearnTask) -> Columns:
+    """The bands' columns, and their next memories under names such as "naive/..."."""
     inputs, before = task.inputs, task.memory.arrays() if task.memory else {}
+    learnt = task.benchmarks.arrays() if task.benchmarks else {}
+    bands = [band for band in inputs.bands if not (learnt and band.role == "benchmark")]
+    if not bands:
+        return learnt
     block = inputs.block(task.results.read(), inputs.market(market_quotes(task.market)))
-    columns: Columns = {}
-    after: Columns = {}
     with one_thread():
-        for band in inputs.bands:
+        for band in bands:
             assert band.learn
-            values, memory = band.learn(block, memory_of(band, before))
-            columns |= values
-            after |= {f"{band.name}/{name}": array for name, array in memory.items()}
-    return columns, pack(after)
+            columns, memory = band.learn(block, memory_of(band, before))
+            learnt |= columns | {f"{band.name}/{name}": array for name, array in memory.items()}
+    return learnt

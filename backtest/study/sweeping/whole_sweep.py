@@ -15,6 +15,7 @@ from backtest.study.on_demand import WorkersOnDemand
 from backtest.study.settings.variants import Combinations
 from backtest.study.shared_work import SharedWork
 from backtest.study.single_run import holding
+from backtest.study.stages.learn import SHARED_BENCHMARKS
 from backtest.study.sweeping.lanes import Lanes
 from backtest.study.sweeping.places import earlier_listing, listing_of
 from backtest.study.sweeping.tally import SweepTally
@@ -53,6 +54,7 @@ def _run_variants(sweep: Combinations, listing: Listing, lock: Lock, client: Cli
     if len(tally.errors) == len(studies) and all(isinstance(e, InputError) for e in tally.errors):
         raise tally.errors[0]
     if not tally.errors:
+        shared.cache.remove(SHARED_BENCHMARKS)  # every variant has its own copy
         shared.cache.keep_only()
 
 
