@@ -13,6 +13,7 @@ from benchmarks import (
     scale,
     start,
     studies,
+    sweeps,
 )
 from benchmarks.measure import Missing
 
@@ -29,6 +30,8 @@ BENCHMARKS = {
     "worker": studies.worker_memory,
     "chain": studies.chain,
     "calibrated": studies.calibrated,
+    "sweep": sweeps.twelve_estimators,
+    "confidence-set": sweeps.size_of_the_set,
     "month": studies.simulated_month,
     "real-chains": accuracy.real_chains,
     "random-options": accuracy.random_options,
@@ -37,6 +40,7 @@ BENCHMARKS = {
     "reproduce": studies.reproduce,
     "reading": reading.large_file,
     "large": large.large_run,
+    "grouping": large.large_grouping,
     "speedup": large.large_speedup,
     "page": page.open_page,
     "growth": scale.growth,

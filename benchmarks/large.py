@@ -1,5 +1,6 @@
 """Years of chains of today's size, on the simulated market of `large_market`."""
 
+import sys
 import tempfile
 from collections.abc import Iterator
 from functools import cache
@@ -14,6 +15,19 @@ from benchmarks.measure import Figure, Usage, baseline_seconds, seconds, usage
 from benchmarks.studies import BACKTEST
 
 FEW, MANY = 75, 750
+# A user's own grouping: by weekday and by five buckets of the mid, for all quotes or for the puts.
+GROUPING = """
+import sys
+import numpy as np
+import backtest
+
+results = backtest.open_run(sys.argv[1]).results
+if sys.argv[2] == "puts":
+    results = results.isel(quote=results["kind"] == "put")
+price = np.digitize(results["mid"], [1, 10, 100, 1000])
+found = backtest.coverage(results, by=[results["date"].dt.weekday, price])
+assert found["quotes"].sel(band="bounds").sum() == results.sizes["quote"]
+"""
 
 
 class Measured(NamedTuple):
@@ -21,6 +35,7 @@ class Measured(NamedTuple):
     quotes: int
     one_more_date: Usage
     seconds_to_open: float
+    groupings: dict[str, Usage]
 
 
 @cache
@@ -34,7 +49,10 @@ def measured(dates: int, workers: int = 2) -> Measured:
         command = (*BACKTEST, "run", study, "--out", out, "--workers", workers)
         whole, quotes = usage(*command), open_run(out).results.sizes["quote"]
         month.to_parquet(last_file, index=False)
-        return Measured(whole, quotes, usage(*command), seconds(lambda: open_run(out), 1))
+        added, opening = usage(*command), seconds(lambda: open_run(out), 1)
+        script = (sys.executable, "-c", GROUPING, out)
+        groupings = {subset: usage(*script, subset) for subset in ("quotes", "puts")}
+        return Measured(whole, quotes, added, opening, groupings)
 
 
 def large_run() -> Iterator[Figure]:
@@ -53,6 +71,18 @@ def large_run() -> Iterator[Figure]:
     source = f"{added.seconds:.1f} s, in {added.own_mb:.0f} MB"
     source += f"; open_run takes {many.seconds_to_open:.2f} s"
     yield Figure("One more date", added.seconds / unit, "R dates", source, at_most=0.5)
+
+
+def large_grouping() -> Iterator[Figure]:
+    """In a fresh process, with its imports and the making of the labels."""
+    unit = baseline_seconds()
+    for subset, used in measured(MANY).groupings.items():
+        what, source = (
+            f"Its {subset} by a user's grouping",
+            f"{used.seconds:.0f} s against {unit:.0f} s",
+        )
+        yield Figure(what, used.seconds / unit, "R dates", source, at_most=0.5)
+        yield Figure("The peak memory for that", used.own_mb, "MB", "", at_most=1000)
 
 
 def large_speedup() -> Iterator[Figure]:

@@ -53,14 +53,13 @@ def confidence_set_p(losses: Floats, quotes: Floats) -> Floats:
 
 
 def _errors(projected: Floats) -> Floats:
-    """From projections [cosine, pair]. Pairs that move together count as one for the persistence."""
+    """From projections [cosine, pair]. For the persistence, pairs that move alike count as one."""
     sizes = np.linalg.norm(projected, axis=0)
     errors, varies = np.full(sizes.size, ROUNDING), sizes > ROUNDING
     if varies.any():
         powers = np.linalg.svdvals(projected[:, varies] / sizes[varies]) ** 2
-        errors[varies] = standard_errors(
-            projected[:, varies], powers.sum() ** 2 / (powers @ powers)
-        )
+        independent = powers.sum() ** 2 / (powers @ powers)
+        errors[varies] = standard_errors(projected[:, varies], independent)
     return errors
 
 

@@ -24,6 +24,7 @@ class Derived(NamedTuple):
 
 
 def derived_variables(stored: Container[Any], attrs: Mapping[str, Any]) -> dict[str, Derived]:
+    """Those that the `stored` columns allow."""
     found = {
         "mid": Derived(Variable(PRICE, "Mean of bid and ask"), ("bid", "ask"), _mid),
         "delta": Derived(
@@ -44,7 +45,7 @@ def derived_variables(stored: Container[Any], attrs: Mapping[str, Any]) -> dict[
             (*QUOTED, lower, upper),
             partial(_score, lower, upper, attrs["level"]),
         )
-    return found
+    return {name: each for name, each in found.items() if all(k in stored for k in each.reads)}
 
 
 def loaded(results: xr.Dataset) -> xr.Dataset:

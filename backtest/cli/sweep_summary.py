@@ -3,7 +3,7 @@
 import textwrap
 
 from backtest.cli.summary import aligned
-from backtest.report.standings import standings, variants_warnings
+from backtest.report.variant_ranks import standings, variants_warnings
 from backtest.store.location import Location, reaching
 from backtest.store.lock import holder
 from backtest.store.sweep_folder import Sweep, open_sweep

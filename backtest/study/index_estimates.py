@@ -23,6 +23,8 @@ from backtest.models.uncertainty import Uncertainty
 from backtest.study.settings.loading import load_form
 from backtest.study.settings.sections import STALE_DAYS, ModelSection
 
+EstimatesByEnd = dict[pd.Timestamp, dict[str, object]]  # by the last day that they rest on
+
 
 def estimate(
     index: str | os.PathLike[str] | pd.DataFrame,
@@ -67,25 +69,31 @@ def estimate(
 
 
 def estimates_by_date(
-    keys: ModelSection, index: pd.DataFrame, quotes: pd.DataFrame, calendar: Calendar
+    keys: ModelSection,
+    index: pd.DataFrame,
+    quotes: pd.DataFrame,
+    calendar: Calendar,
+    rows: EstimatesByEnd,
 ) -> pd.DataFrame:
     """A row for each date, from the index up to its `index_date`.
 
-    Where no estimate can be made, `problem` and `message` say why.
+    Where no estimate can be made, `problem` and `message` say why. `rows` has the estimates that
+    are already made, and gains the new ones.
     """
     known = quotes.drop_duplicates("date").set_index("date")["index_date"]
     if model := keys.given():
         return pd.DataFrame(_row(model, Uncertainty(), False), index=known.index)
 
-    has_jumps = keys.name == "bates" and keys.intensity != 0
+    has_jumps = keys.has_jumps
     series = _series(index, keys.sampling, keys.likelihood, calendar, has_jumps=has_jumps)
     window = keys.window if isinstance(keys.window, int) else None
     ends = {
         date: index["date"].max() if keys.window == "full" else last_week_end(day, calendar)
         for date, day in known.items()
     }
-    rows: dict[pd.Timestamp, dict[str, object]] = {}
     for end in sorted(set(ends.values())):
+        if end in rows:
+            continue
         try:
             found = fit(_window(series, end, window), keys.likelihood, keys.errors)
             if jumps := keys.given_jumps():

@@ -115,7 +115,9 @@ class Preparation:
             may_differ = []
             if old["migrated_from"] and fitting and not fitting.replaces_stored:
                 may_differ = ["variance", *store.groups["parameters"]]
-            planner = Planner(self.study, ingested.index, fitting.fits if fitting else None, attrs)
+            fits = fitting.fits if fitting else None
+            estimates = self.shared.estimates(self.study, ingested)
+            planner = Planner(self.study, ingested.index, fits, attrs, estimates)
             planning = Planning(planner, ingested, store, self.cache, may_differ)
             if store.size and not (fitting and changes):
                 planning.check_past()

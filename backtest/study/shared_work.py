@@ -8,6 +8,7 @@ from dataclasses import replace
 from backtest.errors import InputError
 from backtest.market.calendars import Calendar
 from backtest.store.cache import Cache, digest
+from backtest.study.index_estimates import EstimatesByEnd
 from backtest.study.settings.whole_study import Study
 from backtest.study.stages.ingest import Ingested, MarketBlock, ingest, ingest_identity
 
@@ -18,6 +19,7 @@ class SharedWork:
     def __init__(self, cache: Cache) -> None:
         self.cache = cache
         self._ingested: dict[str, Ingested | InputError] = {}
+        self._estimates: dict[str, EstimatesByEnd] = {}
         self._turns: dict[str, threading.Lock] = defaultdict(threading.Lock)
         self._finding_turn = threading.Lock()
 
@@ -25,6 +27,12 @@ class SharedWork:
         """One run at a time does the same `work`, so that the next finds it done."""
         with self._finding_turn:
             return self._turns[work]
+
+    def estimates(self, study: Study, ingested: Ingested) -> EstimatesByEnd:
+        """Those that runs with this model and index have made so far."""
+        calendar = ingested.readings["quotes"].calendar
+        key = digest(study.resolved()["model"], ingested.history.get("index"), calendar.name)
+        return self._estimates.setdefault(key, {})
 
     def ingested(
         self, study: Study, own: Cache, calendar: Calendar, on_quotes: Callable[[], None] | None

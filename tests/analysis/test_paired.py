@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.fft import idct
-from scipy.signal import lfilter
 
 from backtest import BacktestWarning, compare
 from backtest.analysis.coverage import coverage_statistics
@@ -16,39 +15,8 @@ from backtest.analysis.sums import block_sums
 from backtest.analysis.totals import Totals
 from backtest.bands import BANDS, bands_in
 from backtest.cli.summary import comparison_text
+from tests.equal_models import without_difference
 from tests.made_up_results import ATTRS, chains, run_of, with_bands
-
-
-def ar1(shocks, persistence):
-    """Of unit variance if the shocks are. The first 400 let it settle."""
-    return lfilter([np.sqrt(1 - persistence**2)], [1, -persistence], shocks)[400:]
-
-
-def without_difference(case, dates, random):
-    """Each date's sum of differences, whose mean is 0, and its quotes."""
-
-    def normal(persistence):
-        return ar1(random.standard_normal(dates + 400), persistence)
-
-    def score(half_width, errors):
-        expected_miss = 2 * (stats.norm.pdf(half_width) - half_width * stats.norm.sf(half_width))
-        return 40 * (np.maximum(abs(errors) - half_width, 0) - expected_miss)
-
-    quotes = np.ones(dates)
-    match case:
-        case "heavy tails":
-            return ar1(random.standard_t(3, dates + 400), 0.5), quotes
-        case "changing volatility":
-            return normal(0.5) * np.exp(0.8 * normal(0.98)), quotes
-        case "growing chains":
-            quotes = np.ceil(np.geomspace(5, 500, dates) * np.exp(0.3 * normal(0)))
-            return quotes * normal(0.7) + np.sqrt(quotes) * normal(0), quotes
-        case "rare misses":
-            errors = normal(0.3)
-            return score(1.5, errors) - score(2.6, errors), quotes
-        case "slow swings in noise":
-            return 0.4 * normal(0.97) + normal(0), quotes
-    return normal(case), quotes
 
 
 def rejections(case, dates, draws, shift=0.0):

@@ -65,8 +65,10 @@ def assert_holds(found, expected, **tolerance):
 def assert_same_results(found, expected, name):
     """The numerical methods differ from the release's, so each agrees within its tolerance.
 
-    The bands that learn are left out if `expected` has them as a release made them.
+    The bands that learn are left out if `expected` has them as a release made them. So are
+    the misses and scores, which follow from the ends.
     """
+    expected = expected.drop_vars([k for k in expected if k.endswith(("miss", "score"))])
     if "informed_lower" not in expected:
         expected = expected.drop_vars(named(expected, REMADE))
     if "calibrated" in name:

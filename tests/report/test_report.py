@@ -20,6 +20,8 @@ levels = [0.5]
 title = '{HOSTILE}'
 """
 
+OF_A_RUN = sorted(set(plots.__all__) - {"coverage_against_width", "halves"})
+
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory, client):
@@ -39,7 +41,7 @@ def test_the_page_opens_offline_and_keeps_users_text_as_text(finished, browser):
     )
     assert "Bounds against formula-optimal interval 12" in browser.find_element(By.ID, "pairs").text
     widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
-    assert widths == [1100] * (len(plots.__all__) + 1)  # and the worst dates' smiles
+    assert widths == [1100] * (len(OF_A_RUN) + 1)  # and the worst dates' smiles
     worst = finished.worst_dates()
     rows = [row.text for row in browser.find_elements(By.CSS_SELECTOR, "#worst tbody tr")]
     assert [row.split()[:3] for row in rows] == [
@@ -57,7 +59,7 @@ def test_the_recorded_study_repeats_the_run(finished):
     xr.testing.assert_identical(again.results, finished.results)
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", OF_A_RUN)
 def test_every_axis_has_a_label(finished, name):
     panels = [
         axes for axes in getattr(plots, name)(finished).axes if axes.get_label() != "<colorbar>"

@@ -11,18 +11,10 @@ from hypothesis import strategies as st
 from backtest import Sweep
 from backtest.analysis.confidence_set import confidence_set_p
 from backtest.analysis.paired_test import paired_test
-from backtest.report.standings import standings
+from backtest.report.variant_ranks import standings
 from backtest.store.sweep_folder import Listed, Listing
-from tests.analysis.test_paired import without_difference
+from tests.equal_models import equal_models
 from tests.made_up_results import chains, run_of, with_bands
-
-
-def equal_models(case, dates, models, random):
-    """Losses [date, model] with one mean and unequal variances; and each date's quotes."""
-    losses = np.column_stack([without_difference(case, dates, random)[0] for _ in range(models)])
-    quotes = np.ceil(np.geomspace(20, 200, dates))
-    common = 5 + without_difference(0.9, dates, random)[0][:, None]
-    return quotes[:, None] * (common + losses * np.linspace(0.5, 2, models)), quotes
 
 
 def rejections(case, dates, draws):
@@ -33,7 +25,7 @@ def rejections(case, dates, draws):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "dates"), [(0, 1000), (0.9, 250), ("heavy tails", 250)])
+@pytest.mark.parametrize(("case", "dates"), [(0, 1000), (0.9, 250), ("mixed persistence", 1000)])
 def test_the_size(case, dates, monkeypatch):
     monkeypatch.setattr("backtest.analysis.confidence_set._DRAWS", 500)
     assert 0.01 < rejections(case, dates, 600) < 0.07
@@ -64,7 +56,7 @@ def test_two_models_get_the_paired_test_and_a_twin_changes_nothing(seed, shift):
     losses[:, 1] += shift * quotes
     test, found = paired_test(losses[:, 1] - losses[:, 0], quotes), confidence_set_p(losses, quotes)
     expected = [1, test.p] if test.difference > 0 else [test.p, 1]
-    assert found == pytest.approx(expected, abs=0.025)
+    assert found == pytest.approx(expected)
     assert confidence_set_p(losses[:, [0, 1, 0]], quotes) == pytest.approx(
         found[[0, 1, 0]], abs=0.04
     )

@@ -34,6 +34,7 @@ def tasks(monkeypatch):
 
     def counting(self, jobs, is_urgent=False):
         sent.update(getattr(job.function, "args", [job.function])[0].__name__ for job in jobs)
+        sent.update("with benchmarks" for job in jobs if getattr(job.argument, "benchmarks", None))
         submit(self, jobs, is_urgent)
 
     monkeypatch.setattr(_Window, "submit", counting)
@@ -55,6 +56,7 @@ def test_variants_equal_their_runs_alone_and_share_the_work(index, quotes, clien
     with mock.patch("backtest.study.shared_work.ingest", wraps=ingest) as reading:
         found = run(study, tmp_path / "sweep", client)
     assert list(found.runs)[:2] == ["sd_beta=0.01,adapt=false", "sd_beta=0.01,adapt=true"]
+    assert (tasks["_learn"], tasks["with benchmarks"] >= 2) == (4, True)
     assert (reading.call_count, tasks["price_date"], tasks["copy_date"]) == (1, 8, 8)
     assert_each_equals_its_run_alone(found, study, tmp_path, client)
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -15,7 +15,7 @@ from backtest.models.conditions import conditions
 from backtest.models.heston import parameters
 from backtest.models.rows import model_in, uncertainty_in
 from backtest.models.uncertainty import Ellipsoid
-from backtest.study.index_estimates import estimates_by_date
+from backtest.study.index_estimates import EstimatesByEnd, estimates_by_date
 from backtest.study.planning.conversion import UNCONVERTED, without_dividends
 from backtest.study.planning.selection import (
     UNPAIRED,
@@ -39,6 +39,7 @@ class Planner:
     index: pd.DataFrame
     fits: pd.DataFrame | None
     attrs: Mapping[str, Any]
+    estimates: EstimatesByEnd = field(default_factory=dict)
 
     @property
     def calendar(self) -> Calendar:
@@ -89,7 +90,9 @@ class Planner:
     def _estimated(
         self, quotes: pd.DataFrame, memory: Memory, dropped: Counter[str]
     ) -> pd.DataFrame:
-        estimates = estimates_by_date(self.study.model, self.index, quotes, self.calendar)
+        estimates = estimates_by_date(
+            self.study.model, self.index, quotes, self.calendar, self.estimates
+        )
         for problem, rows in estimates.groupby("problem"):
             quotes = drop(
                 quotes, quotes["date"].isin(rows.index), f"no estimate: {problem}", dropped

@@ -97,15 +97,14 @@ class Lanes:
             self._unless_halted()
             try:
                 with muted(), watched_by(partial(self._note, variant.name)):
-                    run_study(variant.study, self._folders[variant.name], company=company)
+                    run = run_study(variant.study, self._folders[variant.name], company=company)
+                self._tally.finish(variant.name, run)
             except ClusterError:
                 raise
             except (InputError, RunStopped) as error:
                 self._tally.fail(variant.name, error, str(error))
             except Exception as error:
                 self._tally.fail(variant.name, error, f"{type(error).__name__}: {error}")
-            else:
-                self._tally.finish(variant.name)
 
     def _note(self, name: str, stage: Stage) -> None:
         self._tally.note(name, stage)

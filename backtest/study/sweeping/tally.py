@@ -4,6 +4,7 @@ import shlex
 import time
 from typing import Any
 
+from backtest.store.folder import Run
 from backtest.store.location import Location
 from backtest.store.sweep_folder import Listing
 from backtest.study.live import standing
@@ -19,14 +20,15 @@ class SweepTally(PageEntry):
         super().__init__()
         self._folder, self.listing, self._start = folder, listing, time.monotonic()
         self._stages: dict[str, dict[str, Stage]] = {name: {} for name in listing.variants}
-        self._is_finished = dict.fromkeys(listing.variants, False)
+        self._outcomes: dict[str, str] = {}  # of the finished variants
         self.errors: list[Exception] = []
 
     def note(self, name: str, stage: Stage) -> None:
         self._stages[name] = self._stages[name] | {stage.name: stage}
 
-    def finish(self, name: str) -> None:
-        self._is_finished[name] = True
+    def finish(self, name: str, run: Run) -> None:
+        found = run.coverage.sel(band="bounds")
+        self._outcomes[name] = "bounds cover {coverage:.1%}, score {score:,.0f}".format_map(found)
 
     def fail(self, name: str, error: Exception, cause: str) -> None:
         self.errors.append(error)
@@ -38,7 +40,7 @@ class SweepTally(PageEntry):
 
     @property
     def ended(self) -> int:
-        return sum(self._is_finished.values()) + len(self.failures)
+        return len(self._outcomes) + len(self.failures)
 
     @property
     def dates_to_price(self) -> int:
@@ -52,8 +54,8 @@ class SweepTally(PageEntry):
 
     def _row(self, name: str) -> dict[str, Any]:
         share, text, is_active = 0.0, "waiting", False
-        if self._is_finished[name]:
-            share, text = 1.0, "done"
+        if name in self._outcomes:
+            share, text = 1.0, self._outcomes[name]
         elif self.listing.variants[name].failure:
             text = "failed"
         elif stages := list(self._stages[name].values()):

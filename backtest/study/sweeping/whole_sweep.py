@@ -17,8 +17,8 @@ from backtest.study.shared_work import SharedWork
 from backtest.study.single_run import holding
 from backtest.study.stages.learn import SHARED_BENCHMARKS
 from backtest.study.sweeping.lanes import Lanes
-from backtest.study.sweeping.places import earlier_listing, listing_of
 from backtest.study.sweeping.tally import SweepTally
+from backtest.study.sweeping.variant_folders import earlier_listing, listing_of
 from cluster.progress import Bar, Progress, Throttle, say
 
 
