@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,6 +11,8 @@ from backtest.bands import BANDS
 from backtest.errors import InputError
 from backtest.plots.style import BLUE, GREY, finish, new_figure
 from backtest.store.sweep_folder import Sweep
+
+_NEAR = np.array([0.04, 0.09])  # of the points' extent, across and up
 
 
 def coverage_against_width(sweep: Sweep) -> Figure:
@@ -48,7 +51,7 @@ def _panels(sweep: Sweep, figure: Figure) -> Iterator[tuple[Axes, pd.DataFrame]]
     bands = [band for band in bands if band.is_judged]
     for axes, band in zip(figure.subplots(1, len(bands), squeeze=False)[0], bands, strict=True):
         axes.set_title(band.title)
-        axes.margins(0.1)
+        axes.margins(0.12)
         yield axes, sweep.ranking.sel(band=band.name).to_dataframe().dropna(subset="rank")
 
 
@@ -58,6 +61,17 @@ def _draw(axes: Axes, variants: pd.DataFrame, x: pd.Series, y: pd.Series) -> Non
     if not held.all():
         axes.scatter(x[~held], y[~held], color=GREY, marker="x", label="outside it")
     axes.ticklabel_format(useOffset=False)
-    for name, rank in variants["rank"].items():
-        point = x[name], y[name]
-        axes.annotate(f"{rank:.0f}", point, (7, 5), textcoords="offset points", fontsize=9)
+    for point, ranks in _neighbours(variants.assign(x=x, y=y)).items():
+        label = ", ".join(f"{rank:.0f}" for rank in ranks)
+        axes.annotate(label, point, (0, 11), textcoords="offset points", ha="center", fontsize=9)
+
+
+def _neighbours(variants: pd.DataFrame) -> dict[tuple[float, float], list[float]]:
+    """The ranks of points whose labels would collide, under the highest of them."""
+    variants = variants.dropna(subset=["x", "y"]).sort_values("y", ascending=False)
+    near = _NEAR * (variants[["x", "y"]].max() - variants[["x", "y"]].min()).to_numpy()
+    groups: dict[tuple[float, float], list[float]] = {}
+    for x, y, rank in variants[["x", "y", "rank"]].to_numpy():
+        close = (at for at in groups if (np.abs(np.subtract(at, (x, y))) <= near).all())
+        groups.setdefault(next(close, (x, y)), []).append(rank)
+    return {point: sorted(ranks) for point, ranks in groups.items()}

@@ -64,8 +64,8 @@ class Standing(NamedTuple):
         if held == 1:
             return "It won: the 95% model confidence set holds no other variant."
         return (
-            f"The 95% model confidence set holds {held} of the {count} variants, and no "
-            "difference between those is shown."
+            f"The 95% model confidence set holds {held} of the {count} variants, so any of "
+            "those may be the best."
         )
 
     def _halves(self) -> Iterator[str]:

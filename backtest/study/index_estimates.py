@@ -73,11 +73,11 @@ def estimates_by_date(
     index: pd.DataFrame,
     quotes: pd.DataFrame,
     calendar: Calendar,
-    rows: EstimatesByEnd,
+    made: EstimatesByEnd | None = None,
 ) -> pd.DataFrame:
     """A row for each date, from the index up to its `index_date`.
 
-    Where no estimate can be made, `problem` and `message` say why. `rows` has the estimates that
+    Where no estimate can be made, `problem` and `message` say why. `made` has the estimates that
     are already made, and gains the new ones.
     """
     known = quotes.drop_duplicates("date").set_index("date")["index_date"]
@@ -91,6 +91,7 @@ def estimates_by_date(
         date: index["date"].max() if keys.window == "full" else last_week_end(day, calendar)
         for date, day in known.items()
     }
+    rows = {} if made is None else made
     for end in sorted(set(ends.values())):
         if end in rows:
             continue

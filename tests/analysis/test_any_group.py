@@ -7,7 +7,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from backtest import BacktestWarning, InputError, compare, coverage
+from backtest import BacktestWarning, InputError, compare, coverage, plots
 from backtest.analysis.paired_test import paired_test
 from backtest.analysis.per_quote import loaded
 from backtest.bands import BANDS
@@ -186,6 +186,15 @@ def test_three_runs_by_group_on_the_quotes_that_all_have(block_quotes, monkeypat
     for name in ("coverage", "width", "score"):
         expected = paired_by_hand(third[name] - first[name], first["date"])
         assert parts(found, f"{name}_difference") == expected
+
+
+def test_a_plot_of_a_subset_shows_that_subset():
+    puts = RESULTS.isel(quote=(RESULTS["kind"] == "put") & (RESULTS["strike"] == 100))
+    expected = by_hand(puts).groupby(puts["maturity"].to_series())["coverage"].mean()
+    shown = plots.coverage_map(puts).axes[0].images[0].get_array()
+    assert shown[:, 0].tolist() == pytest.approx(100 * expected.to_numpy())
+    with pytest.raises(InputError, match="subset is empty"):
+        plots.smile(RESULTS.isel(quote=[]))
 
 
 def test_unlike_bands():

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 from backtest import Call, Heston, Put, Uncertainty, bounds, run
+from backtest.store.folder import open_lazily
 from backtest.study.stages import price
 from tests.cases import STATE
 from tests.markets import GIVEN, TRUE, simulated_quotes, study_of
@@ -50,6 +51,11 @@ def test_the_folder_opens_with_plain_xarray(index, quotes, client, tmp_path):
     results = xr.open_zarr(tmp_path / "results.zarr")
     np.testing.assert_array_equal(results["upper"], finished.results["upper"])
     assert all("description" in results[name].attrs for name in results.variables)
+    rows = {"quote": [5, 0, 3]}  # what is derived on access is what is derived on loading
+    xr.testing.assert_identical(
+        open_lazily(tmp_path).results.isel(rows), finished.results.isel(rows)
+    )
+    assert ((finished.results["miss"] == 0) == finished.results["covered"]).all()
     assert xr.open_zarr(tmp_path / "coverage.zarr")["quotes"].values.tolist() == [8, 8, 0, 6]
 
     paths = xr.open_zarr(tmp_path / "paths.zarr")

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from backtest import Sweep
+from backtest import Sweep, plots
 from backtest.analysis.confidence_set import confidence_set_p
 from backtest.analysis.paired_test import paired_test
 from backtest.report.variant_ranks import standings
@@ -99,6 +99,12 @@ def test_the_winner_of_the_first_half_is_followed_into_the_second():
     wide = (scores["wide"] - scores[scores.mean().idxmin()]).groupby(table["date"]).sum()
     test = paired_test(wide.to_numpy(), np.full(200, 2.0))
     assert found.loc["wide", "score_difference_low"] == pytest.approx(test.low)
+
+    drawn = plots.coverage_against_width(sweep).axes[0]
+    assert drawn.collections[1].get_offsets().tolist() == [[found.loc["wide", "width"], 100]]
+    assert [label.get_text() for label in drawn.texts].count("1, 2") == 1
+    ringed = plots.halves(sweep).axes[0].collections[-1].get_offsets()
+    assert ringed[0].tolist() == pytest.approx([100, 340], abs=2)
 
     (standing,), _ = standings(sweep)
     text = " ".join(standing.sentences())
