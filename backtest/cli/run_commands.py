@@ -62,15 +62,15 @@ def run(
     from backtest.cli import summary, sweep_summary
     from backtest.store.folder import Run
     from backtest.store.location import Location
-    from backtest.study.run import run_draft
-    from backtest.study.settings.loading import read_draft
+    from backtest.study.run import run_written
+    from backtest.study.settings.loading import read_study
 
     cluster = cluster_keys(workers, scheduler)
     if performance_report:
         cluster["performance_report"] = performance_report.resolve()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # as at the end of a wall time
     try:
-        finished = run_draft(read_draft(study, overrides or (), cluster), Location.of(out))
+        finished = run_written(read_study(study, overrides or (), cluster), Location.of(out))
     except (KeyboardInterrupt, RunStopped) as stop:
         print(f"Stopped. {stop}".strip(), file=sys.stderr)
         print("Finished work is saved. Run the same command to resume.", file=sys.stderr)

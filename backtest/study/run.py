@@ -8,7 +8,7 @@ from distributed import Client
 from backtest.store.folder import Run, open_run
 from backtest.store.location import Location
 from backtest.store.sweep_folder import Sweep
-from backtest.study.settings.loading import Draft, StudySource, read_draft
+from backtest.study.settings.loading import StudySource, WrittenStudy, read_study
 from backtest.study.settings.overrides import Overrides
 from backtest.study.settings.variants import combinations
 from backtest.study.single_run import run_study
@@ -35,12 +35,12 @@ def run(
     raise: see `failures`.
     """
     with silenced() if quiet else nullcontext():
-        finished = run_draft(read_draft(study, overrides), Location.of(out), client)
+        finished = run_written(read_study(study, overrides), Location.of(out), client)
     return finished if isinstance(finished, Sweep) else open_run(finished.folder)
 
 
-def run_draft(draft: Draft, out: Location, client: Client | None = None) -> Run | Sweep:
+def run_written(written: WrittenStudy, out: Location, client: Client | None = None) -> Run | Sweep:
     """The runs that it returns are lazy."""
-    if draft.is_sweep:
-        return run_sweep(combinations(draft), out, client)
-    return run_study(draft.study(), out, client)
+    if written.is_sweep:
+        return run_sweep(combinations(written), out, client)
+    return run_study(written.study(), out, client)

@@ -44,7 +44,7 @@ _PAPER: dict[str, dict[str, Any]] = {
 
 
 @dataclass(frozen=True)
-class Draft:
+class WrittenStudy:
     """A study as it is written, with the keys that are to replace its own."""
 
     name: str
@@ -69,22 +69,22 @@ class Draft:
             return Study.model_validate(sections | {"scheme": _scheme(sections)})
 
 
-def read_draft(
+def read_study(
     source: StudySource, overrides: Overrides = (), cluster: Mapping[str, Any] | None = None
-) -> Draft:
+) -> WrittenStudy:
     """`cluster` has keys that win over the study's. Paths are relative to the file, if any."""
     if isinstance(source, Mapping):
         name, folder, content = "The study", Path.cwd(), source
     else:
         name, folder, content = str(source), Path(source).parent, _read(Path(source))
     with explained(f"{name}: "):
-        return Draft(name, folder, content, by_key(overrides), cluster or {})
+        return WrittenStudy(name, folder, content, by_key(overrides), cluster or {})
 
 
 def load_study(
     source: StudySource, overrides: Overrides = (), cluster: Mapping[str, Any] | None = None
 ) -> Study:
-    return read_draft(source, overrides, cluster).study()
+    return read_study(source, overrides, cluster).study()
 
 
 def load_form(

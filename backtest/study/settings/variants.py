@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from backtest.errors import InputError
-from backtest.study.settings.loading import SWEEP, Draft, check_key, explained
+from backtest.study.settings.loading import SWEEP, WrittenStudy, check_key, explained
 from backtest.study.settings.overrides import flattened
 from backtest.study.settings.whole_study import Study
 
@@ -29,19 +29,19 @@ class Combinations(NamedTuple):
     skipped: dict[str, str]  # the reason, by name
 
 
-def combinations(draft: Draft) -> Combinations:
+def combinations(written: WrittenStudy) -> Combinations:
     """Those that make no sense, or repeat an earlier one, are skipped."""
-    with explained(f"{draft.name}: "):
-        lists = _lists(draft)
+    with explained(f"{written.name}: "):
+        lists = _lists(written)
     variants: list[Variant] = []
     skipped, seen = {}, []
     for chosen in itertools.product(*lists.values()):
         values = dict(zip(lists, chosen, strict=True))
         name = _name(values)
         try:
-            study = draft.study(values)
+            study = written.study(values)
         except InputError as error:
-            skipped[name] = str(error).removeprefix(f"{draft.name}: ")
+            skipped[name] = str(error).removeprefix(f"{written.name}: ")
             continue
         if (resolved := study.resolved()) not in seen:
             variants.append(Variant(name, values, study))
@@ -50,14 +50,16 @@ def combinations(draft: Draft) -> Combinations:
             skipped[name] = f"It is the same study as {twin}."
     if not variants:
         name, reason = next(iter(skipped.items()))
-        raise InputError(f"{draft.name}: no combination of [sweep] can run. With {name}: {reason}")
+        raise InputError(
+            f"{written.name}: no combination of [sweep] can run. With {name}: {reason}"
+        )
     return Combinations(list(map(len, lists.values())), variants, skipped)
 
 
-def _lists(draft: Draft) -> dict[str, list[Any]]:
-    section = draft.content.get(SWEEP, {})
+def _lists(written: WrittenStudy) -> dict[str, list[Any]]:
+    section = written.content.get(SWEEP, {})
     lists = flattened(section) if isinstance(section, Mapping) else {}
-    for name, value in draft.overrides.items():
+    for name, value in written.overrides.items():
         if name.startswith(f"{SWEEP}."):
             lists[name.removeprefix(f"{SWEEP}.")] = value
     if not lists:
@@ -67,7 +69,7 @@ def _lists(draft: Draft) -> dict[str, list[Any]]:
             check_key(key)
         if key.startswith("cluster."):
             raise InputError(f"[sweep] names {key}, but a sweep has one cluster. Remove it.")
-        if key in draft.overrides:
+        if key in written.overrides:
             raise InputError(f"{key} is swept, so it cannot be set. Set {SWEEP}.{key} to a list.")
         if not (isinstance(values, list | tuple | range | np.ndarray) and len(values)):
             raise InputError(f"[sweep] gives {key} no list of values. Write them in brackets.")
