@@ -6,7 +6,7 @@ twentieth of zarr's cost for each. Columns are raw here: dates are days since 19
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -106,8 +106,12 @@ def _kind_codes(content: bytes) -> NDArray[np.int8]:
 
 
 def write_chunk(store: Location, name: str, number: int, values: NDArray[Any]) -> None:
-    content = VLenUTF8().encode(_KINDS[values]) if name == "kind" else values
-    (store / chunk_name(name, number)).write(bytes(_ZSTD.encode(content)))
+    (store / chunk_name(name, number)).write(encoded(_KINDS[values] if name == "kind" else values))
+
+
+def encoded(values: NDArray[Any]) -> bytes:
+    """A chunk of numbers or of text."""
+    return bytes(_ZSTD.encode(VLenUTF8().encode(values) if values.dtype == object else values))
 
 
 def metadata(
@@ -115,6 +119,10 @@ def metadata(
 ) -> dict[str, bytes]:
     """The files `zarr.json` with which xarray opens the store."""
     arrays = {name: _array(name, variable, size) for name, variable in variables.items()}
+    return metadata_files(arrays, attrs)
+
+
+def metadata_files(arrays: Mapping[str, Any], attrs: Mapping[str, Any]) -> dict[str, bytes]:
     consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
     root = group(attrs) | {"consolidated_metadata": consolidated}
     documents = {f"{name}/zarr.json": array for name, array in arrays.items()} | {"zarr.json": root}
@@ -131,22 +139,28 @@ def _array(name: str, variable: Variable, size: int) -> dict[str, Any]:
         attributes["coordinates"] = " ".join(LABELS)
     if name in _DATES:
         attributes |= {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
+    data_type = "string" if name == "kind" else _TYPES.get(name, "float64")
+    return array_metadata({"quote": size}, [CHUNK_ROWS], data_type, attributes)
+
+
+def array_metadata(
+    sizes: Mapping[Any, int], chunk: Sequence[int], data_type: str, attributes: Mapping[str, Any]
+) -> dict[str, Any]:
     fill: object = 0
-    data_type = _TYPES.get(name, "float64")
     codec = {"name": "bytes", "configuration": {"endian": "little"}}
-    if name == "kind":
-        data_type, fill, codec = "string", "", {"name": "vlen-utf8", "configuration": {}}
+    if data_type == "string":
+        fill, codec = "", {"name": "vlen-utf8", "configuration": {}}
     elif data_type == "float64":
-        fill, attributes["_FillValue"] = "NaN", _NAN
+        fill, attributes = "NaN", {**attributes, "_FillValue": _NAN}
     return {
-        "shape": [size],
+        "shape": list(sizes.values()),
         "data_type": data_type,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [CHUNK_ROWS]}},
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
         "fill_value": fill,
         "codecs": [codec, {"name": "zstd", "configuration": {"level": 0, "checksum": False}}],
         "attributes": attributes,
-        "dimension_names": ["quote"],
+        "dimension_names": list(sizes),
         "zarr_format": 3,
         "node_type": "array",
     }

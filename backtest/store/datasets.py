@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -31,23 +31,8 @@ def publish(
         warnings.filterwarnings("ignore", "Consolidated metadata")
         options = {"zarr_format": 3, "consolidated": True, "write_empty_chunks": True}
         dataset.to_zarr(LocalStore(draft), encoding=encoding, compute=False, **options)  # type: ignore[call-overload]
-        publish_files(_Files(Location(Path(draft))), store)
-
-
-class _Files(Mapping[str, bytes]):
-    """Those of a folder, read one at a time: a large run's statistics fill much of the memory."""
-
-    def __init__(self, folder: Location) -> None:
-        self._folder, self._names = folder, folder.files()
-
-    def __getitem__(self, name: str) -> bytes:
-        return (self._folder / name).read() or b""
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
+        written = Location(Path(draft))
+        publish_files({name: written.read(name) or b"" for name in written.files()}, store)
 
 
 def lasting_chunks(variable: xr.DataArray, store: Location) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ from distributed import Client
 from backtest.errors import RunStopped
 from backtest.report.writing import write_report
 from backtest.store.cache import Cache
-from backtest.store.datasets import publish
+from backtest.store.coverage_store import publish_coverage
 from backtest.store.folder import Run, open_lazily
 from backtest.store.location import Damaged, Location, reaching
 from backtest.store.lock import Lock, locked
@@ -117,7 +117,7 @@ def _report(out: Location) -> Run:
     finished = open_lazily(out.address, checked=False)  # so that it shows what is on disk
     coverage = finished.coverage
     return_free_memory()
-    publish(coverage, out / COVERAGE)
+    publish_coverage(coverage, out / COVERAGE)
     return_free_memory()
     write_report(finished, out)
     return finished
