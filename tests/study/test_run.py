@@ -56,7 +56,7 @@ def test_the_folder_opens_with_plain_xarray(index, quotes, client, tmp_path):
         open_lazily(tmp_path).results.isel(rows), finished.results.isel(rows)
     )
     assert ((finished.results["miss"] == 0) == finished.results["covered"]).all()
-    statistics = xr.open_zarr(tmp_path / "coverage.zarr", consolidated=False).load()
+    statistics = xr.open_zarr(tmp_path / "coverage.zarr", consolidated=False, chunks=None)
     assert statistics["quotes"].values.tolist() == [8, 8, 0, 6]
     xr.testing.assert_identical(statistics, finished.coverage)
 

@@ -13,6 +13,7 @@ import xarray as xr
 from backtest import BacktestWarning, InputError, conformal_band, open_run, open_sweep, run
 from backtest.study.preparation import Preparation
 from backtest.study.stages.ingest import ingest
+from backtest.study.sweeping.whole_sweep import _Bulletin
 from cluster.fan_out import _Window
 from tests import markets
 from tests.markets import GIVEN, study_of, write_study
@@ -175,6 +176,33 @@ def test_bad_input_leaves_no_folder(index, quotes, client, tmp_path, sweep, mess
     with pytest.raises(InputError, match=message):
         run(study_of(index, quotes, sweep=sweep), tmp_path / "out", client)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_cluster_that_is_refused_leaves_no_folder(index, quotes, tmp_path):
+    cluster = {"scheduler_file": tmp_path / "absent.json"}
+    study = study_of(index, quotes, cluster=cluster, sweep={"solver.seed": range(4)})
+    with pytest.raises(InputError, match="not a scheduler file"):
+        run(study, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_an_interrupt_keeps_what_is_done(index, quotes, client, tmp_path, tasks):
+    sigmas = [0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
+    study = study_of(index, quotes, **PDE, sweep={"model.sigma": sigmas})
+
+    def interrupting(bulletin):
+        if bulletin._tally.ended:
+            raise KeyboardInterrupt
+
+    with mock.patch.object(_Bulletin, "update", interrupting), pytest.raises(KeyboardInterrupt):
+        run(study, tmp_path, client)
+    stopped = open_sweep(tmp_path)
+    assert 0 < len(stopped.runs) < 6 == len(stopped.runs) + len(stopped.failures)
+    assert not list(tmp_path.rglob("run.lock"))
+    tasks.clear()
+    assert len(run(study, tmp_path, client).runs) == 6
+    assert 0 < tasks["price_date"] <= 4 * len(stopped.failures)
 
 
 def test_levels_are_ranked_apart_and_names_stay_text(index, quotes, client, tmp_path, command):

@@ -53,6 +53,7 @@ class Lanes:
         self._workers: Workers | None = None
         self._is_expected = self._is_needed = False
         self._is_halted = threading.Event()
+        self._refusal: InputError | None = None  # of the cluster
 
     def run(self, variants: list[Variant], each_round: Callable[[], None]) -> None:
         """A variant's failure is noted in the tally. The cluster's ends them all."""
@@ -68,6 +69,9 @@ class Lanes:
                         lane.result()
                     self._tend_cluster()
                     each_round()
+            except InputError as error:
+                self._refusal = error
+                raise
             finally:
                 self._is_halted.set()
                 if self._workers:
@@ -79,8 +83,8 @@ class Lanes:
     def wait_for_workers(self) -> Workers:
         self._is_needed = True
         while not self._workers:
-            if self._is_halted.wait(_POLL_SECONDS):
-                raise _Halted
+            self._is_halted.wait(_POLL_SECONDS)
+            self._unless_halted()
         return self._workers
 
     def _tend_cluster(self) -> None:
@@ -111,8 +115,9 @@ class Lanes:
         self._unless_halted()
 
     def _unless_halted(self) -> None:
+        """Bad input lets a run that has not begun to work leave its folder as it was."""
         if self._is_halted.is_set():
-            raise _Halted
+            raise self._refusal or _Halted()
 
     @contextmanager
     def _workers_for(self, lock: Lock, page: Broadcast) -> Iterator[WorkerSource]:

@@ -49,8 +49,8 @@ def _run_variants(sweep: Combinations, listing: Listing, lock: Lock, client: Cli
         WorkersOnDemand(studies[0].cluster, client, probe, tally) as cluster,
         Progress() as progress,
     ):
-        display = _Terminal(tally, progress.bar("Sweep", len(studies), "variants"), out)
-        Lanes(folders, shared, cluster, tally).run(sweep.variants, display.update)
+        bulletin = _Bulletin(tally, progress.bar("Sweep", len(studies), "variants"), out)
+        Lanes(folders, shared, cluster, tally).run(sweep.variants, bulletin.update)
     if len(tally.errors) == len(studies) and all(isinstance(e, InputError) for e in tally.errors):
         raise tally.errors[0]
     if not tally.errors:
@@ -58,8 +58,8 @@ def _run_variants(sweep: Combinations, listing: Listing, lock: Lock, client: Cli
         shared.cache.keep_only()
 
 
-class _Terminal:
-    """Tells of the variants as they end, and saves the cause of each failure."""
+class _Bulletin:
+    """Tells of the variants as they go, and keeps the sweep's own files up to date."""
 
     def __init__(self, tally: SweepTally, bar: Bar, out: Location) -> None:
         self._tally, self._bar, self._out = tally, bar, out
@@ -69,6 +69,7 @@ class _Terminal:
         tally, total = self._tally, len(self._tally.listing.variants)
         if tally.dates_to_price and not self._has_told_size:
             self._has_told_size = True
+            (self._out / REPORT).remove()  # the ranking is about to change
             say(f"A new variant has about {tally.dates_to_price:,} dates, each a task.")
         if self._failures < (failures := len(tally.failures)):
             self._failures = failures
