@@ -51,6 +51,7 @@ def assert_each_equals_its_run_alone(sweep, study, folder, client):
         assert (variant.study, variant.dropped) == (expected.study, expected.dropped)
 
 
+@pytest.mark.slow
 def test_variants_equal_their_runs_alone_and_share_the_work(index, quotes, client, tmp_path, tasks):
     sweep = {"uncertainty.sd_beta": [0.01, 0.02], "uncertainty.adapt": [False, True]}
     study = study_of(index, quotes, **PDE, sweep=sweep)
@@ -71,16 +72,31 @@ def test_variants_equal_their_runs_alone_and_share_the_work(index, quotes, clien
 
 
 @pytest.mark.slow
-def test_paths_are_copied_and_other_markets_are_not(index, quotes, client, tmp_path, tasks):
+def test_paths_are_copied_and_other_quotes_are_not(index, quotes, client, tmp_path, tasks):
     sweep = {
-        "data.rates": [0.03, 0.05],
         "select.kind": ["put", "call"],
         "output.paths": ["none", "all", 2],
     }
     study = study_of(index, quotes, **GIVEN, select={"end": "2020-09-08"}, sweep=sweep)
     found = run(study, tmp_path / "sweep", client)
-    assert (tasks["price_date"], tasks["copy_date"]) == (16, 8)
+    assert (tasks["price_date"], tasks["copy_date"]) == (8, 4)
     assert_each_equals_its_run_alone(found, study, tmp_path, client)
+
+
+@pytest.mark.slow
+def test_no_variant_takes_work_that_is_not_its_own(index, quotes, client, tmp_path, monkeypatch):
+    """In one lane, so that each variant finds all that the others have shared."""
+    monkeypatch.setattr("backtest.study.sweeping.lanes._LANES", 1)
+    sweep = {
+        "model.window": [60, 104],
+        "uncertainty.sd_variance": [0.0, "estimate"],
+        "uncertainty.level": [0.8, 0.95],
+    }
+    study = study_of(index, quotes.iloc[:16], solver={"engine": "pde"}, sweep=sweep)
+    found = run(study, tmp_path / "sweep", client)
+    last = {key: values[-1] for key, values in study.pop("sweep").items()}
+    expected = run(study, tmp_path / "alone", client, overrides=last)
+    assert_same_folders(list(found.runs.values())[-1].folder, expected.folder)
 
 
 @pytest.mark.slow
