@@ -45,7 +45,8 @@ benchmarks: .venv/has-dev
 	$(BIN)/python -m benchmarks
 
 notebooks: .venv/has-notebooks
-	test -e "$${BACKTEST_RUN:-demo/run.json}" || $(BIN)/backtest demo
+	test -n "$$BACKTEST_RUN" || test -e demo/report.html || $(BIN)/backtest demo
+	test -n "$$BACKTEST_RUN" || test -e demo-chains/report.html || $(BIN)/backtest demo --chains
 	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
