@@ -113,6 +113,19 @@ def test_the_winner_of_the_first_half_is_followed_into_the_second():
     assert "it became worse" in text
 
 
+def test_a_band_is_ranked_on_the_quotes_that_have_it_in_every_variant_that_makes_it():
+    table = chains(4)
+    half = table["days"] / 100
+    tables = {
+        "all": with_bands(table, bounds=1, adapted=half),
+        "some": with_bands(table, bounds=1, adapted=2 * half.where(table["days"] == 60)),
+        "none": with_bands(table, bounds=1),
+    }
+    found = sweep_of(tables).ranking.sel(band="adapted")
+    assert found["score"].values == pytest.approx([120, 240, np.nan], nan_ok=True)
+    assert found["in_confidence_set"].values.tolist() == [True, True, False]
+
+
 def test_few_dates_and_no_common_quote_name_no_winner():
     tables = {name: with_bands(chains(10), bounds=half) for name, half in {"a": 1, "b": 2}.items()}
     (standing,), _ = standings(sweep_of(tables))

@@ -235,7 +235,9 @@ def test_levels_are_ranked_apart_and_names_stay_text(index, quotes, client, tmp_
 def test_overrides_and_quiet(index, quotes, client, tmp_path, capfd):
     study = study_of(index, quotes.iloc[:8], **PDE)
     overrides = {"model.sigma": 0.5, "uncertainty": {"corr": None, "sd_beta": 0.03}}
-    found = run(study, tmp_path / "a", client, overrides=overrides, quiet=True)
+    more = {"scheme": {}, "sweep": {"solver.seed": [1, 2]}}
+    removals = dict.fromkeys(more)
+    found = run(study | more, tmp_path / "a", client, overrides=overrides | removals, quiet=True)
     assert capfd.readouterr() == ("", "")
     stored = found.results[["sigma", "corr", "sd_beta", "sd_kappa"]].isel(quote=0)
     assert stored.to_array().values.tolist() == [0.5, 0, 0.03, 0.6]

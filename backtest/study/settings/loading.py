@@ -55,6 +55,8 @@ class WrittenStudy:
 
     @property
     def is_sweep(self) -> bool:
+        if self.overrides.get(SWEEP, True) is None:
+            return False
         return SWEEP in self.content or any(key.startswith(f"{SWEEP}.") for key in self.overrides)
 
     def study(self, values: Mapping[str, Any] | None = None) -> Study:
