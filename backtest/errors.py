@@ -61,7 +61,9 @@ def whole(name: str, value: object, least: int, most: float = math.inf) -> int:
 def calendar_day(name: str, value: object) -> dt.date:
     """Return a date, or its ISO text, without any time of day."""
     with suppress(TypeError, ValueError):  # pandas's NaT passes for a date
-        day = dt.date.fromisoformat(value) if isinstance(value, str) else value
+        is_numpys = getattr(getattr(value, "dtype", None), "kind", "") == "M"
+        day = str(value).partition("T")[0] if is_numpys else value
+        day = dt.date.fromisoformat(day) if isinstance(day, str) else day
         if isinstance(day, dt.date):
             return dt.date(day.year, day.month, day.day)
     raise InputError(f"{name} is {value!r}, which is not a date. Write YYYY-MM-DD.")

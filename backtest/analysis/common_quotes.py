@@ -37,6 +37,31 @@ def on_common_quotes(runs: Sequence[DatedResults]) -> list[DatedResults]:
     return [_cut_down(run, pieces) for run, pieces in zip(runs, kept, strict=True)]
 
 
+def having_bands(runs: Sequence[DatedResults], bands: Sequence[Band]) -> list[DatedResults]:
+    """Of runs on common quotes, those on which each run has its own of the `bands`."""
+    has_all = np.full(runs[0].offsets[-1], True)
+    for run, band in zip(runs, bands, strict=True):
+        for block in run.blocks():
+            (upper,) = run.columns(block, [f"{band.prefix}upper"]).values()
+            has_all[run.offsets[block.start] : run.offsets[block.stop]] &= ~np.isnan(upper)
+    if not has_all.any():
+        raise InputError("No quote has all of these bands. Give runs with more dates.")
+    return [run if has_all.all() else run.only(np.flatnonzero(has_all)) for run in runs]
+
+
+def unequal_quotes(runs: Sequence[DatedResults]) -> int:
+    """Of runs on common quotes, how many have another bid or ask in some run than in the first."""
+    count = 0
+    for block in runs[0].blocks():
+        prices = (np.array(list(run.columns(block, ("bid", "ask")).values())) for run in runs)
+        first = next(prices)
+        is_equal = np.full(first.shape, True)
+        for other in prices:
+            is_equal &= np.isclose(other, first, rtol=1e-6, atol=0)
+        count += int((~is_equal.all(axis=0)).sum())
+    return count
+
+
 def main_terms(run: DatedResults, block: slice, band: Band) -> Columns:
     """Each quote's term of `quotes` and of each of `WITH_INTERVALS`, under the statistic's name."""
     ends = [f"{band.prefix}lower", f"{band.prefix}upper"]

@@ -9,7 +9,12 @@ import xarray as xr
 
 from backtest.analysis.bootstrap import interval
 from backtest.analysis.by_group import group_statistics, group_sums
-from backtest.analysis.common_quotes import main_terms, on_common_quotes
+from backtest.analysis.common_quotes import (
+    having_bands,
+    main_terms,
+    on_common_quotes,
+    unequal_quotes,
+)
 from backtest.analysis.dated_results import DatedResults
 from backtest.analysis.group_sums import GroupSums
 from backtest.analysis.labelling import Grouping, grouping_of
@@ -23,20 +28,30 @@ from backtest.errors import BacktestWarning
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth")
 
 
-class DifferentLevelsWarning(BacktestWarning):
-    """Runs at different levels are compared, although their scores weigh a miss differently."""
+class UnlikeRunsWarning(BacktestWarning):
+    """Runs are compared although their scores do not measure the same thing."""
 
 
-def warn_of_levels(levels: list[float]) -> None:
-    """For the caller of the function that calls this."""
-    if len(levels) > 1:
-        *others, last = (f"{level:g}" for level in levels)
-        warn(
+def cautions_of(compared: xr.Dataset) -> list[str]:
+    """For a comparison or a ranking."""
+    found = []
+    *others, last = (f"{level:g}" for level in np.unique(compared["level"]))
+    if others:
+        found.append(
             f"The runs have the levels {', '.join(others)} and {last}, so their scores weigh a "
-            "miss differently. Only runs with the same uncertainty.level can be ranked.",
-            DifferentLevelsWarning,
-            stacklevel=3,
+            "miss differently. Only runs with the same uncertainty.level can be ranked."
         )
+    if count := compared.attrs["unequal_quotes"]:
+        found.append(
+            f"{count:,} of the common quotes have other prices in one run than in another, so the "
+            "bands are scored against different markets. Check data.quotes and data.zero_dividend."
+        )
+    return found
+
+
+def warn_if_unlike(compared: xr.Dataset, stacklevel: int = 3) -> None:
+    for caution in cautions_of(compared):
+        warn(caution, UnlikeRunsWarning, stacklevel)
 
 
 def run_label(number: int) -> str:
@@ -53,7 +68,7 @@ def compare_results(
     aligned, first = on_common_quotes(runs), runs[0].dataset
     labels = pd.Index(list(map(run_label, range(len(runs)))), object, name="run")
     if bands:
-        rows = [list(bands)]
+        aligned, rows = having_bands(aligned, [BANDS[name] for name in bands]), [list(bands)]
     else:
         held = {band.name for run in runs for band in bands_in(run.dataset)}
         rows = [[name] * len(runs) for name in BANDS if name in held]
@@ -69,6 +84,7 @@ def compare_results(
     for name in ("level", "look_ahead"):
         both.attrs.pop(name, None)
         both.coords[name] = ("run", [run.dataset.attrs[name] for run in runs])
+    both.attrs["unequal_quotes"] = unequal_quotes(aligned)
 
     differences = _differences(aligned, rows, grouping or grouping_of(first, None))
     if not grouping:

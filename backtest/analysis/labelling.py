@@ -1,5 +1,6 @@
 """From a user's `by` to each quote's group."""
 
+import difflib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from backtest.analysis.groups import CELL_AXES, maturity_buckets, moneyness_buckets
+from backtest.analysis.label_alignment import along_quotes
 from backtest.analysis.terms import STATISTICS
 from backtest.arrays import Ints
 from backtest.errors import InputError, nearest_name
@@ -18,6 +20,7 @@ _MOST_GROUPS = 100_000
 _DELTAS = (0.1, 0.25, 0.4, 0.6, 0.75, 0.9)
 _DELTA_LABELS = ["0-10", "10-25", "25-40", "40-60", "60-75", "75-90", "90-100"]
 _REGIMES = ["calm", "normal", "stressed"]
+_BUCKETED = ("kind", "maturity", "delta")  # variables of every run
 _TAKEN = {*STATISTICS, "band", "versus", "level", "run", "look_ahead"}
 
 
@@ -82,42 +85,20 @@ def _axis_name(item: Any, axes: dict[str, xr.Variable]) -> str:
 
 
 def _labelled(results: xr.Dataset, item: Any) -> _Labels:
+    """A user's own variable wins over a ready-made grouping of its name."""
     if not isinstance(item, str):
-        return _factorised(_along_quotes(results, item))
-    if item in _READY_MADE:
+        return _factorised(along_quotes(results, item))
+    if item in _READY_MADE and (item in _BUCKETED or item not in results.variables):
         return _READY_MADE[item](results)
     if item in results.variables:
-        found = _factorised(_along_quotes(results, results.variables[item]))
+        found = _factorised(along_quotes(results, results.variables[item]))
         return found._replace(description=results[item].attrs.get("description", item))
-    names = [*_READY_MADE, "date", "expiry", "strike", *map(str, results.variables)]
+    alike = difflib.get_close_matches(item, list(map(str, results.variables)))
+    nearest = nearest_name(item, ["date", *_READY_MADE, *alike])
     raise InputError(
-        f"{item!r} is no grouping. Did you mean {nearest_name(item, names)!r}? Give date, "
-        f"{', '.join(_READY_MADE)}, a variable of the results, or an array with a label for each "
-        "quote."
+        f"{item!r} is no grouping. Did you mean {nearest!r}? Give date, {', '.join(_READY_MADE)}, "
+        "a variable of the results, or an array with a label for each quote."
     )
-
-
-def _along_quotes(results: xr.Dataset, labels: Any) -> Any:
-    """Labels of dates are spread over the dates' quotes."""
-    if isinstance(labels, xr.DataArray) and labels.dims == ("date",):
-        labels = labels.to_series()
-    if isinstance(labels, pd.Series) and isinstance(labels.index, pd.DatetimeIndex):
-        dates = results["date"].to_numpy()
-        if labels.index.is_unique:
-            return labels.reindex(dates).array
-    size = results.sizes["quote"]
-    if np.shape(labels) != (size,):
-        raise InputError(
-            f"by has the shape {np.shape(labels)}, and there are {size:,} quotes. Give a label for "
-            "each, made from the same subset; or a pandas Series with an index of dates."
-        )
-    if isinstance(labels, xr.DataArray):
-        for name in {"date", "strike"} & set(labels.coords):
-            if not pd.Index(labels[name].data).equals(pd.Index(results[name].data)):
-                raise InputError(
-                    "by has other quotes than the results. Make it from the same subset."
-                )
-    return labels.data if isinstance(labels, xr.DataArray | xr.Variable) else labels
 
 
 def _factorised(labels: Any) -> _Labels:
@@ -125,7 +106,8 @@ def _factorised(labels: Any) -> _Labels:
     if not isinstance(getattr(labels, "dtype", None), pd.CategoricalDtype):
         labels = labels if isinstance(labels, list | tuple | pd.Series) else np.asarray(labels)
     found = pd.Categorical(labels)
-    return _Labels(found.codes, found.categories.to_numpy())
+    is_cut = isinstance(found.categories, pd.IntervalIndex)  # so that `sel` finds a value's bucket
+    return _Labels(found.codes, found.categories if is_cut else found.categories.to_numpy())
 
 
 def _bucketed(name: str, codes: Ints) -> _Labels:

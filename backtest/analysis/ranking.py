@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.stats import rankdata
 
-from backtest.analysis.common_quotes import main_terms, on_common_quotes
+from backtest.analysis.common_quotes import main_terms, on_common_quotes, unequal_quotes
 from backtest.analysis.confidence_set import confidence_set_p
 from backtest.analysis.coverage import attributes_of
 from backtest.analysis.dated_results import DatedResults
@@ -66,7 +66,7 @@ def ranking(runs: Mapping[str, DatedResults]) -> xr.Dataset:
     }
     first, middle, last = day_names(dates[[0, dates.size // 2, -1]])
     attrs = {"first_date": first, "second_half_from": middle, "last_date": last}
-    return xr.Dataset(variables, coords, attrs)
+    return xr.Dataset(variables, coords, attrs | {"unequal_quotes": unequal_quotes(aligned)})
 
 
 def _sums_by_date(runs: list[DatedResults], band: Band) -> Columns:

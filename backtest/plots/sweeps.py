@@ -1,5 +1,6 @@
 """A sweep's variants against each other, on their common quotes. Each is marked by its rank."""
 
+import os
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,13 +11,14 @@ from matplotlib.figure import Figure
 from backtest.bands import BANDS
 from backtest.errors import InputError
 from backtest.plots.style import BLUE, GREY, finish, new_figure
-from backtest.store.sweep_folder import Sweep
+from backtest.store.sweep_folder import Sweep, open_sweep
 
 _NEAR = np.array([0.04, 0.09])  # of the points' extent, across and up
 
 
-def coverage_against_width(sweep: Sweep) -> Figure:
+def coverage_against_width(sweep: Sweep | str | os.PathLike[str]) -> Figure:
     """Of the bounds and of any band that forecasts. Higher and further left is better."""
+    sweep = _opened(sweep)
     figure = _figure(sweep, "Coverage against width, with each variant's rank")
     for axes, variants in _panels(sweep, figure):
         _draw(axes, variants, variants["width"], 100 * variants["coverage"])
@@ -26,8 +28,9 @@ def coverage_against_width(sweep: Sweep) -> Figure:
     return finish(figure)
 
 
-def halves(sweep: Sweep) -> Figure:
+def halves(sweep: Sweep | str | os.PathLike[str]) -> Figure:
     """Each variant's score in the first half of the dates, against that in the second."""
+    sweep = _opened(sweep)
     figure = _figure(sweep, "The score in each half of the dates, with each variant's overall rank")
     middle = sweep.ranking.attrs["second_half_from"]
     for axes, variants in _panels(sweep, figure):
@@ -40,9 +43,15 @@ def halves(sweep: Sweep) -> Figure:
     return finish(figure)
 
 
-def _figure(sweep: Sweep, title: str) -> Figure:
+def _opened(sweep: object) -> Sweep:
+    if isinstance(sweep, str | os.PathLike):
+        return open_sweep(sweep)
     if not isinstance(sweep, Sweep):
-        raise InputError("This plot is of a sweep. Give it the result of open_sweep.")
+        raise InputError("This plot is of a sweep. Give it a Sweep, or its folder.")
+    return sweep
+
+
+def _figure(sweep: Sweep, title: str) -> Figure:
     return new_figure(title, 4.6, sweep.ranking["look_ahead"].any())
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.comparison import DifferentLevelsWarning
+from backtest.analysis.comparison import UnlikeRunsWarning, cautions_of
 from backtest.analysis.paired_test import PARTS, PairedTest
 from backtest.bands import BANDS
 from backtest.bands.declaration import Band
@@ -55,7 +55,9 @@ class Standing(NamedTuple):
         if (self.variants["rank"] == 1).all():
             return [f"All {count} variants have the same score, {best.score:,.1f}."]
         found = f"On {best.quotes:,.0f} common quotes the lowest score is {best.score:,.1f}, of "
-        return [f"{found}{_name(best)}. {self._confidence_set()}", *self._halves()]
+        ties = (self.variants["rank"] == 1).sum() - 1
+        found += _name(best) + (f" and of {ties} more" if ties else "")
+        return [f"{found}. {self._confidence_set()}", *self._halves()]
 
     def _confidence_set(self) -> str:
         held, count = self.variants["in_confidence_set"].sum(), len(self.variants)
@@ -87,18 +89,16 @@ def standings(sweep: Sweep) -> tuple[list[Standing], list[str]]:
     """Of the bounds and of any band that forecasts; and what a reader must know beside them."""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DifferentLevelsWarning)
+            warnings.simplefilter("ignore", UnlikeRunsWarning)
             ranking = sweep.ranking
     except InputError as error:
         return [], [f"There is no ranking. {error}"]
-    found, notes = [], []
+    found, notes = [], cautions_of(ranking)
     for band in (BANDS[name] for name in ranking["band"].values):
         if band.is_judged:
             table = ranking.sel(band=band.name, drop=True).to_dataframe().dropna(subset="rank")
             for level, rivals in table.sort_values("rank", kind="stable").groupby("level"):
                 found.append(Standing(band, level, rivals, ranking.attrs["second_half_from"]))
-    if np.ptp(ranking["level"].values):
-        notes.append("Scores at different levels weigh a miss differently, and are ranked apart.")
     if ahead := ranking["look_ahead"].values.sum():
         notes.append(f"{ahead} of the variants look ahead, which gives them an unfair advantage.")
     return found, notes

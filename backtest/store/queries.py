@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 from warnings import warn
 
-import numpy as np
 import xarray as xr
 
 from backtest.analysis.by_group import group_statistics, group_sums
-from backtest.analysis.comparison import compare_results, run_label, warn_of_levels
+from backtest.analysis.comparison import compare_results, run_label, warn_if_unlike
 from backtest.analysis.labelling import grouping_of
 from backtest.bands import BANDS, bands_in
 from backtest.errors import BacktestWarning, InputError, nearest_name
@@ -54,14 +53,14 @@ def compare(
     more than two runs they lie along `run` too, and are each run's less the first's.
 
     `by` groups the first run's quotes, as in `coverage`. `bands` names one band for each run, so
-    that unlike bands can be compared. It warns if the runs have different levels.
+    that unlike bands can be compared. It warns if the runs have different levels or prices.
     """
     runs = [as_run(results) for results in (first, second, *others)]
     if bands is not None:
         bands = _checked_bands(bands, runs)
     grouping = None if by is None else grouping_of(runs[0].results, by)
     compared = compare_results(*map(dated_results, runs), grouping=grouping, bands=bands)
-    warn_of_levels(np.unique(compared["level"]).tolist())
+    warn_if_unlike(compared)
     return compared
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from backtest.analysis.comparison import warn_of_levels
+from backtest.analysis.comparison import warn_if_unlike
 from backtest.analysis.ranking import ranking
 from backtest.bands import BANDS
 from backtest.errors import InputError
@@ -29,6 +29,7 @@ class Listed(NamedTuple):
 
     folder: str
     values: dict[str, Any]
+    end: str | None = None  # its `select.end`, which may have moved since its folder was written
     failure: str = ""
 
 
@@ -90,8 +91,9 @@ class Sweep:
         """Along `band` and `variant`, on the quotes that all variants have priced."""
         found = ranking({name: dated_results(run) for name, run in self._finished().items()})
         levels = [run.results.attrs["level"] for run in self.runs.values()]
-        warn_of_levels(sorted(set(levels)))
-        return found.assign_coords(self._settings() | {"level": ("variant", levels)})
+        found = found.assign_coords(self._settings() | {"level": ("variant", levels)})
+        warn_if_unlike(found, stacklevel=4)
+        return found
 
     def __repr__(self) -> str:
         total = len(self.runs) + len(self.failures)
@@ -132,7 +134,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> Sweep:
     runs, failures = {}, {}
     for name, listed in listing.variants.items():
         try:
-            runs[name] = _finished_run(place / listed.folder, listed.failure)
+            runs[name] = _finished_run(place / listed.folder, listed)
         except InputError as error:
             failures[name] = str(error)
     return Sweep(
@@ -153,14 +155,16 @@ def listing_in(sweep: Sweep) -> Listing:
     return sweep._listing
 
 
-def _finished_run(folder: Location, failure: str) -> Run:
+def _finished_run(folder: Location, listed: Listed) -> Run:
     """An unfinished run would cut the others down to its dates in the ranking."""
-    if failure:
-        raise InputError(failure)
+    if listed.failure:
+        raise InputError(listed.failure)
     if not (folder / MANIFEST).exists():
         raise InputError("It has not started.")
     run = open_lazily(folder.address, checked=False)
     status = dated_results(run).status
+    if run.study["select"].get("end") != listed.end:
+        raise InputError("It has not been extended to the new select.end.")
     if left := (status == Status.PENDING).sum():
         raise InputError(f"It has {left:,} of its {status.size:,} dates left to do.")
     if not (status == Status.DONE).any():

@@ -103,8 +103,18 @@ def test_by_date_and_by_two_groupings():
 def test_labels_of_dates_buckets_and_masks():
     dates = pd.bdate_range("2020-10-01", periods=30)
     events = pd.Series(["meeting", "quiet", "quiet"] * 10, dates, name="event")
-    found = coverage(RESULTS, by=events)["quotes"].sel(band="bounds")
-    assert found.to_series().to_dict() == {"meeting": 120, "quiet": 228}
+    stamped = dates.tz_localize("Asia/Tokyo") + pd.Timedelta(hours=8)
+    for index in (dates, dates.date, dates.strftime("%Y-%m-%d"), stamped):
+        with pytest.warns(BacktestWarning, match="no row for 60 of the 90 dates") as caught:
+            found = coverage(RESULTS, by=events.set_axis(index)[::-1])["quotes"].sel(band="bounds")
+        assert found.to_series().to_dict() == {"meeting": 120, "quiet": 228}
+    assert caught[0].filename == __file__
+    years = pd.Series(["old", "new"], pd.period_range("2020", "2021", freq="Y"))
+    assert coverage(RESULTS, by=years)["quotes"].sel(group="new")[0] == 24 * 12
+    own = coverage(RESULTS.assign(regime=RESULTS["strike"] > 90), by="regime")
+    assert own["regime"].values.tolist() == [False, True]
+    strikes = pd.cut(RESULTS["strike"].to_series(), [0, 90, 200])
+    assert compare(RESULTS, RESULTS, by=strikes)["quotes"].sel(strike=85)[0, 0] == 89 * 6
 
     buckets = pd.cut(RESULTS["bid"].to_series(), [-9, 0, 10, 99], labels=["none", "low", "high"])
     found = coverage(RESULTS, by=buckets).sel(band="bounds")
@@ -150,6 +160,8 @@ def test_a_quotes_mid_delta_miss_and_score():
         (RESULTS, np.full(1080, np.nan), "no quote a label"),
         (RESULTS, ["bid", "ask"], "pandas.cut"),
         (RESULTS.sortby("strike"), RESULTS["bid"] > 10, "other quotes"),
+        (RESULTS, RESULTS.to_dataframe().sort_values("strike")["kind"], "another order"),
+        (RESULTS, RESULTS.to_dataframe().set_index("date")["kind"][::-1], "another order"),
         (RESULTS.isel(quote=RESULTS["bid"] > 99), None, "subset is empty"),
         (RESULTS.where(RESULTS["bid"] > 99), None, "subset is empty"),
         (RESULTS[["lower", "upper"]], None, "keep every variable"),
@@ -202,7 +214,8 @@ def test_unlike_bands():
     found = compare(RESULTS, other, bands=["naive", "formula"])
     first, second = by_hand(RESULTS, "naive"), by_hand(other, "formula")
     assert found["band"].values.tolist() == ["naive", "formula"]
-    assert found["score"].values == pytest.approx([first["score"].mean(), second["score"].mean()])
+    expected = [first["score"].mean(), second["score"][first.index].mean()]
+    assert found["score"].values == pytest.approx(expected)
     expected = paired_by_hand(second["score"] - first["score"], first["date"])
     assert parts(found, "score_difference") == expected
 
@@ -213,6 +226,12 @@ def test_unlike_bands():
     ]:
         with pytest.raises(InputError, match=message):
             compare(RESULTS, other, bands=bands)
+
+
+def test_runs_on_other_prices_get_a_warning():
+    other = RESULTS.assign(ask=RESULTS["ask"] + 0.01 * (RESULTS["date"] == RESULTS["date"][0]))
+    with pytest.warns(BacktestWarning, match="12 of the common quotes have other prices"):
+        compare(RESULTS, RESULTS, other, by="kind")
 
 
 def test_the_text_sets_each_run_against_the_first():

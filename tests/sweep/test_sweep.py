@@ -113,6 +113,7 @@ def test_it_resumes_and_gains_values_and_keys(index, quotes, client, tmp_path, t
     study = study_of(index, quotes.iloc[:8], **PDE)
     run(study | {"sweep": {"model.sigma": [0.4]}}, tmp_path, client)
     gained = {"uncertainty": {"sd_beta": [0.02]}, "model": {"sigma": [0.5, 0.4]}}
+    study["select"] = {"contracts": "all", "end": "2030-01-01"}
     found = run(study | {"sweep": gained}, tmp_path, client)
     assert tasks["price_date"] == 2
     assert (
@@ -130,6 +131,11 @@ def test_it_resumes_and_gains_values_and_keys(index, quotes, client, tmp_path, t
     with pytest.raises(InputError, match="open_sweep"):
         open_run(tmp_path)
     assert (tmp_path / "sweep.json").read_bytes() == listing
+
+    stopped = mock.patch("backtest.study.sweeping.lanes.Lanes.run", side_effect=KeyboardInterrupt)
+    with stopped, pytest.raises(KeyboardInterrupt):
+        run(study | {"sweep": gained}, tmp_path, client, overrides={"select.end": "2031-01-01"})
+    assert ["select.end" in cause for cause in open_sweep(tmp_path).failures.values()] == [True] * 2
 
 
 def test_a_failed_variant_stops_no_other(index, quotes, client, tmp_path, command):

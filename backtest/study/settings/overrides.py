@@ -28,7 +28,7 @@ def flattened(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def replace_key(sections: dict[str, Any], name: str, value: object) -> None:
-    """None removes the key or the section. Tables are copied on the way, since they may be the caller's."""
+    """None removes the key or section. Tables are copied, since they may be the caller's."""
     *tables, key = name.split(".")
     if not (tables or key == "preset" or value is None):
         raise InputError(f"The override {name} is not of the form section.key.")

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from backtest.errors import InputError
 from backtest.study.settings.loading import SWEEP, WrittenStudy, check_key, explained
@@ -71,7 +72,10 @@ def _lists(written: WrittenStudy) -> dict[str, list[Any]]:
             raise InputError(f"[sweep] names {key}, but a sweep has one cluster. Remove it.")
         if key in written.overrides:
             raise InputError(f"{key} is swept, so it cannot be set. Set {SWEEP}.{key} to a list.")
-        if not (isinstance(values, list | tuple | range | np.ndarray) and len(values)):
+        if not (
+            isinstance(values, list | tuple | range | np.ndarray | pd.Series | pd.Index)
+            and len(values)
+        ):
             raise InputError(f"[sweep] gives {key} no list of values. Write them in brackets.")
         lists[key] = [_plain(key, value) for value in values]
     if (count := math.prod(map(len, lists.values()))) > _MOST_VARIANTS:
@@ -85,6 +89,8 @@ def _plain(key: str, value: object) -> Any:
     """As TOML would give it."""
     if isinstance(value, list | tuple | np.ndarray):
         return [_plain(key, item) for item in value]
+    if isinstance(value, np.datetime64 | pd.Timestamp):
+        return pd.Timestamp(value).date()
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, os.PathLike):

@@ -10,6 +10,7 @@ from backtest.store.manifest import MANIFEST, SWEEP, read_manifest
 from backtest.store.sweep_folder import Listed, Listing
 from backtest.study import resume
 from backtest.study.settings.variants import Combinations, Variant
+from backtest.study.settings.whole_study import settings
 
 _LONGEST_NAME = 100
 
@@ -33,23 +34,28 @@ def listing_of(sweep: Combinations, out: Location, earlier: Listing | None) -> L
     recorded = {}
     for listed in earlier.variants.values() if earlier else ():
         with suppress(InputError):
-            recorded[listed.folder] = read_manifest(out / listed.folder)["study"]
+            recorded[listed.folder] = settings(read_manifest(out / listed.folder)["study"], ())
 
+    named = {name: each.folder for name, each in earlier.variants.items()} if earlier else {}
+    kept = {named[variant.name] for variant in sweep.variants if variant.name in named}
+    spare = {folder: study for folder, study in recorded.items() if folder not in kept}
     variants = {}
     for variant in sweep.variants:
-        folder = _folder(variant, earlier, recorded)
+        folder = named.get(variant.name) or _claimed(variant, spare) or _as_file_name(variant.name)
         resume.earlier_run(out / folder, variant.study)
-        variants[variant.name] = Listed(folder, variant.values)
+        variants[variant.name] = Listed(
+            folder, variant.values, variant.study.resolved()["select"].get("end")
+        )
     title = sweep.variants[0].study.output.title or "A sweep of Heston price bounds"
     return Listing(title, variants, sweep.skipped)
 
 
-def _folder(variant: Variant, earlier: Listing | None, recorded: dict[str, object]) -> str:
-    if earlier and variant.name in earlier.variants:
-        return earlier.variants[variant.name].folder
-    resolved = variant.study.resolved()
-    same = (folder for folder, study in recorded.items() if study == resolved)
-    return next(same, _as_file_name(variant.name))
+def _claimed(variant: Variant, spare: dict[str, dict[str, object]]) -> str | None:
+    """The folder that holds this study under another name. It is then no longer `spare`."""
+    wanted = settings(variant.study.resolved(), ())
+    folder = next((folder for folder, study in spare.items() if study == wanted), None)
+    spare.pop(folder or "", None)
+    return folder
 
 
 def _as_file_name(name: str) -> str:

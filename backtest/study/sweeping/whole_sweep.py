@@ -70,7 +70,7 @@ class _Bulletin:
         if tally.dates_to_price and not self._has_told_size:
             self._has_told_size = True
             (self._out / REPORT).remove()  # the ranking is about to change
-            say(f"A new variant has about {tally.dates_to_price:,} dates, each a task.")
+            say(f"Dates to price in the first variant: {tally.dates_to_price:,}. Each is one task.")
         if self._failures < (failures := len(tally.failures)):
             self._failures = failures
             tally.listing.write(self._out)
