@@ -21,7 +21,8 @@ from backtest.market.table import toml
 from backtest.market.times_of_day import maturities
 from backtest.models.state import Chain
 
-_SAMPLED_DATES, _NEAREST = 12, 20  # of a table; and of a date, its quotes nearest the money
+_SAMPLED_DATES, _SAMPLED_QUOTES = (3, 12), 30_000  # of a table: fewer dates where they are large
+_NEAREST = 20  # of a date, its quotes nearest the money
 _LEAST_VOLATILITY, _USUAL_VOLATILITY, _MOST_VOLATILITY = 0.02, 0.3, 4.0
 _MOST_ODD = 1 / 3  # of a date's quotes, and of the dates
 _SLOPES = (0.6, 1.3)  # of put less call in the strike: the discount factor
@@ -54,7 +55,8 @@ class _Day(NamedTuple):
 def findings(quotes: pd.DataFrame, form: QuotesForm) -> list[Finding]:
     """For a sample of the dates. The quotes need their `maturity`."""
     by_date, found = list(quotes.groupby("date").indices.items()), []
-    sample = np.linspace(0, len(by_date) - 1, min(len(by_date), _SAMPLED_DATES))
+    count = np.clip(_SAMPLED_QUOTES * len(by_date) // max(len(quotes), 1), *_SAMPLED_DATES)
+    sample = np.linspace(0, len(by_date) - 1, min(len(by_date), count))
     for date, rows in (by_date[n] for n in sample.round().astype(int)):
         if day := _day(quotes.iloc[rows]):
             fault = _fault(day)
@@ -133,17 +135,18 @@ def _fault(day: _Day) -> str:
 def _parity_fault(day: _Day) -> str:
     """Put less call is a line in the strike, with the discount factor as slope and 0 at the
     forward. It is drawn through each expiry's quartiles of the strike."""
-    slopes, gaps = [], []
-    for maturity, pairs in _pairs(day).groupby("maturity"):
-        low, high = (pairs.iloc[round(q * (len(pairs) - 1))] for q in (0.25, 0.75))
-        span, spread = high["strike"] - low["strike"], high["spread"] + low["spread"]
-        if span > 0.02 * low["spot"]:
-            rise = high["gap"] - low["gap"]
-            is_off = rise + spread < _SLOPES[0] * span or rise - spread > _SLOPES[1] * span
+    pairs, slopes, gaps = _pairs(day), [], []
+    columns = pairs[["strike", "spot", "gap", "spread"]].to_numpy(float)
+    for maturity, rows in pairs.groupby("maturity").indices.items():
+        strike, spot, gap, spread = columns[rows].T
+        low, high = (round(q * (rows.size - 1)) for q in (0.25, 0.75))
+        span, slack = strike[high] - strike[low], spread[high] + spread[low]
+        if span > 0.02 * spot[low]:
+            rise = gap[high] - gap[low]
+            is_off = rise + slack < _SLOPES[0] * span or rise - slack > _SLOPES[1] * span
             slopes.append(rise / span if is_off else np.nan)
-        error = (pairs["strike"] - pairs["gap"] - pairs["spot"]).abs() - pairs["spread"]
-        allowed = _FORWARD_GAP + _YEARLY_CARRY * maturity
-        gaps.append((error / np.maximum(pairs["spot"], pairs["strike"])).median() > allowed)
+        error = (np.abs(strike - gap - spot) - spread) / np.maximum(spot, strike)
+        gaps.append(np.median(error) > _FORWARD_GAP + _YEARLY_CARRY * maturity)
     if slopes and np.isfinite(slopes).mean() > 0.5:
         return (
             f"put less call changes by {np.nanmedian(slopes):.3g} for each unit of the strike, "

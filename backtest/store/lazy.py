@@ -1,9 +1,10 @@
 """A store's results as a dataset that reads, and checks, only what is used."""
 
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -25,7 +26,7 @@ def lazy_dataset(
 ) -> xr.Dataset:
     """A variable that has been loaded whole stays in memory."""
     arrays = {
-        name: ("quote", indexing.LazilyIndexedArray(column), variable.attributes)
+        name: ("quote", _Selection(column), variable.attributes)
         for name, variable, column in _columns(whole, variables, attrs)
     }
     dataset = xr.Dataset(arrays, attrs=dict(attrs)).set_coords(list(LABELS))
@@ -40,6 +41,23 @@ def _columns(
         yield name, variable, _Column(whole, [name], itemgetter(name), dtype)
     for name, (variable, reads, compute) in derived_variables(variables, attrs).items():
         yield name, variable, _Column(whole, reads, compute, np.dtype(float))
+
+
+class _Selection(indexing.LazilyIndexedArray):
+    """Some rows of a column. Equal lists of rows are held once.
+
+    xarray makes a list for each variable that `isel` selects from. With millions of rows, those
+    would take as much memory as the values.
+    """
+
+    _last_rows: ClassVar[Callable[[], NDArray[Any] | None]] = staticmethod(lambda: None)
+
+    def __init__(self, array: Any, key: indexing.ExplicitIndexer | None = None) -> None:
+        if isinstance(key, indexing.OuterIndexer) and isinstance(rows := key.tuple[0], np.ndarray):
+            if (last := _Selection._last_rows()) is not None and np.array_equal(rows, last):
+                key = indexing.OuterIndexer((last,))
+            _Selection._last_rows = weakref.ref(key.tuple[0])
+        super().__init__(array, key)
 
 
 class _AsGiven(BackendEntrypoint):
@@ -64,7 +82,7 @@ class _Column(BackendArray):
         self.shape, self.dtype = (int(whole.offsets[-1]),), dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        support = indexing.IndexingSupport.OUTER_1VECTOR
+        support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple[Any]) -> NDArray[Any]:

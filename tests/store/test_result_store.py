@@ -1,5 +1,7 @@
 """The store against a model of it in plain arrays, with dates that straddle its chunks."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,6 +105,17 @@ def test_a_lazy_variable_is_indexed_as_numpy_does_it(example, key, name):
     np.testing.assert_array_equal(
         lazily(opened(folder))[name].variable[key].values, table[name][key]
     )
+
+
+def test_a_subset_holds_its_rows_once_for_all_variables(example):
+    results, mask = lazily(opened(example[0])), np.arange(SIZE) % 2 == 0
+    tracemalloc.start()
+    subset = results.isel(quote=mask)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < 2 * 8 * mask.sum()
+    for rows, found in ((~mask, results.isel(quote=~mask)), (mask, subset)):
+        np.testing.assert_array_equal(found["kappa"], example[1]["kappa"][rows])
 
 
 def test_a_lazy_dataset_takes_masks_and_offers_dask_chunks(example, client):
