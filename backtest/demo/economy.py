@@ -1,7 +1,7 @@
 """A simulated index with one crash, and the model that prices its options on each day.
 
 The index follows Heston's model, but for the crash and the recovery, which are scripted. Options
-are priced by Bates's model, with more variance than the index goes on to realise. Its parameters
+are priced by Bates's model, with more variance than the index later realises. Its parameters
 wander from day to day, and rise with the fear that the crash leaves behind.
 """
 
