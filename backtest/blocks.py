@@ -33,3 +33,7 @@ def first_rows(dates: ArrayLike) -> Ints:
 def day_names(dates: ArrayLike) -> list[str]:
     """As YYYY-MM-DD, which is how a run names its dates."""
     return np.asarray(dates).astype("datetime64[D]").astype(str).tolist()
+
+
+def years_of(dates: np.ndarray) -> Ints:
+    return 1970 + dates.astype("datetime64[Y]").astype(int)

@@ -24,10 +24,11 @@ from backtest.analysis.terms import (
     columns_scored,
     quotient,
 )
-from backtest.analysis.totals import DAILY_TERMS, value
+from backtest.analysis.totals import value
 from backtest.arrays import Floats
 from backtest.bands import bands_in
 
+_BY_DATE = {"quotes", *(STATISTICS[name].numerator for name in WITH_INTERVALS)}
 _Statistic = tuple[str, tuple[str, ...], np.ndarray, Any]  # name, dimensions, values, attributes
 
 
@@ -40,7 +41,7 @@ def group_sums(results: DatedResults, grouping: Grouping) -> GroupSums:
             terms = dict(band_terms(quotes, band, attrs["level"]))
             known[band.name], scores[band.name] = terms["quotes"], terms["score"]
             for term, values in terms.items():
-                sums.add(term_name(band.name, term), values, by_date=term in DAILY_TERMS)
+                sums.add(term_name(band.name, term), values, by_date=term in _BY_DATE)
             for level in further_levels(quotes, band, attrs):
                 for term, values in band_terms(quotes, band, level, is_further=True):
                     sums.add(term_name(band.name, term, level), values)

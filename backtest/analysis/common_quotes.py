@@ -8,7 +8,7 @@ import numpy as np
 from backtest.analysis.dated_results import DatedResults
 from backtest.analysis.sums import contract_keys
 from backtest.analysis.terms import QUOTED, STATISTICS, WITH_INTERVALS, scored_terms
-from backtest.arrays import Columns, Ints
+from backtest.arrays import Bools, Columns, Ints
 from backtest.bands.declaration import Band
 from backtest.blocks import split
 from backtest.errors import InputError
@@ -37,16 +37,19 @@ def on_common_quotes(runs: Sequence[DatedResults]) -> list[DatedResults]:
     return [_cut_down(run, pieces) for run, pieces in zip(runs, kept, strict=True)]
 
 
-def having_bands(runs: Sequence[DatedResults], bands: Sequence[Band]) -> list[DatedResults]:
+def with_all_bands(runs: Sequence[DatedResults], bands: Sequence[Band]) -> list[DatedResults]:
     """Of runs on common quotes, those on which each run has its own of the `bands`."""
-    has_all = np.full(runs[0].offsets[-1], True)
-    for run, band in zip(runs, bands, strict=True):
-        for block in run.blocks():
-            (upper,) = run.columns(block, [f"{band.prefix}upper"]).values()
-            has_all[run.offsets[block.start] : run.offsets[block.stop]] &= ~np.isnan(upper)
+    has_all = np.concatenate([have_bands(runs, bands, block) for block in runs[0].blocks()])
     if not has_all.any():
         raise InputError("No quote has all of these bands. Give runs with more dates.")
     return [run if has_all.all() else run.only(np.flatnonzero(has_all)) for run in runs]
+
+
+def have_bands(runs: Sequence[DatedResults], bands: Sequence[Band], block: slice) -> Bools:
+    """For each of a block's common quotes, whether each run has its own of the `bands`."""
+    names = [f"{band.prefix}upper" for band in bands]
+    ends = (run.columns(block, [name])[name] for run, name in zip(runs, names, strict=True))
+    return np.all([~np.isnan(upper) for upper in ends], axis=0)
 
 
 def unequal_quotes(runs: Sequence[DatedResults]) -> int:

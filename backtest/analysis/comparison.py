@@ -10,10 +10,10 @@ import xarray as xr
 from backtest.analysis.bootstrap import interval
 from backtest.analysis.by_group import group_statistics, group_sums
 from backtest.analysis.common_quotes import (
-    having_bands,
     main_terms,
     on_common_quotes,
     unequal_quotes,
+    with_all_bands,
 )
 from backtest.analysis.dated_results import DatedResults
 from backtest.analysis.group_sums import GroupSums
@@ -68,7 +68,7 @@ def compare_results(
     aligned, first = on_common_quotes(runs), runs[0].dataset
     labels = pd.Index(list(map(run_label, range(len(runs)))), object, name="run")
     if bands:
-        aligned, rows = having_bands(aligned, [BANDS[name] for name in bands]), [list(bands)]
+        aligned, rows = with_all_bands(aligned, [BANDS[name] for name in bands]), [list(bands)]
     else:
         held = {band.name for run in runs for band in bands_in(run.dataset)}
         rows = [[name] * len(runs) for name in BANDS if name in held]
@@ -153,7 +153,7 @@ def _tests(sums: GroupSums) -> Floats:
     """[statistic, part, group]. Without a test, coverage and width get bootstrap intervals."""
     tests = np.array([sums.paired_tests(name, "quotes") for name in WITH_INTERVALS])
     for name, test in zip(WITH_INTERVALS, tests, strict=True):
-        if name != "score":
+        if name != "score" and np.isnan(test[3]).any():
             ends = sums.for_all_groups(interval(sums.by_date(name), sums.by_date("quotes")))
             test[1:3] = np.where(np.isnan(test[3]), ends, test[1:3])
     return tests

@@ -14,6 +14,7 @@ from backtest.analysis.groups import CELL_AXES, maturity_buckets, moneyness_buck
 from backtest.analysis.label_alignment import along_quotes
 from backtest.analysis.terms import STATISTICS
 from backtest.arrays import Ints
+from backtest.blocks import years_of
 from backtest.errors import InputError, nearest_name
 
 _MOST_GROUPS = 100_000
@@ -128,7 +129,7 @@ def _moneyness(results: xr.Dataset) -> _Labels:
 
 
 def _year(results: xr.Dataset) -> _Labels:
-    years = 1970 + results["date"].to_numpy().astype("datetime64[Y]").astype(int)
+    years = years_of(results["date"].to_numpy())
     return _factorised(years)._replace(description="Year")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.stats import rankdata
 
-from backtest.analysis.common_quotes import main_terms, on_common_quotes, unequal_quotes
+from backtest.analysis.common_quotes import have_bands, main_terms, on_common_quotes, unequal_quotes
 from backtest.analysis.confidence_set import confidence_set_p
 from backtest.analysis.coverage import attributes_of
 from backtest.analysis.dated_results import DatedResults
@@ -71,13 +71,10 @@ def ranking(runs: Mapping[str, DatedResults]) -> xr.Dataset:
 
 def _sums_by_date(runs: list[DatedResults], band: Band) -> Columns:
     """[date, run], on the quotes that have the band in every run. One block is held at a time."""
-    first, upper = runs[0], f"{band.prefix}upper"
+    first = runs[0]
     sums = {name: np.zeros((first.dates.size, len(runs))) for name in ("quotes", *WITH_INTERVALS)}
     for block in first.blocks():
-        days = first.days(block)
-        is_common = np.full(days.size, True)
-        for run in runs:
-            is_common &= ~np.isnan(run.columns(block, [upper])[upper])
+        days, is_common = first.days(block), have_bands(runs, [band] * len(runs), block)
         for n, run in enumerate(runs):
             for name, terms in main_terms(run, block, band).items():
                 sums[name][:, n] += np.bincount(days, terms * is_common, first.dates.size)

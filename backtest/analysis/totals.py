@@ -11,9 +11,10 @@ from backtest.analysis.groups import CELL_AXES, CELL_SHAPE, CONTRACT_KEYS, contr
 from backtest.analysis.sums import BlockSums, term_name
 from backtest.analysis.terms import STATISTICS, WITH_INTERVALS, Statistic, quotient
 from backtest.arrays import Columns, Floats
+from backtest.blocks import years_of
 
 _CELLS = math.prod(CELL_SHAPE)
-DAILY_TERMS = (
+_DAILY_TERMS = (
     "quotes",
     "above",
     "below",
@@ -51,11 +52,11 @@ class Totals:
         self._dates.append(dates)
         self._pairs.append(block.by_pair)
 
-        years = _years(dates)[day]
+        years = years_of(dates)[day]
         for year in np.unique(years).tolist():
             total = self._yearly.setdefault(year, np.zeros((_CELLS, len(self._terms))))
             np.add.at(total, cell[years == year], sums[years == year])
-        for name in (term_name(band, term) for band in self.bands for term in DAILY_TERMS):
+        for name in (term_name(band, term) for band in self.bands for term in _DAILY_TERMS):
             daily = np.zeros((dates.size, _CELLS))
             daily[day, cell] = sums[:, self._terms.index(name)]
             for axis in (None, *CELL_AXES):
@@ -75,7 +76,7 @@ class Totals:
 
     @property
     def year_of_date(self) -> np.ndarray:
-        return _years(np.concatenate(self._dates))
+        return years_of(np.concatenate(self._dates))
 
     def yearly(self) -> dict[str, Floats]:
         """[year, kind, maturity, moneyness], by term."""
@@ -130,7 +131,3 @@ def _added(
     total[row[: len(earlier[0])]] = earlier[1]
     total[row[len(earlier[0]) :]] += sums
     return both.iloc[np.unique(row, return_index=True)[1]], total
-
-
-def _years(dates: np.ndarray) -> np.ndarray:
-    return 1970 + dates.astype("datetime64[Y]").astype(int)

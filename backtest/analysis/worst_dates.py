@@ -1,7 +1,5 @@
 """The dates on which a band did worst, and what the market did on them."""
 
-import numbers
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -16,7 +14,7 @@ from backtest.analysis.volatilities import (
     resolved_volatilities,
 )
 from backtest.arrays import Floats, Ints
-from backtest.errors import InputError
+from backtest.errors import InputError, whole
 from backtest.models.state import DAYS_PER_YEAR
 
 SURPRISE_DAYS = 30  # to expiry, of the implied volatilities that are compared
@@ -27,8 +25,7 @@ def worst_dates(
     results: DatedResults, overview: Overview, fits: xr.Dataset, count: int, band: str
 ) -> pd.DataFrame:
     """As `Run.worst_dates`. At most these dates' quotes are read, and their previous dates'."""
-    if not isinstance(count, numbers.Integral) or count < 1:
-        raise InputError(f"count is {count!r}. Give a whole number of dates, 1 or more.")
+    whole("count", count, 1)
     if band not in list(overview.by_date):
         names = ", ".join(f'"{name}"' for name in overview.by_date)
         raise InputError(f"The run has no band {band!r}. Give one of {names}.")

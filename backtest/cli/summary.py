@@ -10,6 +10,7 @@ from backtest.analysis.band_pairs import read_test
 from backtest.analysis.groups import spelt_out
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.analysis.notes import run_notes
+from backtest.analysis.terms import WITH_INTERVALS
 from backtest.bands import BANDS
 from backtest.report.pairings import all_pairs, judged_pairs
 from backtest.report.phrases import interval_text, outcome, p_clause, signed
@@ -69,8 +70,8 @@ def summary(run: Run) -> str:
 def comparison_text(compared: xr.Dataset) -> str:
     if compared.sizes["run"] == 2:
         return _pair_text(compared)
-    differences = [str(name) for name in compared if "_difference" in str(name)]
-    differences = [name for name in differences if "versus" not in compared[name].dims]
+    tested = tuple(f"{name}_difference" for name in WITH_INTERVALS)
+    differences = [name for name in compared if str(name).startswith(tested)]
     pairs = (
         compared.isel(run=[0, n]).assign(compared[differences].isel(run=n, drop=True))
         for n in range(1, compared.sizes["run"])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from backtest.demo.economy import DIVIDEND, RATE, simulated_days
 from backtest.demo.exchange import quoted_chains
-from backtest.demo.files import as_csv, write_files
+from backtest.demo.files import market_files, write_files
 
 _FIRST_QUOTE = "2022-07-01"
 _SEED = 7
@@ -47,13 +47,7 @@ title = "Daily chains on a simulated market with a crash"
 
 def write_chains_demo(folder: Path) -> Path:
     """Write the market and its study, and return the study's path. No other content is replaced."""
-    index, quotes = market_with_crash()
-    files = {
-        "index.csv": as_csv(index, "%.6g"),
-        "quotes.csv": as_csv(quotes, "%.2f"),
-        "study.toml": _STUDY,
-    }
-    write_files(folder, files)
+    write_files(folder, market_files(*market_with_crash(), _STUDY))
     return folder / "study.toml"
 
 

@@ -8,8 +8,13 @@ import pandas as pd
 from backtest.errors import InputError
 
 
-def as_csv(table: pd.DataFrame, float_format: str) -> str:
-    return table.to_csv(index=False, float_format=float_format, lineterminator="\n")
+def market_files(index: pd.DataFrame, quotes: pd.DataFrame, study: str) -> dict[str, str]:
+    """The content of each file, by its name."""
+    return {
+        "index.csv": index.to_csv(index=False, float_format="%.6g", lineterminator="\n"),
+        "quotes.csv": quotes.to_csv(index=False, float_format="%.2f", lineterminator="\n"),
+        "study.toml": study,
+    }
 
 
 def write_files(folder: Path, files: Mapping[str, str]) -> None:

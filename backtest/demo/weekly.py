@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from backtest.demo.files import as_csv, write_files
+from backtest.demo.files import market_files, write_files
 from backtest.engines.bsde.forward import simulate
 from backtest.formula.fourier import chain_prices
 from backtest.market.calendars import WEEKDAYS
@@ -58,12 +58,7 @@ title = "A backtest on a simulated market"
 
 def write_demo(folder: Path) -> Path:
     """Write the market and its study, and return the study's path. No other content is replaced."""
-    index, quotes = simulated_market()
-    files = {
-        "index.csv": as_csv(index, "%.6g"),
-        "quotes.csv": as_csv(quotes, "%.2f"),
-        "study.toml": STUDY,
-    }
+    files = market_files(*simulated_market(), STUDY)
     if _is_released(folder / "study.toml"):
         del files["study.toml"]  # an earlier demo resumes as the study that it is
     write_files(folder, files)

@@ -4,8 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from backtest.analysis.groups import spelt_out
-from backtest.bands import BANDS
-from backtest.bands.from_model import BOUNDS
+from backtest.bands import BANDS, judged_bands
 from backtest.errors import InputError
 from backtest.plots.style import GREY, finish, new_figure
 from backtest.store.subsets import Results, as_run
@@ -20,7 +19,7 @@ def coverage_map(run: Results) -> Figure:
     found = run.coverage.isel(
         {by: quotes[f"quotes_by_{by}"].values > 0 for by in ("maturity", "moneyness")}
     )
-    bands = [BOUNDS, *(BANDS[b] for b in found["band"].values if BANDS[b].role == "forecast")]
+    bands = judged_bands(run.results)
     title = "Share of quotes within the " + ", and within the ".join(b.label for b in bands)
     height = 0.4 + len(bands) * (1.2 + 0.5 * found.sizes["maturity"])
     figure = new_figure(title, height, found.attrs["look_ahead"])
