@@ -113,6 +113,9 @@ def test_the_study_of_an_earlier_demo_is_kept(tmp_path):
 def test_an_override_that_needs_no_estimator_drops_the_files(tmp_path, overrides):
     (tmp_path / "study.toml").write_text(STUDY)
     assert load_study(tmp_path / "study.toml").resolved()["model"]["likelihood"] == "integrated"
+    assert (
+        load_study(tmp_path / "study.toml", {"model.kappa": None}).model.likelihood == "integrated"
+    )
     assert "likelihood" not in load_study(tmp_path / "study.toml", overrides).resolved()["model"]
 
 

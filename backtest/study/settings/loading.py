@@ -151,7 +151,7 @@ def _check_keys(sections: Mapping[str, Any]) -> None:
 
 def _drop_replaced_estimator(sections: dict[str, Any], overrides: Mapping[str, Any]) -> None:
     """An override that takes the parameters from elsewhere replaces the file's estimator."""
-    if overrides.get("model.source") == "quotes" or "model.kappa" in overrides:
+    if overrides.get("model.source") == "quotes" or overrides.get("model.kappa") is not None:
         for key in ESTIMATOR_KEYS:
             if f"model.{key}" not in overrides:
                 sections["model"].pop(key, None)
