@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from backtest.estimation.fitted_chain import Calibration
     from backtest.estimation.from_index import Estimate
     from backtest.models.assets import Assets, Basket, BestOf, Spread
+    from backtest.models.book import Book
     from backtest.models.heston import Bates, Heston
     from backtest.models.joint import JointUncertainty
     from backtest.models.payoffs import Call, Custom, Digital, Portfolio, Put
@@ -34,6 +35,7 @@ __all__ = [
     "Basket",
     "Bates",
     "BestOf",
+    "Book",
     "Bounds",
     "Calibration",
     "Call",
@@ -71,6 +73,7 @@ _MODULES = {
     "estimation.fitted_chain": ("Calibration",),
     "estimation.from_index": ("Estimate",),
     "models.assets": ("Assets", "Basket", "BestOf", "Spread"),
+    "models.book": ("Book",),
     "models.heston": ("Bates", "Heston"),
     "models.joint": ("JointUncertainty",),
     "models.payoffs": ("Call", "Custom", "Digital", "Portfolio", "Put"),

@@ -179,8 +179,8 @@ class Converged(ForwardBackward):
             values = values.clip(min=0)
         return GeneralBounds(discount * values, discount * errors, size)
 
-    def caveat(self, legs: Legs, ellipsoid: Ellipsoid) -> str | None:
-        if legs.convexity or not ellipsoid.is_cut:
+    def caveat(self, convexity: int, ellipsoid: Ellipsoid) -> str | None:
+        if convexity or not ellipsoid.is_cut:
             return None
         return (
             "The payoff is not convex and the ellipsoid reaches kappa = 0 or beta = 0. The bsde "

@@ -13,6 +13,7 @@ from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError
 from backtest.formula.fourier import Valuation
 from backtest.models.assets import Assets, JointPayoff
+from backtest.models.book import Expiry
 from backtest.models.joint import JointUncertainty
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
@@ -129,6 +130,19 @@ class Engine(ABC):
             out[..., i] = [b[:4] for b in over_variances(at, chain.state(i), ellipsoid.variance, 1)]
         return out
 
+    def book_bounds(
+        self, model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry], *, seed: Seed
+    ) -> list[SideBound]:
+        """The lower and the upper bound of several expiries under one control.
+
+        If today's variance is uncertain, each side uses the value that is worst for it. A side's
+        exposure takes the time left to the last expiry, and the forward for that expiry.
+        """
+        raise InputError(
+            f"{f'The engine {self.name}' if self.converged else 'A scheme'} cannot take a book of "
+            'several maturities. Use the engine "pde", or "bsde" without a scheme.'
+        )
+
     def general_bounds(self, problem: GeneralProblem, seed: int) -> GeneralBounds:
         raise InputError(
             f"{f'The engine {self.name}' if self.converged else 'A scheme'} cannot take several "
@@ -136,7 +150,7 @@ class Engine(ABC):
             'engine "bsde", without a scheme.'
         )
 
-    def caveat(self, legs: Legs, ellipsoid: Ellipsoid) -> str | None:
+    def caveat(self, convexity: int, ellipsoid: Ellipsoid) -> str | None:
         """A warning if the band may be less accurate than its reported error says."""
         return None
 

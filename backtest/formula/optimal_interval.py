@@ -1,6 +1,7 @@
 """The formula-optimal interval: the model's price at its best and worst constant parameters."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from backtest.arrays import Floats, Ints
 from backtest.formula.fourier import value_legs
 from backtest.formula.optimal_interval_kernels import extremes
+from backtest.models.book import Expiry
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.state import Chain, State
@@ -84,14 +86,21 @@ class Optimum(NamedTuple):
 
 
 def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) -> list[Optimum]:
-    """The interval's ends for any payoff, with the shifts that attain them.
+    return book_optima(model, ellipsoid, [Expiry(legs, state)])
+
+
+def book_optima(
+    model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry]
+) -> list[Optimum]:
+    """The interval's ends for any book, with the shifts that attain them.
 
     Its price need not be monotone in the parameters, so an end may lie inside the set and there
     may be several local ones. SLSQP starts from the best few of many points in the unit ball.
     """
     from scipy.optimize import minimize
 
-    centre = model._asdict() | {"rate": state.rate, "variance": state.variance}
+    state = expiries[0].state
+    centre = model._asdict() | {"rate": 0.0, "variance": state.variance}
     names = [*_ALWAYS, *(name for name in FURTHER if getattr(ellipsoid, name))]
     to_shift = np.diag([getattr(ellipsoid, name) for name in names])
     to_shift[2, 1:3] = ellipsoid.beta * np.array([ellipsoid.corr, np.sqrt(1 - ellipsoid.corr**2)])
@@ -109,10 +118,9 @@ def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: Stat
     def price(point: Floats) -> tuple[float, Floats]:
         values = np.array([centre[name] for name in names]) + to_shift @ point
         values[floored] = values[floored].clip(min=0)
-        value, slopes = _price(
-            centre | dict(zip(names, values.tolist(), strict=True)), legs, state, names
-        )
-        return value, slopes @ to_shift
+        moved = centre | dict(zip(names, values.tolist(), strict=True))
+        total = np.sum([_price(moved, *expiry, names) for expiry in expiries], axis=0)
+        return float(total[0]), total[1:] @ to_shift
 
     if len(names) == len(_ALWAYS):
         points = np.array(list(itertools.product((-1, -0.4, 0, 0.4, 1), repeat=len(names))))
@@ -157,12 +165,13 @@ def legs_optima(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: Stat
     return [end(side) for side in SIDES]
 
 
-def _price(
-    values: dict[str, float], legs: Legs, state: State, names: list[str]
-) -> tuple[float, Floats]:
-    """The price and its derivatives in `names`. Those in the jump sizes are finite differences."""
+def _price(values: dict[str, float], legs: Legs, state: State, names: list[str]) -> Floats:
+    """The price, then its derivatives in `names`. Those in the jump sizes are finite differences.
+
+    The rate in `values` is a shift, since each expiry has a rate of its own.
+    """
     model = Parameters(*(values[name] for name in Parameters._fields))
-    state = replace(state, rate=values["rate"], variance=values["variance"])
+    state = replace(state, rate=state.rate + values["rate"], variance=values["variance"])
     at = value_legs(model, legs, state)
 
     def slope(name: str) -> Floats:
@@ -171,4 +180,4 @@ def _price(
         down, up = (model._replace(**{name: values[name] + h}) for h in (-_BUMP, _BUMP))
         return (value_legs(up, legs, state).price - value_legs(down, legs, state).price) / _BUMP / 2
 
-    return float(at.price), np.array([slope(name) for name in names])
+    return np.array([at.price, *map(slope, names)])

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from inspect import currentframe
+from traceback import walk_stack
 
 import numpy as np
 
@@ -33,6 +35,11 @@ def roughness(error: float, width: float) -> str:
 
 
 def warn_of(message: str, engine: Engine) -> None:
-    """The warning names the line that called `bounds`, which is four calls up."""
-    advice = f"Compare with the {second_opinion(engine).name} engine."
-    warnings.warn(f"{message} {advice}", BacktestWarning, stacklevel=5)
+    warn_caller(f"{message} Compare with the {second_opinion(engine).name} engine.")
+
+
+def warn_caller(message: str) -> None:
+    """The warning names the line that called `bounds`, however many calls up that is."""
+    packages = (frame.f_globals.get("__package__") for frame, _ in walk_stack(currentframe()))
+    depth = next(n for n, package in enumerate(packages, start=1) if package != __package__)
+    warnings.warn(message, BacktestWarning, stacklevel=depth)

@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from backtest.engines.choice import EngineName, choose
+from backtest.engines.interface import Engine
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError, number, whole, yearly_rate
 from backtest.models.assets import Assets, JointPayoff, one_each
+from backtest.models.book import Book
 from backtest.models.heston import Bates, Heston
 from backtest.models.joint import JointUncertainty
 from backtest.models.number_arrays import is_array
@@ -20,18 +22,19 @@ from backtest.pricing.from_formula import from_formula
 from backtest.pricing.many_options import broadcast_chain, from_chain
 from backtest.pricing.result import Bounds
 from backtest.pricing.simulated import simulated
+from backtest.pricing.whole_book import Curve, by_expiry, from_book
 
 
 def bounds(
     model: Model | Assets,
     uncertainty: Uncertainty | JointUncertainty,
-    payoff: Payoff | JointPayoff,
+    payoff: Payoff | JointPayoff | Book,
     *,
     spot: ArrayLike,
     variance: ArrayLike,
-    maturity: ArrayLike,
-    rate: ArrayLike = 0.0,
-    dividend: ArrayLike = 0.0,
+    maturity: ArrayLike | None = None,
+    rate: ArrayLike | Curve = 0.0,
+    dividend: ArrayLike | Curve = 0.0,
     engine: EngineName = "bsde",
     scheme: Scheme | None = None,
     paths: int | None = None,
@@ -46,6 +49,9 @@ def bounds(
 
     For a `Call` or a `Put`, the strike, `maturity`, `rate` and `dividend` may be arrays. They are
     broadcast as in NumPy and priced together, and each field of the result has their shape.
+
+    A `Book` has its own maturities. Its `rate` and `dividend` may each be a curve, such as
+    `{0.5: 0.030, 1.0: 0.034}`, which gives the zero rate or yield by maturity.
 
     >>> from backtest import Call
     >>> model = Heston(kappa=5.07, theta=0.0457, sigma=0.48, rho=-0.767)
@@ -63,9 +69,27 @@ def bounds(
             "Give a model, an Uncertainty and a payoff, in that order. A model of your own needs "
             "estimates, floors, drift and step."
         )
-    if not isinstance(payoff, Payoff | JointPayoff):
+    if not isinstance(payoff, Payoff | JointPayoff | Book):
         raise InputError(f"payoff is {payoff!r}. Give one such as Call(strike=100).")
     chosen, seed = choose(engine, scheme, paths, steps), whole("seed", seed, 0)
+    if isinstance(payoff, Book):
+        if maturity is not None:
+            raise InputError("A Book has a maturity for each leg. Leave out maturity.")
+        if isinstance(model, Assets):
+            raise InputError("A Book is on one asset. Give Heston's or Bates's model.")
+        payoffs = by_expiry(payoff, spot=spot, variance=variance, rate=rate, dividend=dividend)
+        if len(payoffs) == 1:
+            ((state, payoff),) = payoffs.items()
+            return _one_maturity(model, uncertainty, payoff, [state], chosen, seed)
+        if not (_has_formula(model) and _suits_formula(uncertainty, model)):
+            raise InputError(
+                "A Book of several maturities needs Heston's or Bates's model, and an Uncertainty "
+                "that leaves the jumps' sizes certain. Bound each maturity by itself."
+            )
+        return from_book(model, uncertainty, payoffs, chosen, seed)
+
+    if maturity is None:
+        raise InputError("maturity is missing. Give it in years.")
     if _are_many(model, payoff, maturity, rate, dividend):
         if not (
             _has_formula(model)
@@ -89,9 +113,20 @@ def bounds(
         State(spot=s, variance=v, maturity=maturity, rate=rate, dividend=yearly_rate("dividend", q))
         for s, v, q in zip(*(one_each(name, x, count) for name, x in each.items()), strict=True)
     ]
+    return _one_maturity(model, uncertainty, payoff, states, chosen, seed)
+
+
+def _one_maturity(
+    model: Model | Assets,
+    uncertainty: Uncertainty | JointUncertainty,
+    payoff: Payoff | JointPayoff,
+    states: list[State],
+    engine: Engine,
+    seed: int,
+) -> Bounds:
     if _has_formula(model) and _suits_formula(uncertainty, model) and isinstance(payoff, Payoff):
-        return from_formula(model, uncertainty, payoff, states[0], chosen, seed)
-    return simulated(model, uncertainty, payoff, states, chosen, seed)
+        return from_formula(model, uncertainty, payoff, states[0], engine, seed)
+    return simulated(model, uncertainty, payoff, states, engine, seed)
 
 
 def _has_formula(model: object) -> TypeGuard[Heston]:

@@ -1,12 +1,11 @@
 """Bounds by simulation alone: any model, several assets, or jumps of an uncertain size."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from backtest.engines.interface import Engine, GeneralProblem
-from backtest.errors import BacktestWarning, InputError
+from backtest.errors import InputError
 from backtest.models.assets import Assets, JointPayoff
 from backtest.models.heston import Bates, parameters
 from backtest.models.joint import JointUncertainty
@@ -14,6 +13,7 @@ from backtest.models.payoffs import Payoff
 from backtest.models.protocol import Model
 from backtest.models.state import State
 from backtest.models.uncertainty import Ellipsoid, Uncertainty
+from backtest.pricing.accuracy import warn_caller
 from backtest.pricing.from_formula import formula_prices
 from backtest.pricing.result import Bounds, volatilities
 
@@ -46,7 +46,7 @@ def simulated(
     width = values[2] - values[1]
     if errors.max() > max(engine.acceptable_error(width, size), _NOTICEABLE * size):
         message = f"The standard error is about {errors.max():.2g}, on a width of {width:.3g}."
-        warnings.warn(f"{message} Give more paths.", BacktestWarning, stacklevel=3)
+        warn_caller(f"{message} Give more paths.")
 
     names = ("price", "lower", "upper", "price_se", "lower_se", "upper_se")
     found = dict(zip(names, np.r_[values, errors].tolist(), strict=True))
