@@ -1,13 +1,15 @@
 """The engine "pde": finite differences on the control equation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from backtest.arrays import Floats
 from backtest.engines.interface import ChainProblem, Engine, Seed
-from backtest.engines.pde import one_payoff, vanilla
+from backtest.engines.pde import book_bounds, one_payoff, vanilla
 from backtest.engines.pde.chain import ChainSolution
+from backtest.models.book import Expiry
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound
@@ -26,6 +28,11 @@ class FiniteDifferences(Engine):
     ) -> list[SideBound]:
         solve = vanilla.bounds if legs.is_vanilla else one_payoff.bounds
         return solve(model, ellipsoid, legs, state)
+
+    def book_bounds(
+        self, model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry], *, seed: Seed
+    ) -> list[SideBound]:
+        return book_bounds.bounds(model, ellipsoid, expiries)
 
     def prepare(
         self, model: Parameters, ellipsoid: Ellipsoid, longest: float, puts: list[bool]

@@ -89,7 +89,7 @@ def bounds(
         return from_book(model, uncertainty, payoffs, chosen, seed)
 
     if maturity is None:
-        raise InputError("maturity is missing. Give it in years.")
+        raise InputError("maturity holds None. Give it in years: only a Book has its own.")
     if _are_many(model, payoff, maturity, rate, dividend):
         if not (
             _has_formula(model)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,8 @@ def from_formula(
     sides = over_variances(bounds_at, state, ellipsoid.variance, legs.convexity)
     expiries = [Expiry(legs, state)]
     found = checked_bounds(centre, ellipsoid, expiries, engine, prices, sides, state.spot)
-    return replace(found, **volatilities(payoff, state, [found.price, found.lower, found.upper]))
+    implied: dict[str, Any] = volatilities(payoff, state, [found.price, found.lower, found.upper])
+    return replace(found, **implied)
 
 
 def checked_bounds(

@@ -36,7 +36,7 @@ from backtest.models.uncertainty import Ellipsoid
 
 Stencil = tuple[float, float, float, float]
 
-_THETA = 1 / 3
+THETA = 1 / 3
 
 
 class Known(NamedTuple):
@@ -50,13 +50,13 @@ class Known(NamedTuple):
 
 
 @inlined
-def _clamp(j: int, count: int) -> int:
+def clamp(j: int, count: int) -> int:
     """A row's index. Rows beyond the grid have the weight 0, so any row can stand for them."""
     return min(max(j, 0), count - 1)
 
 
 @kernel
-def _slopes(u: Floats, first_x: Floats, out: Floats) -> None:
+def slopes(u: Floats, first_x: Floats, out: Floats) -> None:
     """Fill `out` with S u_S."""
     n = u.shape[1]
     below, above = first_x[0], first_x[2]
@@ -83,14 +83,14 @@ def _add_product(scale: float, a: Floats, b: Floats, out: Floats) -> None:
 
 
 @kernel
-def _expose(
+def expose(
     u: Floats, u_x: Floats, jumped: Floats, d: Differences, model: Parameters, n: Floats
 ) -> None:
     """Fill `n[v, entry, x]` with u_x - u, u_v and, if there are jumps, the jump term."""
     rows, k = d.v.size, math.expm1(model.jump_mean + model.jump_sd**2 / 2)
     for j in range(rows):
         below, above = d.first_v[0, j], d.first_v[2, j]
-        under, line, over = u[_clamp(j - 1, rows)], u[j], u[_clamp(j + 1, rows)]
+        under, line, over = u[clamp(j - 1, rows)], u[j], u[clamp(j + 1, rows)]
         slope, n_rate, u_v = u_x[j], n[j, 0], n[j, 1]
         for i in range(line.size):
             n_rate[i] = slope[i] - line[i]
@@ -100,7 +100,7 @@ def _expose(
 
 
 @kernel
-def _choose(
+def choose(
     side: float,
     convexity: int,
     n: Floats,
@@ -162,9 +162,9 @@ def _add_gain(
 
 
 @inlined
-def _stencil(d: Differences, offset: int, j: int, sigma: float, scale: float) -> Stencil:
+def stencil_of(d: Differences, offset: int, j: int, sigma: float, scale: float) -> Stencil:
     """What links row j to row j + offset: by diffusion, and per unit of each kind of drift."""
-    near, k = scale * (abs(offset) < 2), _clamp(1 + offset, 3)
+    near, k = scale * (abs(offset) < 2), clamp(1 + offset, 3)
     return (
         near * sigma**2 * d.v[j] / 2 * d.second_v[k, j],
         near * d.first_v[k, j],
@@ -174,7 +174,7 @@ def _stencil(d: Differences, offset: int, j: int, sigma: float, scale: float) ->
 
 
 @inlined
-def _entry(stencil: Stencil, central: float, upwind: float) -> float:
+def entry_of(stencil: Stencil, central: float, upwind: float) -> float:
     """An entry of A2."""
     return stencil[0] + stencil[1] * central + (stencil[2] if upwind > 0 else stencil[3]) * upwind
 
@@ -195,7 +195,7 @@ def _add_operator(
     rows, n = u.shape
     for j in range(rows):
         line, slope, rates, result = u[j], u_x[j], rate[j], out[j]
-        under, over = u_x[_clamp(j - 1, rows)], u_x[_clamp(j + 1, rows)]
+        under, over = u_x[clamp(j - 1, rows)], u_x[clamp(j + 1, rows)]
         xv = mixed * model.rho * model.sigma * d.v[j] * (j < rows - 1)
         below, above = xv * d.first_v[0, j], xv * d.first_v[2, j]
         for i in range(n):
@@ -211,13 +211,16 @@ def _add_operator(
 
         central, upwind = drift[0, j], drift[1, j]
         for offset in (-2, -1, 1, 2):
-            other, stencil = u[_clamp(j + offset, rows)], _stencil(d, offset, j, model.sigma, axial)
+            other, stencil = (
+                u[clamp(j + offset, rows)],
+                stencil_of(d, offset, j, model.sigma, axial),
+            )
             for i in range(n):
-                result[i] += _entry(stencil, central[i], upwind[i]) * (other[i] - line[i])
+                result[i] += entry_of(stencil, central[i], upwind[i]) * (other[i] - line[i])
 
 
 @kernel
-def _factor_x(h: float, d: Differences, rate: Floats, lu: Floats) -> None:
+def factor_x(h: float, d: Differences, rate: Floats, lu: Floats) -> None:
     """Factor 1 - h A1 into `lu`: the entries below, 1 / pivot and above, each indexed [x, v]."""
     v = d.v
     for i in range(rate.shape[0]):
@@ -233,14 +236,14 @@ def _factor_x(h: float, d: Differences, rate: Floats, lu: Floats) -> None:
 
 
 @kernel
-def _factor_v(h: float, d: Differences, sigma: float, drift: Floats, lu: Floats) -> None:
+def factor_v(h: float, d: Differences, sigma: float, drift: Floats, lu: Floats) -> None:
     """Factor 1 - h A2 likewise. It has two entries on either side, each indexed [v, x]."""
     for j in range(d.v.size):
         central, upwind = drift[0, j], drift[1, j]
         for offset in range(-2, 3):
-            entry, stencil = lu[2 + offset, j], _stencil(d, offset, j, sigma, h)
+            entry, stencil = lu[2 + offset, j], stencil_of(d, offset, j, sigma, h)
             for i in range(entry.size):
-                entry[i] = (offset == 0) - _entry(stencil, central[i], upwind[i])
+                entry[i] = (offset == 0) - entry_of(stencil, central[i], upwind[i])
         for back in range(min(j, 2), 0, -1):
             for ahead in range(1, 3):
                 entry, left = lu[2 - back + ahead, j], lu[2 - back, j]
@@ -275,7 +278,7 @@ def _sweep(lu: Floats, b: Floats) -> None:
 
 
 @kernel
-def _transpose(source: Floats, out: Floats) -> None:
+def transpose(source: Floats, out: Floats) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[i, j] = source[j, i]
@@ -318,15 +321,15 @@ def march(
         for j in range(rows):
             for i in range(n):
                 guess[j, i] = u[j, i] + ahead * change[j, i]
-        _slopes(guess, d.first_x, u_x)
-        _expose(guess, u_x, jumped, d, model, exposure)
+        slopes(guess, d.first_x, u_x)
+        expose(guess, u_x, jumped, d, model, exposure)
         if known.drift.size:
             exposure += known.exposure[k]
-        _choose(side, convexity, exposure, d, model, ellipsoid, rate, drift, intensity)
-        _slopes(u, d.first_x, u_x)
-        _transpose(rate, turned)
-        _factor_x(_THETA * h, d, turned, lu_x)
-        _factor_v(_THETA * h, d, model.sigma, drift, lu_v)
+        choose(side, convexity, exposure, d, model, ellipsoid, rate, drift, intensity)
+        slopes(u, d.first_x, u_x)
+        transpose(rate, turned)
+        factor_x(THETA * h, d, turned, lu_x)
+        factor_v(THETA * h, d, model.sigma, drift, lu_v)
         explicit[:] = 0
         _add_operator(h, h, u, u_x, d, model, rate, drift, explicit)
         if known.drift.size:
@@ -338,13 +341,13 @@ def march(
                 _add_product(-h / 2, intensity, jumped, explicit)
                 _add_product(h / 2, intensity, np.dot(u + change, jump, jumped), explicit)
             if corrector:
-                _slopes(change, d.first_x, u_x)
+                slopes(change, d.first_x, u_x)
                 _add_operator(
-                    h / 2, h * (0.5 - _THETA), change, u_x, d, model, rate, drift, explicit
+                    h / 2, h * (0.5 - THETA), change, u_x, d, model, rate, drift, explicit
                 )
-            _transpose(explicit, turned)
+            transpose(explicit, turned)
             _sweep(lu_x, turned)
-            _transpose(turned, change)
+            transpose(turned, change)
             _sweep(lu_v, change)
         for j in range(rows):
             for i in range(n):

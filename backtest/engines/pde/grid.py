@@ -38,7 +38,7 @@ class Grid:
 
     centres: Floats  # where the payoff bends
     x_range: tuple[float, float]
-    x_scale: float
+    x_scale: Floats | float  # one for all centres, or one for each
     v_max: float
     v_scale: float
     tau_max: float
@@ -63,17 +63,26 @@ class Grid:
         def stretch_v(v: Floats) -> Floats:
             return np.arcsinh(v / self.v_scale) - self.thinning * np.arcsinh(v / 2)
 
-        def stretch_tau(tau: Floats) -> Floats:  # steps grow like sqrt(tau), first and last
-            rough = np.arcsinh(np.sqrt(tau / self.tau_scale)) + 1.5 * np.sqrt(tau)
-            return rough + 2 * _TAU_STEP * self.intensity * tau
-
         x_step, v_step, tau_step = np.divide((_X_STEP, _V_STEP, _TAU_STEP), self.density)
         around_centres = np.unique(centres[:, None] + np.r_[-_PROBES, _PROBES])
         return Nodes(
             _axis(stretch_x, around_centres, *self.x_range, x_step, level),
             _axis(stretch_v, _PROBES, 0, self.v_max, v_step, level),
-            _axis(stretch_tau, _PROBES, 0, self.tau_max, tau_step, level, _SPARE_STEPS),
+            _axis(self._stretch_tau, _PROBES, 0, self.tau_max, tau_step, level, _SPARE_STEPS),
         )
+
+    def times(self, level: int) -> Floats:
+        """Times left like those of `nodes`, but which end exactly at `tau_max`."""
+        length = float(self._stretch_tau(np.array(self.tau_max)))
+        steps = math.ceil(length * self.density[2] / _TAU_STEP) * 2**level
+        times = _inverse(self._stretch_tau, _PROBES, np.linspace(0, length, steps + 1))
+        times[[0, -1]] = 0, self.tau_max
+        return times
+
+    def _stretch_tau(self, tau: Floats) -> Floats:
+        """The steps grow like sqrt(tau), first and last."""
+        rough = np.arcsinh(np.sqrt(tau / self.tau_scale)) + 1.5 * np.sqrt(tau)
+        return rough + 2 * _TAU_STEP * self.intensity * tau
 
 
 def step_count(length: float, step: float, spare: int = _SPARE_STEPS) -> int:
@@ -90,13 +99,16 @@ def _axis(
     level: int,
     spare: int = 0,
 ) -> Floats:
-    """Nodes from `low` to at least `high`. Where they lie does not depend on `high`.
-
-    The stretch is inverted by a table at the `probes`, and defect correction.
-    """
+    """Nodes from `low` to at least `high`. Where they lie does not depend on `high`."""
     first, last = stretch(np.array([low, high], dtype=float))
     steps = step_count(last - first, step, spare) * 2**level
-    target = first + np.arange(steps + 1) * (step / 2**level)
+    nodes = _inverse(stretch, probes, first + np.arange(steps + 1) * (step / 2**level))
+    nodes[0] = low
+    return nodes
+
+
+def _inverse(stretch: Callable[[Floats], Floats], probes: Floats, target: Floats) -> Floats:
+    """Where the stretch is `target`: by a table at the `probes`, and defect correction."""
     table = stretch(probes)
 
     def inverse(stretched: Floats) -> Floats:  # good to a few percent in its slope
@@ -105,5 +117,4 @@ def _axis(
     nodes = guess = inverse(target)
     for _ in range(_CORRECTIONS):
         nodes = nodes + (guess - inverse(stretch(nodes)))
-    nodes[0] = low
     return nodes

@@ -21,7 +21,7 @@ from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import SIDES, Ellipsoid
 
-_NOTHING_KNOWN = Known(np.empty((0, 0, 0, 0), np.float32), np.empty(0))
+NOTHING_KNOWN = Known(np.empty((0, 0, 0, 0), np.float32), np.empty(0))
 
 
 class Tabulated(NamedTuple):
@@ -88,12 +88,12 @@ def solve_on(
     model: Parameters, ellipsoid: Ellipsoid, payoffs: Sequence[Legs], nodes: Nodes, stride: int = 1
 ) -> list[Floats]:
     """The premium [tau, v, x] on one grid, for each payoff and side."""
-    start, differences = _smoothed(payoffs[0], np.exp(nodes.x)), Differences.on(nodes)
+    start, differences = smoothed(payoffs[0], np.exp(nodes.x)), Differences.on(nodes)
     convexity, jump = payoffs[0].convexity, jump_operator(model, nodes.x, differences.second_x)
 
     def value(side: float, cash: float, within: Ellipsoid) -> Floats:
         u, equation = np.tile(start + cash, (nodes.v.size, 1)), (differences, jump, model, within)
-        return march(side, convexity, u, nodes.tau, *equation, _NOTHING_KNOWN, stride)
+        return march(side, convexity, u, nodes.tau, *equation, NOTHING_KNOWN, stride)
 
     def premium(side: float, cash: float) -> Floats:
         bound = value(side, cash, ellipsoid)
@@ -115,7 +115,7 @@ def _extrapolated(nodes: Nodes, coarse: Floats, fine: Floats) -> Tabulated:
         return _tabulated(nodes, fine + (fine - coarse) / 3)
 
 
-def _smoothed(legs: Legs, price: Floats) -> Floats:
+def smoothed(legs: Legs, price: Floats) -> Floats:
     """The payoff without its cash, averaged with a triangular kernel around each node.
 
     The average keeps the scheme of second order wherever a strike falls between nodes. Shares carry
