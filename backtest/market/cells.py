@@ -29,7 +29,7 @@ _MISSING = (
     "<na>",
     "nd",
 )
-_TOTALS = ("total", "totals", "grand total", "sum", "合计", "合計", "總計", "总计")
+TOTALS = ("total", "totals", "grand total", "sum", "合计", "合計", "總計", "总计")
 _NUMBER = r"[-+$€£ ]*[.,]?\d.*"
 _SPACES = "'’ "  # noqa: RUF001
 
@@ -45,7 +45,7 @@ def converted(
     cells = table.cells[column]
     codes, given, count = _distinct(cells)
     values = convert(given)
-    if (failed := given.index[values.isna() & ~given.isin(_TOTALS)]).size:
+    if (failed := given.index[values.isna() & ~given.isin(TOTALS)]).size:
         table.refuse(column, pd.Series(np.isin(codes, failed), cells.index), problem)
     # An empty cell has the code -1, so one missing value is appended for it to index.
     by_code = values.reindex(range(count + 1)).to_numpy()
@@ -117,14 +117,14 @@ def numbers(table: Table, column: str, suffix: str = "") -> pd.Series:
         if point is None:
             problem = f'which is ambiguous. Set {table.key("decimal")} to "." or ",".'
         values = converted(
-            table, column, lambda w: _parse(w.str.removesuffix(suffix), point), problem
+            table, column, lambda w: parse_numbers(w.str.removesuffix(suffix), point), problem
         )
     if np.isinf(values.to_numpy()).any():
         table.refuse(column, np.isinf(values), "which is not finite. Fix or empty the cell.")
     return values
 
 
-def _parse(words: pd.Series, point: str | None) -> pd.Series:
+def parse_numbers(words: pd.Series, point: str | None) -> pd.Series:
     words = words.str.replace("\u2212", "-").str.replace(
         r"^([-+]?)[$€£] ?| ?[$€£]$", r"\1", regex=True
     )

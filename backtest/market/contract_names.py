@@ -77,6 +77,12 @@ def likeliest_column(table: Table) -> str | None:
     return max(options, key=options.__getitem__, default=None)
 
 
+def is_option(word: str) -> bool:
+    """Whether a word in lower case is the name of an option."""
+    terms = _terms(word)
+    return terms is not None and not terms.future
+
+
 def is_deribits(table: Table, column: str) -> bool:
     return bool(cells.words(table, column).str.fullmatch(_STYLES["Deribit"].pattern).any())
 

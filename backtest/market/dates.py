@@ -45,7 +45,7 @@ def find_date(table: Table) -> str | None:
             written = written.mask(
                 written.str.fullmatch(r"[\d.]{1,7}").astype(bool), "a row number"
             )
-            if _parse(written, False).fillna(_parse(written, True)).notna().mean() > 0.9:
+            if parse_dates(written, False).fillna(parse_dates(written, True)).notna().mean() > 0.9:
                 return table.use("date", column)
     return table.search("date", where=partial(holds_dates, table))
 
@@ -54,7 +54,7 @@ def holds_dates(table: Table, column: str) -> bool:
     written = cells.words(table, column)[:200]
     if written.str.fullmatch(r"\d{1,7}(\.\d*)?").any():
         return False
-    return bool(_parse(written, False).fillna(_parse(written, True)).notna().mean() > 0.5)
+    return bool(parse_dates(written, False).fillna(parse_dates(written, True)).notna().mean() > 0.5)
 
 
 def holds_months(table: Table, column: str) -> bool:
@@ -94,7 +94,7 @@ def dates(table: Table, column: str, dayfirst: bool | None) -> pd.Series:
     problem = (
         f"which is not a date like the others. Write YYYY-MM-DD, or set {table.key('dayfirst')}."
     )
-    return cells.converted(table, column, partial(_parse, dayfirst=dayfirst), problem)
+    return cells.converted(table, column, partial(parse_dates, dayfirst=dayfirst), problem)
 
 
 def seconds(table: Table, column: str) -> pd.Series:
@@ -136,7 +136,7 @@ def title_date(titles: str) -> pd.Timestamp | None:
     day = r"([a-z]{3,9}\.? \d{1,2},? \d{4}|\d{1,2} [a-z]{3,9} \d{4}|\d+[-/.]\d+[-/.]\d+)"
     for pattern in (day, day + r"[, @]+\d{1,2}:\d\d [ap]?m? ?[ecp][sd]?t"):
         written = pd.Series(re.findall(pattern, titles.lower()), dtype=object)
-        found = pd.concat([_parse(written, order) for order in (False, True)])
+        found = pd.concat([parse_dates(written, order) for order in (False, True)])
         if found.nunique() == 1:
             return found.dropna().iloc[0]
     return None
@@ -162,7 +162,7 @@ def _from_taiwans_year(year: re.Match[str]) -> str:
     return str(int(year[0]) + 1911)
 
 
-def _parse(words: pd.Series, dayfirst: bool | None) -> pd.Series:
+def parse_dates(words: pd.Series, dayfirst: bool | None) -> pd.Series:
     if all(map(_ISO.fullmatch, words)):  # the usual case, quickly
         found = pd.to_datetime(words, format="%Y-%m-%d", errors="coerce")
         return found.astype("datetime64[s]")

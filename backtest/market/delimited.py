@@ -22,7 +22,7 @@ Block = bytes | memoryview
 MAX_LINE = 1_000_000
 MAX_TITLE_ROWS, HEAD_ROWS = 40, 2000
 _BLOCK = 24 << 20
-_DELIMITERS = ",;\t|"
+DELIMITERS = ",;\t|"
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 _WORDS = pa.dictionary(pa.int32(), pa.string())
 
@@ -32,7 +32,7 @@ class Delimited:
         self._name, blocks = content.name, _blocks(content, form)
         block = next(blocks, b"")
         ends = [0, *(end.end() for end in itertools.islice(_LINE_END.finditer(block), HEAD_ROWS))]
-        lines = [_decode(block[a:b]) for a, b in itertools.pairwise(ends)]
+        lines = [decode(block[a:b]) for a, b in itertools.pairwise(ends)]
         titles, self._delimiter = self._find_header(lines[:MAX_TITLE_ROWS], form)
         header = self._split(lines[titles], self._delimiter)
         headers = column_names(header)
@@ -97,7 +97,7 @@ class Delimited:
 
     def _by_hand(self, block: Block) -> pd.DataFrame:
         """The slow parser. It skips notes and repeated headers, and names a malformed line."""
-        text, count = io.StringIO(_decode(block), newline=None), len(self._columns)
+        text, count = io.StringIO(decode(block), newline=None), len(self._columns)
         reader, rows = csv.reader(text, delimiter=self._delimiter, skipinitialspace=True), {}
         try:
             for row in reader:
@@ -117,7 +117,7 @@ class Delimited:
         scores = {
             (n, delimiter): header_score(self._split(line, delimiter), form)
             for n, line in enumerate(lines)
-            for delimiter in _DELIMITERS
+            for delimiter in DELIMITERS
         }
         if not any(map(any, scores.values())):
             raise InputError(
@@ -140,7 +140,7 @@ def _holds_data(line: str) -> bool:
     return bool(re.search(r"(^|[,;\t|])[\s\"$+-]*\.?\d", line))
 
 
-def _decode(content: Block) -> str:
+def decode(content: Block) -> str:
     try:
         return str(content, "utf-8")
     except UnicodeDecodeError:  # numbers and dates are ASCII in any code page

@@ -1,4 +1,4 @@
-"""The keys of [index], [quotes], [rates] and [dividends], which resolve ambiguous files."""
+"""The keys that resolve an ambiguous file of the index, quotes, rates, dividends or positions."""
 
 import datetime as dt
 from typing import ClassVar, Literal, Self
@@ -7,11 +7,13 @@ from pydantic import Field, StrictBool, StrictFloat, StrictInt, StrictStr, model
 
 from backtest.base_section import Section
 from backtest.errors import InputError
+from backtest.market.names import POSITION_NAMES
 
 
 class Form(Section):
     role: ClassVar[str]
     meanings: ClassVar[tuple[str, ...]]
+    own_names: ClassVar[frozenset[str]] = frozenset()  # of columns that no other table has
 
     columns: dict[str, str] = Field(default_factory=dict)
     dayfirst: StrictBool | None = None
@@ -79,3 +81,23 @@ class RatesForm(Form):
 class DividendsForm(Form):
     role = "dividends"
     meanings = ("date", "underlying", "dividend")
+
+
+class PositionsForm(Form):
+    """An optional column that is mapped to "" is not read."""
+
+    role = "positions"
+    meanings = (
+        *("expiry", "kind", "strike", "quantity", "mark", "book", "from", "until", "contract"),
+        *("side", "multiplier", "underlying", "root", "morning", "style", "expiry_time"),
+    )
+    own_names = frozenset(" ".join(POSITION_NAMES.values()).split())
+
+    kinds: Kinds | None = None
+    allow_american: StrictBool = False
+
+    @model_validator(mode="after")
+    def _no_percent(self) -> Self:
+        if self.percent is not None:
+            raise InputError("percent has no meaning for positions. Remove it.")
+        return self

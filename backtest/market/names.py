@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import combinations
 
 
@@ -65,6 +65,22 @@ _NAMES = {
     "days": "days daystomaturity daystoexpiry",
     "maturity": "maturity years tenor term months weeks ttm",
     "yield": "yield value obsvalue",
+}
+# These count only as whole names, since a position's value is not its quantity.
+POSITION_NAMES = {
+    "quantity": "quantity qty position pos contracts lots units size netquantity netqty "
+    "netposition netpos positionquantity positionqty positionsize signedquantity signedqty "
+    "numberofcontracts noofcontracts numcontracts holding 数量 數量 持仓 持仓量 持仓数量 口數",
+    "mark": "mark markprice markpx marketprice mtmprice mid midprice",
+    "book": "book bookname bookid portfolio portfolioname portfolioid desk strategy strategyname "
+    "account accountname accountid 组合 账户",
+    "from": "from fromdate datefrom validfrom heldfrom start startdate opened opendate entrydate",
+    "until": "until untildate dateuntil validuntil helduntil to todate dateto validto till end "
+    "enddate closed closedate exitdate",
+    "side": "side buysell buyorsell bs longshort longorshort ls direction sign positionside "
+    "tradeside 买卖 買賣 買賣別 方向 买卖方向",
+    "multiplier": "multiplier mult contractmultiplier contractsize pointvalue lotsize 合约单位 "
+    "合约乘数",
 }
 CALLS = ("c", "call", "calls", "ce", "買權", "认购", "看涨", "コール", "콜")
 PUTS = ("p", "put", "puts", "pe", "賣權", "认沽", "看跌", "プット", "풋")
@@ -140,6 +156,27 @@ def known(columns: Iterable[str]) -> int:
     """How many meanings these names have. A single letter is as likely to be data."""
     names = [column for column in columns if len(column) > 1]
     return sum(column.replace("_", "") in _ALL for column in set(names))
+
+
+def suggest_positions(columns: Collection[str]) -> bool:
+    """Whether options have a quantity, and no bid or ask.
+
+    Among quotes, a column such as "contracts" or "size" is the volume, so it counts only beside a
+    book or a holding period.
+    """
+    plain = {column.replace("_", "") for column in columns}
+    quantities = plain & set(POSITION_NAMES["quantity"].split())
+    is_clear = any(re.search("quantity|qty|pos|holding", name) for name in quantities)
+    has_spread = any(re.search("bid|ask|offer", name) for name in plain)
+    return bool(quantities) and not has_spread and (is_clear or name_a_holding(columns))
+
+
+def name_a_holding(columns: Collection[str]) -> bool:
+    """Whether one of these columns is a position's book, or its first or last day."""
+    known = " ".join(POSITION_NAMES[meaning] for meaning in ("book", "from", "until")).split()
+    dates_of_contracts = ("startdate", "enddate")
+    plain = {column.replace("_", "") for column in columns}
+    return not plain.difference(dates_of_contracts).isdisjoint(known)
 
 
 def _without_affixes(headers: Mapping[str, str]) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """Open whatever a study names as parts: one for each file, sheet or DataFrame."""
 
-from collections.abc import Collection, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -40,7 +40,9 @@ class Part(Protocol):
         """Every row of these columns. It can be called once."""
 
 
-def open_parts(source: Source, form: Form) -> Generator[Part]:
+def open_parts(
+    source: Source, form: Form, delimited: Callable[[Content, Form], Part] = Delimited
+) -> Generator[Part]:
     if isinstance(source, pd.DataFrame):
         yield _Frame(f"The {form.role} DataFrame", form, source)
         return
@@ -55,7 +57,7 @@ def open_parts(source: Source, form: Form) -> Generator[Part]:
             if content.is_workbook:
                 yield _sheet(content, form)
             else:
-                yield _Parquet(content, form) if is_parquet else Delimited(content, form)
+                yield _Parquet(content, form) if is_parquet else delimited(content, form)
 
 
 def prefetched(batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:

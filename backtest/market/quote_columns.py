@@ -15,7 +15,7 @@ from backtest.market.table import Check, Table
 
 FUTURE = 2.0  # beside 0 for a call and 1 for a put
 _FUTURES = ("xx", "f", "ff", "fut", "future", "futures", "perpetual", "futidx", "futstk")
-_KINDS = (
+KINDS = (
     dict.fromkeys(names.CALLS, 0.0)
     | dict.fromkeys(names.PUTS, 1.0)
     | dict.fromkeys(_FUTURES, FUTURE)
@@ -23,7 +23,7 @@ _KINDS = (
 MORNING = dict.fromkeys(("1", "am", "a.m.", "true", "y", "yes", "open"), 1.0)
 MORNING |= dict.fromkeys(("0", "pm", "p.m.", "false", "n", "no", "close"), 0.0)
 AMERICAN = dict.fromkeys(("a", "american"), 1.0) | dict.fromkeys(("e", "european", "?"), 0.0)
-_NAME = r"\D+\d?|[a-z]+\d+[a-z]*|\d+etf|\d{6}\.[a-z]+"
+SYMBOL = r"\D+\d?|[a-z]+\d+[a-z]*|\d+etf|\d{6}\.[a-z]+"
 _PRICE_WORDS = {"price", "px", "close", "last", "mid", "level", "value", "spot", "forward", "fwd"}
 _VENDORS = {
     "OptionMetrics": {"cp_flag", "strike_price"},
@@ -49,12 +49,17 @@ class QuoteColumns:
         self._numeric: Check = partial(cells.holds_numbers, head)
         self._is_blank: Check = partial(cells.is_blank, head)
         self.vendor = next((v for v, known in _VENDORS.items() if known <= set(head.cells)), None)
-        self.kinds, self.is_swapped = _KINDS, False
+        self.kinds, self.is_swapped = KINDS, False
         if form.kinds:
             call, put = (str(code).strip().lower() for code in (form.kinds.call, form.kinds.put))
             self.is_swapped = call in names.PUTS and put in names.CALLS
             if not self.is_swapped:
-                self.kinds = _KINDS | {call: 0.0, put: 1.0}
+                self.kinds = KINDS | {call: 0.0, put: 1.0}
+        if names.suggest_positions(head.headers):
+            reading.warn(
+                f"{head.name} has a quantity and no bid or ask, so it may hold positions and not "
+                "quotes. Check that it is the right file."
+            )
         self.snapshot = self._find_date()
         self.sides = self._find_prices()
         self.from_name = self._find_terms()
@@ -105,15 +110,15 @@ class QuoteColumns:
         search = partial(head.search, where=self._numeric)
         if "mid" not in self._form.columns:
             if head.find("call_bid") or head.find("put_bid"):
-                return [(_KINDS[k], need(f"{k}_bid"), need(f"{k}_ask")) for k in ("call", "put")]
+                return [(KINDS[k], need(f"{k}_bid"), need(f"{k}_ask")) for k in ("call", "put")]
             if head.find("bid") or head.find("ask") or search("bid") or search("ask"):
                 return [(None, need("bid"), need("ask"))]
             if search("call_bid") or search("put_bid"):
-                return [(_KINDS[k], need(f"{k}_bid"), need(f"{k}_ask")) for k in ("call", "put")]
+                return [(KINDS[k], need(f"{k}_bid"), need(f"{k}_ask")) for k in ("call", "put")]
             if self._has_one_price_a_side():
                 sides = {kind: need(f"{kind}_mid") for kind in ("call", "put")}
                 self._reading.note("There is one price a side, which stands for both bid and ask.")
-                return [(_KINDS[kind], mid, mid) for kind, mid in sides.items()]
+                return [(KINDS[kind], mid, mid) for kind, mid in sides.items()]
         mid = head.find("mid") or self._find_other_price()
         if not mid:
             head.lacks("bid", otherwise="For one price alone, set quotes.columns.mid. ")
@@ -148,7 +153,7 @@ class QuoteColumns:
         if len(self.sides) == 1 and "strike" in head.used and self._is_blank(head.used["strike"]):
             head.find("kind", where=self._is_blank)  # the first rows are futures
 
-        is_name = partial(cells.mostly, head, _NAME)
+        is_name = partial(cells.mostly, head, SYMBOL)
         head.find("root", where=is_name)
         head.find("underlying", where=lambda c: c == "secid" or is_name(c))
         head.find("morning", where=self._is_settlement_flag)

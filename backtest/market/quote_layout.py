@@ -22,7 +22,7 @@ from backtest.market.units import fractions
 
 _WORDS = ("date", "time", "expiry", "expiry_time", "kind", "contract", "underlying", "root")
 _FLAGS = ("morning", "style", "session", "non-standard")
-_AROUND_THE_SESSION = (-900, 3 * 3600)  # in seconds; any other time of an expiry is a placeholder
+AROUND_THE_SESSION = (-900, 3 * 3600)  # in seconds; any other time of an expiry is a placeholder
 _NIGHT = r"盤後.*|after.*|night.*"
 
 Terms = dict[str, Any]  # columns, or values for all rows
@@ -137,7 +137,7 @@ class QuoteLayout:
             expires = implied if expires is None else expires.where(is_written, implied)
         if expires is not None:
             local = on_market_clock(terms["expiry"], expires, calendar, has_midnight=False)
-            earliest, latest = np.add(calendar.hours, _AROUND_THE_SESSION)
+            earliest, latest = np.add(calendar.hours, AROUND_THE_SESSION)
             second = local["second"].mask((local["second"] < earliest) | (local["second"] > latest))
             # On the quote's clock, which may differ by the time zone or by summer time.
             times["expiry_time"] = second + (offset - local["offset"]).fillna(0)

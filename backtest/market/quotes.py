@@ -29,7 +29,7 @@ _NEEDED = ("date", "expiry", "put", "strike", "bid", "ask")
 _MARKS = ("days_late", "expiry_days_late", "morning_if_roots", "in_underlying")  # for the table
 _KEPT = (*PLAIN, *EXTRAS, *_MARKS, "put")
 _UNSET = 1e12  # above this, a price stands for none
-_OPENING = 3600  # seconds; an expiry so soon after the open is the morning's
+OPENING = 3600  # seconds; an expiry so soon after the open is the morning's
 
 Filter = Callable[[Columns], dict[str, Bools]]  # the rows to leave out, by reason
 
@@ -135,7 +135,7 @@ class QuoteReader:
             monthly = batch["morning_if_monthly"] & near_third_friday(batch["expiry"], (0, -1))
             batch["morning_if_roots" if "evening_root" in batch else "morning"] = monthly
         elif "expiry_time" in batch and "morning" not in batch and not calendar.never_closes:
-            batch["morning"] = batch["expiry_time"] <= calendar.hours[0] + _OPENING
+            batch["morning"] = batch["expiry_time"] <= calendar.hours[0] + OPENING
         if batch.setdefault("morning", np.zeros(written.size, bool)).any():
             reading.note("Options that settle in the morning end at that day's open.")
         return batch

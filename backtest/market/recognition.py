@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from backtest.errors import InputError
-from backtest.market import contract_names
+from backtest.market import contract_names, names
 from backtest.market.dividends import shillers_columns
 from backtest.market.forms import IndexForm, QuotesForm
 from backtest.market.index import index_symbols
@@ -41,7 +41,11 @@ class Recognised(NamedTuple):
 def recognise(file: Path) -> Recognised:
     with closing(open_parts(file, IndexForm())) as parts:
         head = next(parts).head
-    return Recognised(_role(head, file.name.lower()), head)
+    role = _role(head, file.name.lower())
+    is_undated_or_held = not _has(head, "date") or names.name_a_holding(head.headers)
+    if role == "quotes" and names.suggest_positions(head.headers) and is_undated_or_held:
+        raise InputError(f"{head.name} holds positions, which are no input of a study.")
+    return Recognised(role, head)
 
 
 def _role(head: Table, name: str) -> str | None:

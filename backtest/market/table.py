@@ -178,6 +178,7 @@ def header_score(row: Sequence[str], form: Form) -> tuple[int, int]:
     """How much a row looks like the header: its count of known names, then its count of words."""
     cells = [names.normalise(cell) for cell in row]
     mapped = set(cells) & set(map(names.normalise, form.columns.values()))
+    mapped |= {cell for cell in cells if cell.replace("_", "") in form.own_names}
     words = sum(cell[:1].isalpha() for cell in cells)
     return (names.known(cells) + len(mapped), words) if len(cells) > 1 else (0, 0)
 

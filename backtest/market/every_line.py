@@ -1,0 +1,97 @@
+"""CSV and its kin, held whole, for a table of which no line may be skipped."""
+
+import codecs
+import csv
+import io
+from collections.abc import Collection, Iterator
+
+import pandas as pd
+
+from backtest.errors import InputError
+from backtest.market.charsets import decoder_for
+from backtest.market.delimited import DELIMITERS, MAX_TITLE_ROWS, decode
+from backtest.market.forms import Form
+from backtest.market.sources import Content, too_large, unpacking
+from backtest.market.table import Table, column_names, header_score
+
+
+class EveryLine:
+    """`head` has all that stands under the header, each row under the line on which it starts.
+
+    `misfits` says what is wrong with each line that has too few or too many cells.
+    """
+
+    def __init__(self, content: Content, form: Form) -> None:
+        self._name = content.name
+        lines = io.StringIO(_text(content, form), newline=None).readlines()
+        titles, self._delimiter = self._find_header(lines[:MAX_TITLE_ROWS], form)
+        header = _split(lines[titles], self._delimiter)
+        while not header[-1].strip():
+            header.pop()
+        headers = column_names(header)
+        self.misfits: dict[int, str] = {}
+        self.unended_line = None if lines[-1].endswith("\n") else len(lines)
+        rows = self._rows(lines, titles + 1, len(header))
+        cells = pd.DataFrame(list(rows.values()), list(rows), list(headers), dtype="str")
+        decimal = form.decimal or ("." if self._delimiter == "," else None)
+        self.head = Table(
+            self._name, form, cells, headers, "line", "".join(lines[:titles]), decimal
+        )
+
+    def batches(self, numbers: Collection[str], words: Collection[str]) -> Iterator[pd.DataFrame]:
+        yield self.head.cells[list(dict.fromkeys([*numbers, *words]))]
+
+    def _find_header(self, lines: list[str], form: Form) -> tuple[int, str]:
+        """A comment that lists the columns gives way to the header itself."""
+        scores = {}
+        for number, line in enumerate(lines):
+            for delimiter in DELIMITERS:
+                known, words = header_score(_split(line, delimiter), form)
+                if known or words:
+                    is_comment = line.startswith("#")
+                    scores[number, delimiter] = (min(known, 3), not is_comment, known, words)
+        if not scores:
+            cause = "holds no table" if "".join(lines).strip() else "is empty"
+            raise InputError(f"{self._name} {cause}. Give CSV with a header, Parquet or xlsx.")
+        return max(scores, key=lambda candidate: scores[candidate])
+
+    def _rows(self, lines: list[str], above: int, width: int) -> dict[int, list[str]]:
+        reader = csv.reader(lines[above:], delimiter=self._delimiter, skipinitialspace=True)
+        rows, line = {}, above + 1
+        try:
+            for row in reader:
+                following = above + reader.line_num + 1
+                if following > line + 1 and self._swallows_a_row(row, width):
+                    raise csv.Error("a quotation mark is not closed on this line")
+                if len(row) != width:
+                    if len(row) < width or "".join(row[width:]).strip():
+                        count = "1 cell" if len(row) == 1 else f"{len(row)} cells"
+                        self.misfits[line] = f"it has {count} under a header of {width}"
+                    # Surplus cells join the last, so that the line cannot pass for a blank one.
+                    row = row + [""] * width
+                    row = [*row[: width - 1], " ".join(row[width - 1 :]).strip()]
+                rows[line], line = row, following
+        except csv.Error as error:
+            raise InputError(f"{self._name}, line {line}: {error}. Fix the line.") from error
+        return rows
+
+    def _swallows_a_row(self, row: list[str], width: int) -> bool:
+        """A quoted cell may run over several lines, but not with a whole row's delimiters."""
+        return any("\n" in cell and cell.count(self._delimiter) >= width - 1 for cell in row)
+
+
+def _text(content: Content, form: Form) -> str:
+    with unpacking(content.name):
+        raw = content.stream.read(content.limit + 1)
+    if len(raw) > content.limit:
+        raise too_large(content.name, content.limit)
+    decoder = decoder_for(raw, form)
+    text = decoder.decode(raw, True) if decoder else decode(raw.removeprefix(codecs.BOM_UTF8))
+    return text.rstrip("\x1a")  # the end-of-file mark of DOS
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line.rstrip("\n")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return []
