@@ -26,12 +26,15 @@ class EveryLine:
         lines = io.StringIO(_text(content, form), newline=None).readlines()
         titles, self._delimiter = self._find_header(lines[:MAX_TITLE_ROWS], form)
         header = _split(lines[titles], self._delimiter)
+        written_width = len(header)
         while not header[-1].strip():
             header.pop()
         headers = column_names(header)
         self.misfits: dict[int, str] = {}
+        self._padded: dict[int, int] = {}  # the lengths of lines that end in surplus empty cells
         self.unended_line = None if lines[-1].endswith("\n") else len(lines)
         rows = self._rows(lines, titles + 1, len(header))
+        self._mind_padding(rows, written_width)
         cells = pd.DataFrame(list(rows.values()), list(rows), list(headers), dtype="str")
         decimal = form.decimal or ("." if self._delimiter == "," else None)
         self.head = Table(
@@ -67,6 +70,8 @@ class EveryLine:
                     if len(row) < width or "".join(row[width:]).strip():
                         count = "1 cell" if len(row) == 1 else f"{len(row)} cells"
                         self.misfits[line] = f"it has {count} under a header of {width}"
+                    else:
+                        self._padded[line] = len(row)
                     # Surplus cells join the last, so that the line cannot pass for a blank one.
                     row = row + [""] * width
                     row = [*row[: width - 1], " ".join(row[width - 1 :]).strip()]
@@ -74,6 +79,17 @@ class EveryLine:
         except csv.Error as error:
             raise InputError(f"{self._name}, line {line}: {error}. Fix the line.") from error
         return rows
+
+    def _mind_padding(self, rows: dict[int, list[str]], width: int) -> None:
+        """Every line may end in a delimiter. If only some do, a comma may have split a number."""
+        longer = {line: count for line, count in self._padded.items() if count > width}
+        if not longer:
+            return
+        filled = (line for line, row in rows.items() if any(row[1:]) and line not in self.misfits)
+        usual = min((longer.get(line, width) for line in filled), default=width)
+        for line, count in longer.items():
+            if count > usual:
+                self.misfits[line] = f"it has {count} cells, where other lines have {usual}"
 
     def _swallows_a_row(self, row: list[str], width: int) -> bool:
         """A quoted cell may run over several lines, but not with a whole row's delimiters."""

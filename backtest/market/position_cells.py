@@ -46,6 +46,8 @@ class Faults:
         self._first: dict[int, str] = {}
 
     def add(self, bad: pd.Series, text: str | Callable[[int], str]) -> None:
+        if not bad.any():
+            return
         new = bad.index[bad & ~self._bad[bad.index]]
         self._bad[new] = True
         for row in new[:_LISTED]:
@@ -70,7 +72,7 @@ class Values:
 
     def __init__(self, table: PositionsTable, faults: Faults) -> None:
         self.table, self.faults = table, faults
-        self._point = table.form.decimal or decimal_mark(self._written_numbers(), table.decimal)
+        self._point = table.form.decimal or self._decimal_mark()
 
     def number(self, meaning: str) -> pd.Series:
         if not (column := self.table.used.get(meaning)):
@@ -80,6 +82,8 @@ class Values:
             values = written.astype(float)
         else:
             values = self._plain_numbers(written)
+            if values.notna().all():
+                return self._finite(column, values)
             problem = (
                 f"which is not a number such as 1234{point}5. Fix the cell, or if the decimal "
                 f"mark is another, give {flag('decimal', ',' if point == '.' else '.')}."
@@ -94,8 +98,7 @@ class Values:
                 rest, column, lambda w: cells.parse_numbers(_with_leading_sign(w), point), problem
             )
             values = values.fillna(parsed.astype(float))
-        self.faults.add_cells(column, np.isinf(values), "which is not finite. Fix the cell.")
-        return values
+        return self._finite(column, values)
 
     def date(self, meaning: str, dayfirst: bool | None) -> pd.Series:
         if not (column := self.table.used.get(meaning)):
@@ -128,6 +131,10 @@ class Values:
         self.faults.add_cells(column, found["value"].isna() & found["written"].notna(), problem)
         return found["value"]
 
+    def _finite(self, column: str, values: pd.Series) -> pd.Series:
+        self.faults.add_cells(column, np.isinf(values), "which is not finite. Fix the cell.")
+        return values
+
     def _plain_numbers(self, written: pd.Series) -> pd.Series:
         """Those that need no interpretation, quickly: a sheet's numbers, and digits alone."""
         if written.dtype == object:
@@ -136,21 +143,28 @@ class Values:
         plain = r"-?[0-9]+" + (f"([{point}][0-9]+)?" if point else "")
         return text.where(text.str.fullmatch(plain)).str.replace(",", ".").astype(float)
 
-    def _written_numbers(self) -> list[str]:
-        """A book's name or a date says nothing about the decimal mark."""
+    def _decimal_mark(self) -> str | None:
+        """From the columns of numbers alone. It is None if they show both marks."""
         found = []
         for meaning in ("strike", "quantity", "mark", "multiplier"):
             if column := self.table.used.get(meaning):
                 distinct = self.table.cells[column].drop_duplicates().tolist()
                 marked = [c for c in distinct if isinstance(c, str) and ("." in c or "," in c)]
                 found += [cell.strip("()-\u2212 ") for cell in marked[:_SAMPLE]]
-        return found
+        point = decimal_mark(found, self.table.decimal)
+        if point == "," and decimal_mark((cell for cell in found if "," not in cell), None):
+            return None
+        return point
 
 
 def texts(column: pd.Series) -> pd.Series:
     """Each cell as it is written, without the spaces around it."""
     if isinstance(column.dtype, pd.StringDtype):
         return column.fillna("").astype("str").str.strip()
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.CategoricalDtype):
+        codes, distinct = pd.factorize(column)  # a missing cell has the code -1
+        written = pd.Series([*map(as_text, distinct), ""], dtype="str")
+        return written.take(codes).set_axis(column.index)
     return column.astype(object).map(as_text).astype("str")
 
 

@@ -173,7 +173,7 @@ def _find_side(table: Table) -> None:
         return
     usual, found = names.POSITION_NAMES["side"].split(), []
     for column in table.unused():
-        plain, says_sides = _plain(table, column), _holds(table, _SIDE_WORDS)(column)
+        plain, says_sides = _plain(table, column), _says_sides(table, column)
         if plain in usual or (says_sides and plain in _MAY_BE_SIDES):
             if not (
                 cells.is_blank(table, column) or _holds(table, names.CALLS + names.PUTS)(column)
@@ -192,17 +192,24 @@ def _find_side(table: Table) -> None:
         table.use("side", found[0])
 
 
+def _says_sides(table: Table, column: str) -> bool:
+    letters = set(cells.words(table, column))
+    return letters in ({"b", "s"}, {"l", "s"}) or _holds(table, _SIDE_WORDS)(column)
+
+
 def _mentions_selling(table: Table, column: str) -> bool:
     """As a column does that is called "is short", or that says "Sell Open"."""
     is_flag = _plain(table, column) in ("short", "isshort", "long", "islong", "sell", "sold")
-    return is_flag or cells.mostly(table, r"(buy|sell|bought|sold)[ _].*", column)
+    phrase = r"(buy|sell|bought|sold)[ _].*|(long|short)[ _](call|put)s?"
+    return is_flag or cells.mostly(table, phrase, column)
 
 
 def _find_settlement(table: Table) -> None:
     def is_symbol(column: str) -> bool:
-        if column == "secid" or ("underlying" in column and cells.mostly(table, r"\d{6}", column)):
-            return True
-        return cells.mostly(table, SYMBOL, column)
+        """A column called "underlying" may hold the spot, or a name such as S&P 500."""
+        if "underlying" in column:
+            return cells.mostly(table, r".*[^\W\d].*|\d{6}", column)
+        return column == "secid" or cells.mostly(table, SYMBOL, column)
 
     def is_flag(column: str) -> bool:
         """A column called "settlement" may hold prices, or say "cash"."""
@@ -217,7 +224,8 @@ def _find_settlement(table: Table) -> None:
         table.use("root", "symbol")
     _find_shared(table, "morning", is_flag)
     _find_shared(table, "expiry_time", partial(cells.mostly, table, r".*\d:\d\d.*"))
-    _find_shared(table, "style", lambda c: "exercise_" in c or _holds(table, AMERICAN)(c))
+    certain = ("exercise_style", "exercise_type")
+    _find_shared(table, "style", lambda c: c in certain or _holds(table, AMERICAN)(c))
 
 
 def _holds(table: Table, codes: Iterable[str]) -> Check:

@@ -24,8 +24,10 @@ class Rows:
     def __init__(self, part: Part, reading: Reading) -> None:
         head, self._reading = part.head, reading
         whole = pd.concat(part.batches([], list(head.cells)))
+        whole = _without_margin(whole)
+        headers = {column: head.headers[column] for column in whole}
         self.table = PositionsTable(
-            head.name, head.form, whole, head.headers, head.unit, head.titles, head.decimal
+            head.name, head.form, whole, headers, head.unit, head.titles, head.decimal
         )
         self._lines = part if isinstance(part, EveryLine) else None
         self._misfits = self._lines.misfits if self._lines else {}
@@ -34,6 +36,8 @@ class Rows:
         self._first = first = texts(whole.iloc[:, 0])
         self._is_alone = pd.Series(True, whole.index)  # whether only the first cell is filled
         for column in whole.columns[1:]:
+            if not self._is_alone.any():
+                break
             self._is_alone[self._is_alone] = texts(whole[column][self._is_alone]) == ""
         is_blank = self._is_alone & (first == "")
         self._leave_out(is_blank | self._plain_comments() | self._repeated_headers())
@@ -85,6 +89,11 @@ class Rows:
             ),
         )
         faults.add(self._totals(), "it is a row of totals, and no position. Remove it.")
+        faults.add(
+            self._without_terms(),
+            "it names no option. Fill in its expiry, kind and strike, or if it is a row of totals "
+            "or of units, remove it.",
+        )
         last = table.cells.index[-1]
         may_be_truncated = self._lines and self._lines.unended_line == last
         ends_in = {m for m, column in table.used.items() if column == table.cells.columns[-1]}
@@ -112,6 +121,8 @@ class Rows:
         is_error = self._first.str.fullmatch(_SPREADSHEET_ERROR) & ~self._is_alone
         marked &= ~is_error
         for column in self.table.cells.columns[1:]:
+            if not marked.any():
+                break
             marked[marked] = ~texts(self.table.cells[column][marked]).str.contains(r"\d")
         return marked
 
@@ -119,6 +130,8 @@ class Rows:
         """As in files that were joined."""
         same = pd.Series(True, self._first.index)
         for column, header in self.table.headers.items():
+            if not same.any():
+                break
             same[same] = texts(self.table.cells[column][same]).str.lstrip("\ufeff") == header
         return same
 
@@ -139,13 +152,24 @@ class Rows:
         return is_note
 
     def _totals(self) -> pd.Series:
-        """Rows with a label such as Total, and no strike. A book may be called Total."""
+        """Rows with a label such as Total, and no expiry. A book may be called Total."""
         table = self.table
-        term = table.used.get("strike") or table.used["contract"]
-        suspects = table.cells[~texts(table.cells[term]).str.contains(r"\d")]
+        term = table.used.get("expiry") or table.used["contract"]
+        is_suspect = ~texts(table.cells[term]).str.contains(r"\d")
+        if not is_suspect.any():
+            return is_suspect
+        suspects = table.cells[is_suspect]
         labels = [texts(suspects[c]).str.lower().str.rstrip(":") for c in suspects]
         found = pd.concat([label.isin((*cells.TOTALS, "subtotal")) for label in labels], axis=1)
         return found.any(axis=1)
+
+    def _without_terms(self) -> pd.Series:
+        """Rows with neither an expiry nor a contract's name, and no kind."""
+        table, found = self.table, pd.Series(True, self._first.index)
+        for meaning in ("expiry", "contract", "kind"):
+            if column := table.used.get(meaning):
+                found[found] = texts(table.cells[column][found]) == ""
+        return found
 
     def _refuse_positions_above_the_header(self) -> None:
         table = self.table
@@ -158,6 +182,14 @@ class Rows:
                     f"{table.place(number)}: it seems to be a position, but stands above the "
                     "header. Give one table, with the names of its columns above all its rows."
                 )
+
+
+def _without_margin(whole: pd.DataFrame) -> pd.DataFrame:
+    """Without the nameless, empty columns to the left of the table."""
+    for number, column in enumerate(whole):
+        if not column.startswith("#") or (texts(whole[column]) != "").any():
+            return whole.iloc[:, number:]
+    return whole
 
 
 def _may_be_a_contract(text: str) -> bool:

@@ -223,10 +223,9 @@ def _with_names(
     faults, written = values.faults, texts(values.table.cells[column])
     faults.add_cells(column, named["future"] == 1, "which is no option. Remove the row.")
     lacks_a_term = pd.DataFrame(terms).isna().any(axis=1)
-    faults.add(lacks_a_term & (written == ""), "the contract's name is missing. Fill it in.")
     faults.add_cells(
         column,
-        lacks_a_term & named["expiry"].isna(),
+        lacks_a_term & named["expiry"].isna() & (written != ""),
         "which is not the name of an option. Fix the cell, or give the expiry, kind and strike.",
     )
     is_short = written.str.fullmatch(_SHORT_STRIKE)
