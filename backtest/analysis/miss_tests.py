@@ -14,14 +14,14 @@ TESTS = {
     "conditional_p": "Christoffersen's (1998) p-value for both at once",
 }
 _DRAWS = 999
-_FEWEST_TESTED = 20
+FEWEST_TESTED = 20
 _TIE = 1e-9
 
 
 def tests_of_dates(covered: Floats, quotes: Floats, rate: float) -> Floats:
     """[test, group] from sums [date, group]. NaN unless the group has one quote a date."""
     found = np.full((len(TESTS), quotes.shape[1]), np.nan)
-    for group in np.flatnonzero((quotes <= 1).all(axis=0) & (quotes.sum(axis=0) >= _FEWEST_TESTED)):
+    for group in np.flatnonzero((quotes <= 1).all(axis=0) & (quotes.sum(axis=0) >= FEWEST_TESTED)):
         found[:, group] = p_values(covered[quotes[:, group] == 1, group] == 0, rate)
     return found
 

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from backtest.cli import estimate, init, inspect, one_option, reproduce, run_commands
+from backtest.cli import estimate, init, inspect, one_option, reproduce, run_commands, value
 from backtest.errors import InputError, RunStopped
 
 BAD_INPUT = 2
@@ -33,6 +33,7 @@ for command in (
         run_commands.report,
         run_commands.compare,
         run_commands.export,
+        value.value,
         run_commands.job_script,
     ),
     *(one_option.price, estimate.estimate, inspect.inspect, reproduce.reproduce),

@@ -11,8 +11,13 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def print_json(values: Mapping[str, object]) -> None:
+    print(json.dumps(_finite(values), indent=2, default=str))
+
+
+def _finite(value: object) -> object:
     """JSON has neither NaN nor infinity, so they become null."""
-    finite = {
-        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()
-    }
-    print(json.dumps(finite, indent=2, default=str))
+    if isinstance(value, Mapping):
+        return {name: _finite(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -2,7 +2,8 @@
 
 import signal
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -68,13 +69,8 @@ def run(
     cluster = cluster_keys(workers, scheduler)
     if performance_report:
         cluster["performance_report"] = performance_report.resolve()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as at the end of a wall time
-    try:
+    with resumable():
         finished = run_written(read_study(study, overrides or (), cluster), Location.of(out))
-    except (KeyboardInterrupt, RunStopped) as stop:
-        print(f"Stopped. {stop}".strip(), file=sys.stderr)
-        print("Finished work is saved. Run the same command to resume.", file=sys.stderr)
-        raise typer.Exit(INCOMPLETE if isinstance(stop, RunStopped) else INTERRUPTED) from None
 
     if isinstance(finished, Run):
         text, failures = summary.summary(finished), summary.failure_lines(finished)
@@ -84,6 +80,18 @@ def run(
     if failures:
         print(*failures, sep="\n", file=sys.stderr)
         raise typer.Exit(INCOMPLETE)
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    """For work that saves as it goes. If it is stopped, the command says how to resume."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as at the end of a wall time
+    try:
+        yield
+    except (KeyboardInterrupt, RunStopped) as stop:
+        print(f"Stopped. {stop}".strip(), file=sys.stderr)
+        print("Finished work is saved. Run the same command to resume.", file=sys.stderr)
+        raise typer.Exit(INCOMPLETE if isinstance(stop, RunStopped) else INTERRUPTED) from None
 
 
 def status(folder: Folder) -> None:

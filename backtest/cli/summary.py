@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -20,7 +21,7 @@ from backtest.store.fit_store import FITS, read_fits
 from backtest.store.folder import Run, dated_results, open_lazily, overview_of
 from backtest.store.location import Location, reaching
 from backtest.store.lock import holder
-from backtest.store.manifest import COVERAGE, read_manifest
+from backtest.store.manifest import COVERAGE, MANIFEST, read_manifest
 from backtest.variables import Status
 
 _FAILURES_SHOWN = 10
@@ -126,10 +127,14 @@ def status_text(folder: Location) -> str:
 
 
 def failure_lines(run: Run) -> list[str]:
-    lines = [f"{date} failed: {cause}" for date, cause in run.failures.items()]
+    return failed_dates(run.failures, MANIFEST)
+
+
+def failed_dates(failures: Mapping[str, str], record: str) -> list[str]:
+    lines = [f"{date} failed: {cause}" for date, cause in failures.items()]
     if not lines:
         return []
-    advice = "run.json has every cause; the same command tries them again."
+    advice = f"{record} has every cause; the same command tries them again."
     return [*lines[:_FAILURES_SHOWN], f"{len(lines):,} of the dates failed. {advice}"]
 
 

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +18,8 @@ from backtest.analysis.per_quote import loaded
 from backtest.analysis.sums import BlockSums
 from backtest.analysis.worst_dates import worst_dates
 from backtest.bands import BANDS
+from backtest.books.across_runs import Positions, value_positions
+from backtest.books.figures import DEFAULT_CONFIDENCE
 from backtest.errors import InputError
 from backtest.models.heston import Heston
 from backtest.models.rows import model_in, state_in, uncertainty_in
@@ -96,6 +98,26 @@ class Run:
                 f"The run has no quote on {date}. Its nearest date is {first['date']:%Y-%m-%d}."
             )
         return model_in(first), uncertainty_in(first, chi), vars(state_in(quotes, maturity))
+
+    def value(
+        self,
+        positions: Positions,
+        date: Day = None,
+        *,
+        confidence: float = DEFAULT_CONFIDENCE,
+        others: Sequence["Run"] = (),
+    ) -> xr.Dataset:
+        """Each book's netted bounds and prudent value, on `date` or on the run's last.
+
+        `positions` is a file or a DataFrame with `expiry`, `kind`, `strike` and `quantity`, and
+        maybe `mark`, `book`, `from` and `until`. The result lies along `book` and `leg`. With
+        `others` it lies along `run` too, and has the spread across the runs.
+        """
+        runs = [self, *others] if isinstance(others, Sequence) else [self, others]
+        if not all(isinstance(run, Run) for run in runs):
+            raise InputError("others holds something that is no run. Give a list from open_run.")
+        by_name = {str(run.folder): dated_results(run) for run in runs}
+        return value_positions(by_name, positions, date, confidence, along_run=len(runs) > 1)
 
     def worst_dates(self, count: int = 5, band: str = "bounds") -> pd.DataFrame:
         """The dates whose misses cost `band` the most score a quote, the worst first.

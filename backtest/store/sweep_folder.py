@@ -14,9 +14,11 @@ import xarray as xr
 from backtest.analysis.comparison import warn_if_unlike
 from backtest.analysis.ranking import ranking
 from backtest.bands import BANDS
+from backtest.books.across_runs import Positions, value_positions
+from backtest.books.figures import DEFAULT_CONFIDENCE
 from backtest.errors import InputError
 from backtest.html_tables import html_table
-from backtest.store.folder import Run, dated_results, open_lazily
+from backtest.store.folder import Day, Run, dated_results, open_lazily
 from backtest.store.location import Location, reaching
 from backtest.store.manifest import MANIFEST, SWEEP
 from backtest.variables import Status
@@ -79,7 +81,7 @@ class Sweep:
     @cached_property
     def coverage(self) -> xr.Dataset:
         """Each run's statistics on its own quotes, along `variant`, without those by contract."""
-        statistics = [run.coverage.drop_dims("contract") for run in self._finished().values()]
+        statistics = [run.coverage.drop_dims("contract") for run in finished_runs(self).values()]
         bands = np.array([b for b in BANDS if any(b in s["band"] for s in statistics)], object)
         statistics = [found.reindex(band=bands, versus=bands) for found in statistics]
         variants = pd.Index(list(self.runs), object, name="variant")
@@ -89,11 +91,18 @@ class Sweep:
     @cached_property
     def ranking(self) -> xr.Dataset:
         """Along `band` and `variant`, on the quotes that all variants have priced."""
-        found = ranking({name: dated_results(run) for name, run in self._finished().items()})
+        found = ranking({name: dated_results(run) for name, run in finished_runs(self).items()})
         levels = [run.results.attrs["level"] for run in self.runs.values()]
         found = found.assign_coords(self._settings() | {"level": ("variant", levels)})
         warn_if_unlike(found, stacklevel=4)
         return found
+
+    def value(
+        self, positions: Positions, date: Day = None, *, confidence: float = DEFAULT_CONFIDENCE
+    ) -> xr.Dataset:
+        """`Run.value` of each finished variant along `run`, with the spread across them."""
+        runs = {name: dated_results(run) for name, run in finished_runs(self).items()}
+        return value_positions(runs, positions, date, confidence, along_run=True)
 
     def __repr__(self) -> str:
         total = len(self.runs) + len(self.failures)
@@ -110,11 +119,6 @@ class Sweep:
         notes += [f"Skipped {name}: {reason}" for name, reason in self.skipped.items()]
         header = ["Variant", "Quotes", "Within the bounds", "Width, bp", "Score, bp"]
         return html_table(rows, header=header, caption=repr(self)[1:-1], notes=notes)
-
-    def _finished(self) -> dict[str, Run]:
-        if not self.runs:
-            raise InputError(f"No variant of {self.folder} has finished. Run the sweep to its end.")
-        return self.runs
 
     def _settings(self) -> dict[str, Any]:
         """Coordinates along `variant`: each swept key's value, and whether it looks ahead."""
@@ -149,6 +153,12 @@ def open_sweep(folder: str | os.PathLike[str]) -> Sweep:
 def is_sweep(folder: Location) -> bool:
     with reaching(folder):
         return (folder / SWEEP).exists()
+
+
+def finished_runs(sweep: Sweep) -> dict[str, Run]:
+    if not sweep.runs:
+        raise InputError(f"No variant of {sweep.folder} has finished. Run the sweep to its end.")
+    return sweep.runs
 
 
 def listing_in(sweep: Sweep) -> Listing:

@@ -16,7 +16,7 @@ from backtest.bands.declaration import LearningBlock
 from backtest.errors import BacktestWarning, InputError, choice, number
 from backtest.formula.black_scholes import implied_volatilities
 from backtest.market.calendars import Calendar, recorded_calendar
-from backtest.market.times_of_day import maturities
+from backtest.market.unquoted_terms import with_market, with_maturity
 from backtest.models.payoffs import Call, Put
 from backtest.models.state import MAX_MATURITY, Chain
 from backtest.pricing.bounds import bounds
@@ -65,7 +65,9 @@ def conformal_band(
     with one_thread():
         block, memory = again.last_block(CONFORMAL)
         quoted = block.market[block.market["date"] == day]
-        asked = _in_market(_with_maturity(contracts, quoted, calendar), quoted)
+        unknown = dict.fromkeys(("bid", "ask", "basis", "model_variance"), np.nan)
+        asked = with_market(with_maturity(contracts, quoted, calendar), quoted)
+        asked = asked.assign(**unknown, known_before=quoted["known_before"].iloc[0])
         priced = _priced(run, stored.iloc[0], asked)
         assert CONFORMAL.learn
         columns, _ = CONFORMAL.learn(_ending_with(block, asked, priced), memory)
@@ -122,31 +124,6 @@ def _warn_of_unread(contracts: pd.DataFrame, select: Select) -> None:
             BacktestWarning,
             stacklevel=3,
         )
-
-
-def _with_maturity(
-    contracts: pd.DataFrame, quoted: pd.DataFrame, calendar: Calendar
-) -> pd.DataFrame:
-    """Where times of day count, a contract has those of the nearest quoted expiry."""
-    plain = maturities(quoted, calendar)
-    part_of_a_day = (quoted["maturity"] - plain).groupby(plain).first()
-    maturity = maturities(contracts, calendar)
-    nearest = part_of_a_day.reindex(maturity, method="nearest").to_numpy()
-    return contracts.assign(maturity=maturity + nearest)
-
-
-def _in_market(contracts: pd.DataFrame, quoted: pd.DataFrame) -> pd.DataFrame:
-    """With no price, and the date's market.
-
-    Between the expiries the log of the forward is linear, since a short one's yield can be vast.
-    """
-    expiries = quoted.groupby("maturity")[["spot", "variance", "rate", "dividend"]].median()
-    state = {k: np.interp(contracts["maturity"], expiries.index, expiries[k]) for k in expiries}
-    within = contracts["maturity"].clip(expiries.index[0], expiries.index[-1])
-    paid = np.interp(within, expiries.index, expiries.index * expiries["dividend"])
-    state["dividend"] = paid / within.to_numpy()
-    unknown = dict.fromkeys(("bid", "ask", "basis", "model_variance"), np.nan)
-    return contracts.assign(**state, **unknown, known_before=quoted["known_before"].iloc[0])
 
 
 def _priced(run: Run, parameters: pd.Series, asked: pd.DataFrame) -> pd.DataFrame:

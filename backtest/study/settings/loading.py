@@ -15,7 +15,7 @@ from pydantic_core import ErrorDetails
 from backtest.base_section import Section
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError, nearest_name
-from backtest.market.forms import Form
+from backtest.market.forms import Form, PositionsForm
 from backtest.market.roles import FORMS
 from backtest.store.location import Location
 from backtest.study.settings.clusters import overriding
@@ -96,6 +96,19 @@ def load_form(
     named = [f"{role}.{override.removeprefix(f'{role}.')}" for override in overrides]
     with explained("", role):
         return FORMS[role].model_validate(_sections({role: keys or {}}, by_key(named))[role])
+
+
+def load_positions_form(overrides: Sequence[str]) -> PositionsForm:
+    """A file of positions has keys too, though it is no part of a study."""
+    named = [f"positions.{text.removeprefix('positions.')}" for text in overrides]
+    sections: dict[str, Any] = {}
+    for name, value in by_key(named).items():
+        replace_key(sections, name, value)
+    keys, known = sections.get("positions", {}), list(PositionsForm.model_fields)
+    for key in keys.keys() - known:
+        raise InputError(f"{key} is an unknown key. Did you mean {nearest_name(key, known)}?")
+    with explained("", "positions"):
+        return PositionsForm.model_validate(keys)
 
 
 def check_key(name: str) -> None:

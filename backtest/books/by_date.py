@@ -1,0 +1,111 @@
+"""A task for each date of a run on which a position is held, and the table of their results."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from backtest.analysis.dated_results import DatedResults
+from backtest.arrays import Columns
+from backtest.books.exceptions import with_exceptions
+from backtest.books.figures import OF_BOOK
+from backtest.books.holdings import Holdings
+from backtest.books.one_date import ValueTask, checked_confidence, value_date
+from backtest.books.valuation import far_strikes, stored_quotes
+from backtest.errors import InputError
+from backtest.market.calendars import recorded_calendar
+from backtest.market.reading import Reading
+
+
+class HeldDate(NamedTuple):
+    date: str
+    spot: float
+    books: list[str]
+
+
+class DatedTasks:
+    """Positions that cannot be valued on some date are refused here, before any work is done."""
+
+    def __init__(self, results: DatedResults, positions: Reading, confidence: float) -> None:
+        self._results, self.attrs = results, results.dataset.attrs
+        self.confidence = checked_confidence(confidence)
+        self.notes, self.warnings = list(positions.notes), list(positions.warnings)
+        if positions.table["mark"].notna().any():
+            self.warnings.append("A mark holds for one date, so the history uses quotes alone.")
+        table = positions.table.assign(mark=np.nan)
+        self._holdings = Holdings(table, recorded_calendar(self.attrs))
+        self.books = list(table["book"].unique())
+
+        self.dates: list[HeldDate] = []
+        is_held, far = np.zeros(len(table), bool), None
+        for date, task in self:
+            legs = task.legs
+            self.dates.append(
+                HeldDate(date, np.median(legs["spot"]), list(pd.unique(legs["book"])))
+            )
+            is_held[legs["position"]] = True
+            far = far or next(far_strikes(self._holdings, legs), None)
+        self.warnings += [far] if far else []
+        self._account_for(is_held)
+
+    def __iter__(self) -> Iterator[tuple[str, ValueTask]]:
+        """It reads one block of the run at a time."""
+        results, holdings = self._results, self._holdings
+        for block in results.blocks():
+            days = results.dates[block]
+            if not any(holdings.is_open(day).any() for day in days):
+                continue
+            columns, starts = stored_quotes(results, block), results.offsets[block.start :]
+            for n, day in enumerate(days):
+                rows = slice(starts[n] - starts[0], starts[n + 1] - starts[0])
+                quotes = {name: values[rows] for name, values in columns.items()}
+                held = holdings.is_open(day) & ~holdings.has_expired(day, quotes)
+                if held.any():
+                    legs = holdings.legs(held, day, quotes)
+                    task = ValueTask.of(quotes, self.attrs["chi"], self.confidence, legs)
+                    yield f"{day!s:.10}", task
+
+    def table(self, figures: Mapping[str, Columns]) -> pd.DataFrame:
+        """A row for each date and book. A date that has no `figures` has failed."""
+        rows = []
+        for date, spot, books in self.dates:
+            found = figures.get(date, {})
+            for n, book in enumerate(books):
+                row = {"date": date, "book": book, "status": "done" if found else "failed"}
+                rows.append(row | {"spot": spot} | {name: found[name][n] for name in found})
+        has_jumps = self.attrs["model"] == "bates"
+        names = [name for name in OF_BOOK if has_jumps or name != "intensity_delta"]
+        table = pd.DataFrame(rows, columns=["date", "book", "status", "spot", *names])
+        counts = {"legs": "Int64", "quoted_legs": "Int64", "inaccurate": "Int8"}
+        table = with_exceptions(table.astype(counts | {"date": "M8[s]"}))
+        return table.assign(look_ahead=bool(self.attrs["look_ahead"]))
+
+    def _account_for(self, is_held: np.ndarray) -> None:
+        holdings, (first, last) = self._holdings, self._results.dates[[0, -1]]
+        expiry, period = holdings.columns["expiry"], f"{first!s:.10} to {last!s:.10}"
+        if (expired := ~is_held & holdings.is_open(first) & (expiry <= first)).any():
+            raise InputError(
+                f"The run is from {period}, and these positions have expired by its start: "
+                f"{holdings.named(expired)}. Remove them, or give the last date on which each was "
+                "held in the column until."
+            )
+        if not is_held.any():
+            raise InputError(
+                f"No position is held on any of the run's dates, from {period}. Check the columns "
+                "from and until."
+            )
+        if not is_held.all():
+            self.warnings.append(
+                f"These are held on none of the run's dates, from {period}: "
+                f"{holdings.named(~is_held)}."
+            )
+        if (leaving := is_held & (expiry <= last) & ~(holdings.columns["until"] < expiry)).any():
+            self.notes.append(
+                f"These leave their book at expiry, and their payoff is not added to it: "
+                f"{holdings.named(leaving)}."
+            )
+
+
+def book_figures(task: ValueTask) -> Columns:
+    return value_date(task)[0]

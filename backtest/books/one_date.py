@@ -1,0 +1,135 @@
+"""The figures of each book and each leg on one date. In a history this is a date's task."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from backtest.arrays import Columns, Floats
+from backtest.books.netting import ERROR, PREMIUM, each_alone, netted, summed
+from backtest.errors import InputError, number
+from backtest.formula.fourier import value_chain
+from backtest.models.heston import DIFFUSION, JUMPS, parameters
+from backtest.models.parameters import Parameters
+from backtest.models.rows import ERRORS, model_in, uncertainty_in
+from backtest.models.state import Chain
+from backtest.models.uncertainty import Ellipsoid
+from backtest.threads import one_thread
+
+PARAMETER_NAMES = (*DIFFUSION, *JUMPS, "lambda", *ERRORS)
+_AGGREGATION_FACTOR = 0.5  # of the annex to Regulation (EU) 2016/101
+_SPOT_BUMP = 1e-5
+_SIDE_NAMES = ("lower", "upper")
+
+
+class ValueTask(NamedTuple):
+    """`estimates` are the date's parameters and standard errors, and `chi` is the run's."""
+
+    estimates: Mapping[str, float]
+    chi: float
+    confidence: float
+    legs: Columns
+
+    @classmethod
+    def of(cls, quotes: Columns, chi: float, confidence: float, legs: Columns) -> "ValueTask":
+        estimates = {name: float(quotes[name][0]) for name in PARAMETER_NAMES if name in quotes}
+        return cls(estimates, chi, confidence, legs)
+
+
+def checked_confidence(confidence: object) -> float:
+    if not 0.5 <= (found := number("confidence", confidence)) < 1:
+        raise InputError(
+            f"confidence is {found:g}. Give a fraction from 0.5 to below 1, such as 0.9."
+        )
+    return found
+
+
+def value_date(task: ValueTask, with_shares: bool = False) -> tuple[Columns, Columns]:
+    """The figures by book, in order of first mention, and by leg."""
+    model, chain = model_in(task.estimates), Chain.of(task.legs)
+    # A price that is linear in the parameters is this many standard errors from its quantile.
+    one_sided = float(ndtri(task.confidence)) ** 2
+    band, prudent = (
+        Ellipsoid.around(model, uncertainty_in(task.estimates, chi))
+        for chi in (task.chi, one_sided)
+    )
+    centre, quantity = parameters(model), task.legs["quantity"]
+    numbers, names = pd.factorize(task.legs["book"])
+    with one_thread():
+        alone, slopes = each_alone(centre, band, chain), _sensitivities(centre, chain)
+        legs = _leg_figures(task.legs, value_chain(centre, chain).price, alone)
+        shares, books = np.empty((2, len(chain))), []
+        for rows in (numbers == n for n in range(len(names))):
+            held, options = quantity[rows], chain.take(rows)
+            whole = netted(centre, band, options, held, with_shares)
+            cautious = netted(centre, prudent, options, held, with_shares=False)
+            shares[:, rows] = whole.shares
+            figures = _book_figures(
+                {name: held @ legs[name][rows] for name in ("price", "value", "mid")},
+                whole.sides,
+                summed(alone[..., rows], held),
+                adjustment=max(-cautious.sides[0, PREMIUM], 0.0),
+            )
+            figures |= {name: held @ values[rows] for name, values in slopes.items()}
+            figures["inaccurate"] = not (whole.is_accurate and cautious.is_accurate)
+            figures |= {"legs": rows.sum(), "quoted_legs": np.isfinite(legs["mid"][rows]).sum()}
+            books.append(figures)
+    by_book = {name: np.array([figures[name] for figures in books]) for name in books[0]}
+    return {"book": names} | by_book, legs | {"lower_share": shares[0], "upper_share": shares[1]}
+
+
+def _leg_figures(legs: Columns, price: Floats, alone: Floats) -> Columns:
+    """Of one long option. A mark comes before a quote, and a quote before the model's price."""
+    mark, mid = legs["mark"], (legs["bid"] + legs["ask"]) / 2
+    given = [np.isfinite(mark), np.isfinite(mid)]
+    value, (lower, upper) = np.select(given, [mark, mid], price), price + alone[:, PREMIUM]
+    slack = alone[:, ERROR].max(axis=0)
+    return {
+        "price": price,
+        "lower": lower,
+        "upper": upper,
+        "mid": mid,
+        "value": value,
+        "taken_at": np.select(given, ["mark", "quote"], "model").astype(object),
+        "outside": (value < lower - slack) | (upper + slack < value),
+    }
+
+
+def _book_figures(
+    totals: Mapping[str, float], whole: Floats, apart: Floats, adjustment: float
+) -> dict[str, float]:
+    """`whole` and `apart` are [side, figure] of the netted bounds and of the sum of the legs'."""
+    price, value = totals["price"], totals["value"]
+    most = np.ptp(apart[:, PREMIUM]) / 2 + 1e-4 * abs(price)
+    if not (np.isfinite(whole).all() and np.isfinite(adjustment) and whole[:, ERROR].max() <= most):
+        raise InputError(
+            "The PDE solver does not converge for this book and this date's parameters. Check the "
+            "strikes and expiries, or give another date."
+        )
+    # The exact bounds enclose the model's value and lie within the legs', so rounding may not.
+    premiums = whole[:, PREMIUM].clip([apart[0, PREMIUM], 0], [0, apart[1, PREMIUM]])
+    figures = {"price": price, "value": value, "market_value": totals["mid"]}
+    for n, side in enumerate(_SIDE_NAMES):
+        figures |= {side: price + premiums[n], f"value_{side}": value + premiums[n]}
+        figures[f"legs_{side}"] = price + apart[n, PREMIUM]
+        names = f"{side}_se", f"{side}_delta", f"{side}_variance_delta"
+        figures |= dict(zip(names, whole[n, ERROR:], strict=True))
+    return figures | {
+        "netting": float(np.ptp(apart[:, PREMIUM]) - np.ptp(premiums)),
+        "prudent_value": value - adjustment,
+        "prudent_price": price - adjustment,
+        "adjustment": adjustment,
+        "aggregated_adjustment": (1 - _AGGREGATION_FACTOR) * adjustment,
+    }
+
+
+def _sensitivities(model: Parameters, chain: Chain) -> Columns:
+    """The derivatives of each option's price."""
+    at, bump = value_chain(model, chain), _SPOT_BUMP * chain.spot
+    down, up = (value_chain(model, replace(chain, spot=chain.spot + h)) for h in (-bump, bump))
+    names = ["variance", "rate", "kappa", "beta", *(["intensity"] if model.has_jumps else [])]
+    slopes = {f"{name}_delta": getattr(at, f"d_{name}") for name in names}
+    return {"delta": at.d_spot, "gamma": (up.d_spot - down.d_spot) / (2 * bump)} | slopes

@@ -1,0 +1,124 @@
+"""A file of positions under a run's parameters on one date, as a dataset."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from backtest.analysis.dated_results import DatedResults
+from backtest.arrays import Bools, Columns
+from backtest.books.figures import LEG_LABELS, LEG_PREFIX, OF_BOOK, OF_LEG, SCOPE
+from backtest.books.holdings import Holdings
+from backtest.books.one_date import PARAMETER_NAMES, ValueTask, checked_confidence, value_date
+from backtest.errors import InputError, calendar_day
+from backtest.market.calendars import recorded_calendar
+from backtest.market.reading import Reading
+from backtest.variables import LABELS, MARKET, Variable
+
+_FAR_STRIKE = 5  # times the spot, or that part of it
+
+
+def valuation(
+    results: DatedResults, positions: Reading, date: object, confidence: float
+) -> xr.Dataset:
+    """Along `book` and `leg`, on `date` or the run's last. Its attributes have any warnings."""
+    confidence, attrs = checked_confidence(confidence), results.dataset.attrs
+    number, holdings = (
+        _date_number(results, date),
+        Holdings(positions.table, recorded_calendar(attrs)),
+    )
+    day, quotes = results.dates[number], stored_quotes(results, slice(number, number + 1))
+    held = _held_on(day, holdings, quotes)
+
+    task = ValueTask.of(quotes, attrs["chi"], confidence, holdings.legs(held, day, quotes))
+    books, legs = value_date(task, with_shares=True)
+    legs = task.legs | legs
+    notes = [*positions.notes, *_notes(holdings, held, legs, quotes)]
+    return xr.Dataset(
+        _variables("book", OF_BOOK, books) | _variables("leg", OF_LEG, legs),
+        {"book": books["book"]} | _variables("leg", LEG_LABELS, legs),
+        {
+            "date": f"{day!s:.10}",
+            "spot": float(np.median(quotes["spot"])),
+            "level": attrs["level"],
+            "confidence": confidence,
+            "look_ahead": attrs["look_ahead"],
+            "scope": SCOPE,
+            "notes": notes,
+            "warnings": [*positions.warnings, *far_strikes(holdings, legs), *_inaccurate(books)],
+        },
+    )
+
+
+def stored_quotes(results: DatedResults, dates: slice) -> Columns:
+    """What a valuation needs of them. A date has it whether or not the run has priced it."""
+    names = [name for name in (*LABELS, *MARKET, *PARAMETER_NAMES) if name in results.dataset]
+    return results.columns(dates, names)
+
+
+def far_strikes(holdings: Holdings, legs: Columns) -> Iterator[str]:
+    is_far = np.abs(np.log(legs["strike"] / legs["spot"])) > np.log(_FAR_STRIKE)
+    if is_far.any():
+        yield (
+            f"The spot is {legs['spot'][0]:g}, and these strikes are far from it: "
+            f"{holdings.named(legs['position'][is_far])}. Check their unit, and that the run is of "
+            "their underlying."
+        )
+
+
+def _date_number(results: DatedResults, date: object) -> int:
+    if date is None:
+        return len(results.dates) - 1
+    wanted = np.datetime64(calendar_day("date", date))
+    days = results.dates.astype("M8[D]")
+    number = int(np.abs(days - wanted).argmin())
+    if days[number] != wanted:
+        raise InputError(f"The run has no quote on {wanted}. Its nearest date is {days[number]}.")
+    return number
+
+
+def _held_on(day: np.datetime64, holdings: Holdings, quotes: Columns) -> Bools:
+    held = holdings.is_open(day)
+    if (expired := held & holdings.has_expired(day, quotes)).any():
+        raise InputError(
+            f"These positions have expired by {day!s:.10}: {holdings.named(expired)}. Remove them, "
+            "give the last date on which each was held in the column until, or value an earlier "
+            "date."
+        )
+    if not held.any():
+        raise InputError(
+            f"No position is held on {day!s:.10}, according to the columns from and until. Give "
+            "another date."
+        )
+    return held
+
+
+def _notes(holdings: Holdings, held: Bools, legs: Columns, quotes: Columns) -> Iterator[str]:
+    if not held.all():
+        yield f"According to from and until, these are not held: {holdings.named(~held)}."
+    if (is_beyond := legs["maturity"] > quotes["maturity"].max()).any():
+        yield (
+            "These expire after the date's last quoted expiry, and have its rate and dividend "
+            f"yield: {holdings.named(legs['position'][is_beyond])}."
+        )
+
+
+def _inaccurate(books: Columns) -> Iterator[str]:
+    for n in np.flatnonzero(books["inaccurate"]):
+        error = max(books["lower_se"][n], books["upper_se"][n])
+        width = books["upper"][n] - books["lower"][n]
+        yield (
+            f"The bounds of {books['book'][n]!r} are less accurate than usual. Their numerical "
+            f"error is about {error:.2g}, on a width of {width:.3g}."
+        )
+
+
+def _variables(along: str, declared: Mapping[str, Variable], values: Columns) -> dict[str, Any]:
+    """Those that `values` has."""
+    found = {}
+    for name, variable in declared.items():
+        if name in values:
+            prefix = LEG_PREFIX if along == "leg" and name in (*OF_BOOK, "book") else ""
+            found[prefix + name] = (along, values[name], variable.attributes)
+    return found

@@ -1,0 +1,68 @@
+"""A book's backtest as rows of text, for the page and the terminal."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from backtest.analysis.miss_tests import TESTS
+from backtest.report.phrases import p_text
+from backtest.report.text_tables import TextTable
+
+_DIGITS = 5
+
+
+def amounts(*values: float) -> list[str]:
+    """With the same decimals, so many that the largest has five digits, and at least two."""
+    largest = max((abs(value) for value in values if math.isfinite(value)), default=0) or 1
+    decimals = min(max(_DIGITS - 1 - math.floor(math.log10(largest)), 2), 8)
+    return [f"{value:z,.{decimals}f}" if math.isfinite(value) else "" for value in values]
+
+
+def percent(share: float) -> str:
+    """As it was given: 0.995 is 99.5%."""
+    return f"{100 * share:.6g}%"
+
+
+def overview_sentence(summary: Mapping[str, Any]) -> str:
+    failed, tested = summary["failed_dates"], summary["tested_dates"]
+    text = f"It is held on {summary['dates']:,} dates"
+    text += f", of which {failed:,} failed. " if failed else ". "
+    if tested:
+        text += f"All its legs are quoted on {tested:,}, and only those are tested."
+    else:
+        text += "On none of them are all its legs quoted, so nothing is tested."
+    if failed == summary["dates"]:
+        return text
+    means = (summary[f"mean_{name}"] for name in ("width", "legs_width", "adjustment"))
+    width, apart, adjustment = amounts(*means)
+    return (
+        f"{text} On average the netted band is {width} wide, against {apart} for the sum of the "
+        f"legs' bounds, and the prudent adjustment is {adjustment}."
+    )
+
+
+def exceptions_table(summary: Mapping[str, Any], level: float, confidence: float) -> TextTable:
+    band, prudent = both = summary["band"], summary["prudent_value"]
+    titles = "Kupiec's p: the rate", "Christoffersen's p: independence", "Christoffersen's p: both"
+    rows = {
+        "Exceptions": [f"{found['exceptions']:,}" for found in both],
+        "  below, above": [f"{band['below']:,}, {band['above']:,}", ""],
+        "Expected": [f"{found['expected']:,.1f}" for found in both],
+        **{
+            title: [_p_cell(found[test]) for found in both]
+            for test, title in zip(TESTS, titles, strict=True)
+        },
+        f"Exceptions on the last {prudent['recent_dates']} dates": [
+            str(found["recent_exceptions"]) for found in both
+        ],
+        "Traffic light": [found["traffic_light"] or "too few dates" for found in both],
+    }
+    header = ["", f"Netted band at {percent(level)}", f"Prudent value at {percent(confidence)}"]
+    return TextTable(header, [(title, [(c, "") for c in cells]) for title, cells in rows.items()])
+
+
+def _p_cell(p: float) -> str:
+    """The simulated p-values rest on 999 draws."""
+    if math.isnan(p):
+        return "too few dates"
+    return "≤ 0.001" if p <= 0.001 else p_text(p)
