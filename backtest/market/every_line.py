@@ -23,7 +23,8 @@ class EveryLine:
 
     def __init__(self, content: Content, form: Form) -> None:
         self._name = content.name
-        lines = io.StringIO(_text(content, form), newline=None).readlines()
+        text, self.is_unicode = _text(content, form)
+        lines = io.StringIO(text, newline=None).readlines()
         titles, self._delimiter = self._find_header(lines[:MAX_TITLE_ROWS], form)
         header = _split(lines[titles], self._delimiter)
         written_width = len(header)
@@ -96,14 +97,17 @@ class EveryLine:
         return any("\n" in cell and cell.count(self._delimiter) >= width - 1 for cell in row)
 
 
-def _text(content: Content, form: Form) -> str:
+def _text(content: Content, form: Form) -> tuple[str, bool]:
+    """The text, and whether its encoding is one of Unicode's, so that it needed no guess."""
     with unpacking(content.name):
         raw = content.stream.read(content.limit + 1)
     if len(raw) > content.limit:
         raise too_large(content.name, content.limit)
     decoder = decoder_for(raw, form)
     text = decoder.decode(raw, True) if decoder else decode(raw.removeprefix(codecs.BOM_UTF8))
-    return text.rstrip("\x1a")  # the end-of-file mark of DOS
+    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or 0 in raw[:2]
+    is_unicode = is_wide or text.encode() == raw.removeprefix(codecs.BOM_UTF8)
+    return text.rstrip("\x1a"), is_unicode  # without the end-of-file mark of DOS
 
 
 def _split(line: str, delimiter: str) -> list[str]:

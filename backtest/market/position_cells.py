@@ -34,7 +34,7 @@ class PositionsTable(Table):
 def flag(key: str, value: object) -> str:
     """The flag that sets a key, as it is typed in a shell."""
     setting = f"{key}={value}"
-    return f"--set {setting}" if re.fullmatch(r"[\w.=/]+", setting) else f'--set "{setting}"'
+    return f"--set {setting}" if re.fullmatch(r"[\w.]+=[\w/]+", setting) else f'--set "{setting}"'
 
 
 class Faults:
@@ -144,7 +144,10 @@ class Values:
         return text.where(text.str.fullmatch(plain)).str.replace(",", ".").astype(float)
 
     def _decimal_mark(self) -> str | None:
-        """From the columns of numbers alone. It is None if they show both marks."""
+        """From the columns of numbers alone.
+
+        It is None if they show both marks, or decimal commas in a file that commas delimit.
+        """
         found = []
         for meaning in ("strike", "quantity", "mark", "multiplier"):
             if column := self.table.used.get(meaning):
@@ -152,9 +155,8 @@ class Values:
                 marked = [c for c in distinct if isinstance(c, str) and ("." in c or "," in c)]
                 found += [cell.strip("()-\u2212 ") for cell in marked[:_SAMPLE]]
         point = decimal_mark(found, self.table.decimal)
-        if point == "," and decimal_mark((cell for cell in found if "," not in cell), None):
-            return None
-        return point
+        has_points = decimal_mark((cell for cell in found if "," not in cell), None) == "."
+        return None if point == "," and (has_points or self.table.decimal == ".") else point
 
 
 def texts(column: pd.Series) -> pd.Series:

@@ -78,7 +78,8 @@ def _suspicion(table: Table, column: str) -> tuple[str, str] | None:
         if meaning in table.used:
             return meaning, f", because {table.headers[table.used[meaning]]!r} is"
         is_the_spot = meaning == "underlying" and cells.holds_numbers(table, column)
-        return None if is_the_spot else (meaning, "")
+        is_in_the_name = meaning == "kind" and "contract" in table.used
+        return None if is_the_spot or is_in_the_name else (meaning, "")
     if "mark" not in table.used and _NOT_MARKS & set(words) and "underlying" not in words:
         return "mark", ", because it may be the price of a trade and not a mark"
     if "from" not in table.used and column in table.lookalikes("date"):
@@ -156,15 +157,21 @@ def _find_terms(table: Table, form: PositionsForm) -> None:
         ):
             _find_bad_names(table, meaning, check)
     if "contract" in table.used:  # a term's own column must agree with the name
-        for meaning in checks.keys() & table.unused() - form.columns.keys():
-            table.used.setdefault(meaning, meaning)
+        for meaning in checks.keys() & set(table.unused()) - form.columns.keys():
+            if not _holds(table, ("option", "future"))(meaning):  # Deribit's kinds
+                table.used.setdefault(meaning, meaning)
 
 
 def _find_bad_names(table: Table, meaning: str, fits: Check) -> None:
-    """Take a column called "contract" whatever it holds, if no column has any of the terms."""
-    if "contract" not in table.unused() or table.used.keys() & {"expiry", "kind", "strike"}:
-        table.lacks(meaning, fits)
-    table.use("contract", "contract")
+    """If no column has any of the terms, one that names any option is taken for the contracts."""
+    if not table.used.keys() & {"expiry", "kind", "strike"}:
+        for column in table.unused():
+            if column == "contract" or any(
+                map(contract_names.is_option, cells.words(table, column))
+            ):
+                table.use("contract", column)
+                return
+    table.lacks(meaning, fits)
 
 
 def _find_side(table: Table) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_hashable
 
 from backtest.errors import InputError
 from backtest.market import cells, contract_names, names
@@ -24,7 +25,7 @@ class Rows:
     def __init__(self, part: Part, reading: Reading) -> None:
         head, self._reading = part.head, reading
         whole = pd.concat(part.batches([], list(head.cells)))
-        whole = _without_margin(whole)
+        whole = _without_margin(_without_nesting(whole))
         headers = {column: head.headers[column] for column in whole}
         self.table = PositionsTable(
             head.name, head.form, whole, headers, head.unit, head.titles, head.decimal
@@ -101,6 +102,17 @@ class Rows:
             self._reading.warn(
                 f"{table.place(last)}: the file ends without a line break, so its last cell may "
                 "be truncated. Check that it is whole."
+            )
+
+    def mind_encoding(self, book: pd.Series) -> None:
+        """A few names are too little to tell one code page from another."""
+        if not self._lines or self._lines.is_unicode:
+            return
+        if (guessed := ~book.map(str.isascii)).any():
+            self.warn(
+                guessed,
+                f"the book is read as {book[guessed.idxmax()]!r}, in an encoding that had to be "
+                "guessed. If that is wrong, save the file as UTF-8.",
             )
 
     def warn(self, rows: pd.Series, text: str) -> None:
@@ -182,6 +194,14 @@ class Rows:
                     f"{table.place(number)}: it seems to be a position, but stands above the "
                     "header. Give one table, with the names of its columns above all its rows."
                 )
+
+
+def _without_nesting(whole: pd.DataFrame) -> pd.DataFrame:
+    """A cell of a DataFrame or of Parquet may hold a list, which is turned into its text."""
+    for column in whole:
+        if whole[column].dtype == object and not all(map(is_hashable, whole[column])):
+            whole[column] = texts(whole[column])
+    return whole
 
 
 def _without_margin(whole: pd.DataFrame) -> pd.DataFrame:

@@ -41,8 +41,8 @@ def refuse_mixed_underlyings(name: str, seen: set[str], form: PositionsForm) -> 
     listing = ", ".join(sorted(seen)[:12]).upper() + (", ..." if len(seen) > 12 else "")
     if form.symbol is None and len(seen) > 1:
         raise InputError(
-            f"{name} holds options on {listing}, and a book is valued on one underlying. Choose "
-            f"one, as in {flag('symbol', min(seen).upper())}."
+            f"{name}: the positions are on {listing}, and a book is valued on one underlying. "
+            f"Choose one, as in {flag('symbol', min(seen).upper())}."
         )
 
 

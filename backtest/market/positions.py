@@ -77,6 +77,7 @@ class _PositionReader:
         )
         position_symbols.check_style(values, found, self.form, self.reading)
         faults.raise_any()
+        rows.mind_encoding(book)
         place = table.place("") + table.cells.index.to_series().astype("str")
         return pd.DataFrame({"place": place, "book": book} | positions)
 

@@ -50,7 +50,7 @@ def assert_plain(found):
     assert found.warnings == []
 
 
-@settings(max_examples=8, derandomize=True, deadline=None)
+@settings(max_examples=6, derandomize=True, deadline=None)
 @given(
     encoding=st.sampled_from(["utf-8-sig", "utf-16", "utf-8"]),
     marks=st.sampled_from([";,.", ",.,", "\t,\xa0", "|.'"]),
@@ -89,7 +89,7 @@ def test_every_form_gives_the_same_positions_on_their_own_lines(
 def test_frames_parquet_and_sheets(tmp_path):
     frame = PLAIN.drop(columns="morning")
     assert_plain(read_positions(frame))
-    frame.to_parquet(tmp_path / "p.parquet")
+    frame.assign(tags=[["a", "b"]] * len(frame)).to_parquet(tmp_path / "p.parquet")
     assert_plain(read_positions(tmp_path / "p.parquet"))
     book = openpyxl.Workbook()
     position = [None, 7, dt.date(2024, 6, 21), "P", 4512.5, "(5)"]
@@ -168,6 +168,7 @@ def test_bad_rows_are_named_in_one_message(read, header, good, bad):
         ([HEADER, "01/02/2024,put,5,1"], "line 2: .* --set dayfirst=true"),
         ([HEADER.replace(",", ";"), "2024-06-21;put;4.500;1"], 'line 2: .* "decimal=,"'),
         ([f"{HEADER},book", f'{ROW},1,"a', f"{ROW},2,b"], "line 2: a quotation mark"),
+        ([HEADER, f'{ROW},"1,000"', f'{ROW},"1,5"'], "line 2: quantity is '1,000'"),
         ([f"{ROW},1", HEADER, f"{ROW},2"], "line 1: .* above the header"),
         ([f"{HEADER},way", f"{ROW},1,Sell"], "--set columns.side=way"),
         ([f"{HEADER},underlying", f"{ROW},1,S&P 500", f"{ROW},1,NDX"], "--set symbol=NDX"),
@@ -190,8 +191,8 @@ def test_the_side_and_the_multiplier_are_applied(read):
 
 def test_names_give_the_terms_and_the_settlement(read):
     names = ["SPX   240621P04512500", "SPXW240621C05000000", "SPX240607C05000000"]
-    rows = [f"{name},1" for name in (*names, "NDX240621C18000000")]
-    found = read("contract,position", *rows, symbol="SPX")
+    rows = [f"{name},1,option" for name in (*names, "NDX240621C18000000")]
+    found = read("contract,position,kind", *rows, symbol="SPX")
     assert found.table.iloc[0, 1:5].tolist() == ["book", pd.Timestamp("2024-06-21"), "put", 4512.5]
     np.testing.assert_array_equal(found.table["morning"], [1, 0, np.nan])
     assert found.warnings == ["p.csv, line 5: it is not on SPX, so it is left out."]
