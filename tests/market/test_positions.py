@@ -18,7 +18,7 @@ from backtest.market.positions import read_positions
 from backtest.market.recognition import recognise
 
 HEADER, ROW = "expiry,kind,strike,quantity", "2024-06-21,call,5000"
-BOOKS = ["007", "1e5", "NA", "null", "2024-01-05", "=SUM(A1)", "<b>", "对冲", "Total", "a,\nb"]
+BOOKS = ["007", "a,\nb", "1e5", "NA", "null", "2024-01-05", "=SUM(A1)", "<b>", "对冲", "Total"]
 PLAIN = pd.DataFrame(
     {
         "book": BOOKS,
@@ -128,7 +128,7 @@ def test_frames_parquet_and_sheets(tmp_path):
         ),
         (
             "symbol,qty,side,from,until",
-            "SPXW240621C05000000,-1,sell,,",
+            "SPXW240621C05000000,-1,sell,2024-06-21,2024-06-21",
             {
                 "SPXW240621C05000000,1,sell,,": "side is 'sell', which contradicts the sign",
                 "SPXW240621C05100000,1,,,": "the side is missing",
