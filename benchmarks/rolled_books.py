@@ -53,7 +53,9 @@ def nearest_contracts(chain: pd.DataFrame, legs: list[tuple]) -> list[dict]:
     ]
     found = []
     for (quantity, kind, moneyness, _), own in zip(legs, options, strict=True):
-        alike = [set(o["strike"]) for o, leg in zip(options, legs, strict=True) if leg[2] == moneyness]
+        alike = [
+            set(o["strike"]) for o, leg in zip(options, legs, strict=True) if leg[2] == moneyness
+        ]
         if not (strikes := sorted(set.intersection(*alike))):
             return []
         strike = min(strikes, key=lambda strike: abs(strike - moneyness * own["spot"].iloc[0]))
@@ -121,7 +123,10 @@ def table_rows(name: str, book: pd.DataFrame) -> Iterator[str]:
         against = "" if title == NETTED else difference(title, NETTED)
         yield f"| {title} | {covered:.1%} | {width:.1f} | {scores[title].mean():.1f} | {against} |"
     *_, own_scale, netted_scale = found
-    print(f"{name}: the last less the one before, {difference(netted_scale, own_scale)}", file=sys.stderr)
+    print(
+        f"{name}: the last less the one before, {difference(netted_scale, own_scale)}",
+        file=sys.stderr,
+    )
 
 
 def history_of(run: Run, file: Path) -> pd.DataFrame:
@@ -138,7 +143,9 @@ def history_of(run: Run, file: Path) -> pd.DataFrame:
 
 def main(folder: Path) -> None:
     history = history_of(calibrated_into(folder / "run", CHAIN), folder / "rolled.csv")
-    print("| Band | Covered | Width | Score | Score less the netted bounds' |\n|---|---|---|---|---|")
+    print(
+        "| Band | Covered | Width | Score | Score less the netted bounds' |\n|---|---|---|---|---|"
+    )
     for name in BOOKS:
         print(*table_rows(name, history[history["book"] == name]), sep="\n")
 

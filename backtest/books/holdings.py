@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from backtest.arrays import Bools, Columns, Ints
+from backtest.arrays import Bools, Columns, Floats, Ints
 from backtest.errors import InputError
 from backtest.market.calendars import Calendar
-from backtest.market.unquoted_terms import with_market, with_maturity
+from backtest.market.unquoted_terms import unquoted_terms
 from backtest.models.state import DAYS_PER_YEAR, MAX_MATURITY
 from backtest.variables import MARKET
 
@@ -59,8 +59,9 @@ class Holdings:
         found = self._quote_rows(legs, date, quotes)
         market = {name: quotes[name][found].astype(float) for name in MARKET}
         if (unquoted := found == _NO_QUOTE).any():
-            contracts = {name: legs[name][unquoted] for name in ("expiry", "morning")}
-            terms = self._unquoted_terms(pd.DataFrame(contracts).assign(date=date), quotes)
+            terms = self._unquoted_terms(
+                legs["expiry"][unquoted], legs["morning"][unquoted], quotes
+            )
             for name, values in market.items():
                 values[unquoted] = terms.get(name, np.nan)
         return legs | market
@@ -89,12 +90,12 @@ class Holdings:
             found[n] = rows[0] if rows else _NO_QUOTE
         return found
 
-    def _unquoted_terms(self, contracts: pd.DataFrame, quotes: Columns) -> pd.DataFrame:
+    def _unquoted_terms(self, expiry: np.ndarray, morning: Floats, quotes: Columns) -> Columns:
         """Unless the file says when it settles, a contract settles like its expiry's quotes."""
-        quoted = pd.DataFrame({name: quotes[name] for name in ("date", "expiry", *MARKET)})
-        usual = quoted.groupby("expiry")["morning"].min().reindex(contracts["expiry"], fill_value=0)
-        contracts["morning"] = contracts["morning"].fillna(usual.reset_index(drop=True))
-        return with_market(with_maturity(contracts, quoted, self._calendar), quoted)
+        at_close = quotes["expiry"][quotes["morning"] == 0]
+        usual = np.isin(expiry, quotes["expiry"]) & ~np.isin(expiry, at_close)
+        contracts = {"expiry": expiry, "morning": np.where(np.isnan(morning), usual, morning)}
+        return contracts | unquoted_terms(contracts, quotes, self._calendar)
 
 
 def _contracts(table: Columns, rows: Ints) -> Sequence[tuple[Any, ...]]:

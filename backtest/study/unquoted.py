@@ -16,7 +16,7 @@ from backtest.bands.declaration import LearningBlock
 from backtest.errors import BacktestWarning, InputError, choice, number
 from backtest.formula.black_scholes import implied_volatilities
 from backtest.market.calendars import Calendar, recorded_calendar
-from backtest.market.unquoted_terms import with_market, with_maturity
+from backtest.market.unquoted_terms import unquoted_terms
 from backtest.models.payoffs import Call, Put
 from backtest.models.state import MAX_MATURITY, Chain
 from backtest.pricing.bounds import bounds
@@ -66,7 +66,7 @@ def conformal_band(
         block, memory = again.last_block(CONFORMAL)
         quoted = block.market[block.market["date"] == day]
         unknown = dict.fromkeys(("bid", "ask", "basis", "model_variance"), np.nan)
-        asked = with_market(with_maturity(contracts, quoted, calendar), quoted)
+        asked = contracts.assign(**unquoted_terms(contracts, quoted, calendar))
         asked = asked.assign(**unknown, known_before=quoted["known_before"].iloc[0])
         priced = _priced(run, stored.iloc[0], asked)
         assert CONFORMAL.learn
