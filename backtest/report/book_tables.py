@@ -46,7 +46,7 @@ def exceptions_table(summary: Mapping[str, Any], level: float, confidence: float
     titles = "Kupiec's p: the rate", "Christoffersen's p: independence", "Christoffersen's p: both"
     rows = {
         "Exceptions": [f"{found['exceptions']:,}" for found in both],
-        "  below, above": [f"{band['below']:,}, {band['above']:,}", ""],
+        "Of those, below": [f"{band['below']:,}", f"{prudent['exceptions']:,}"],
         "Expected": [f"{found['expected']:,.1f}" for found in both],
         **{
             title: [_p_cell(found[test]) for found in both]

@@ -1,12 +1,12 @@
-"""Both bounds of a book, from nested grids that are added until the error is acceptable.
+"""Both bounds of a book, from ever finer grids, until the error is acceptable.
 
 As for one payoff, the model's price is solved on each grid and subtracted, and the exact price is
 added. One solve serves every value of today's variance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -15,35 +15,36 @@ from backtest.engines.pde.book_equation import BookEquation
 from backtest.engines.pde.one_payoff import acceptable_error
 from backtest.formula.fourier import chain_prices, value_legs
 from backtest.models.book import Expiry, at_variance, convexity, gross_size
-from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound
 from backtest.models.state import Chain, State
 from backtest.models.todays_variance import over_variances
 from backtest.models.uncertainty import SIDES, Ellipsoid
 
-_MOST_WORK = 1e8  # nodes times steps of the finest grid, which take some seconds for each side
+_FINENESSES = (2, 3, 4, 6, 8, 12, 16)
+_MOST_WORK = 4e7  # nodes times steps of a grid that is refined no further: some seconds a side
 
 
 def bounds(model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry]) -> list[SideBound]:
-    grids = [BookEquation(model, ellipsoid, expiries, level) for level in range(3)]
-    while True:
-        at = partial(_bounds_at, model, expiries, grids[-3:])
+    on_grid = cache(partial(BookEquation, model, ellipsoid, expiries))
+    for last in range(3, len(_FINENESSES) + 1):
+        grids = [on_grid(fineness) for fineness in _FINENESSES[last - 3 : last]]
+        at = partial(_bounds_at, model, expiries, grids, on_grid)
         sides = over_variances(at, expiries[0].state, ellipsoid.variance, convexity(expiries))
         error, width = max(side.error for side in sides), sides[1].value - sides[0].value
-        if (
-            error <= acceptable_error(width, gross_size(expiries))
-            or 8 * grids[-1].work > _MOST_WORK
-        ):
-            return sides
-        grids.append(BookEquation(model, ellipsoid, expiries, len(grids)))
+        if error <= acceptable_error(width, gross_size(expiries)) or grids[-1].work > _MOST_WORK:
+            break
+    return sides
 
 
 def _bounds_at(
-    model: Parameters, expiries: Sequence[Expiry], grids: list[BookEquation], state: State
+    model: Parameters,
+    expiries: Sequence[Expiry],
+    grids: list[BookEquation],
+    on_grid: Callable[[int], BookEquation],
+    state: State,
 ) -> list[SideBound]:
-    expiries = at_variance(expiries, state.variance)
-    prices = [value_legs(model, *expiry) for expiry in expiries]
+    prices = [value_legs(model, *expiry) for expiry in at_variance(expiries, state.variance)]
     price, d_spot, d_variance = np.sum([(p.price, p.d_spot, p.d_variance) for p in prices], axis=0)
     found = []
     for side in SIDES:
@@ -53,8 +54,8 @@ def _bounds_at(
             error=float(error),
             d_spot=float(d_spot + d_x / state.spot),
             d_variance=float(d_variance + d_v),
-            exposure=partial(grids[1].exposure, side),
-            leg_values=partial(_leg_values, model, expiries, grids[:2], side),
+            exposure=partial(grids[0].exposure, side),
+            leg_values=partial(_leg_values, model, on_grid, side, state.variance),
         )
         found.append(bound)
     return found
@@ -63,26 +64,29 @@ def _bounds_at(
 def _extrapolated(grids: list[BookEquation], side: float, variance: float) -> Floats:
     """Today's premium by Richardson's extrapolation, its derivatives in x and v, and its error.
 
-    The error is estimated as in `PremiumSurface`, from the extrapolation of the two coarser grids.
-    These may agree by chance, so a tenth of the last change counts too.
+    The error is the distance between the extrapolations of the two coarser and the two finer grids.
+    It passes through 0 at some x, where the error need not, so its change over one cell counts too,
+    and so does a tenth of the change from the coarsest grid to the finest.
     """
-    coarse, middle, fine = (grid.premium(side, variance) for grid in grids)
-    premium, rough = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
-    (distance, slope, _), nodes = premium - rough, grids[0].nodes.x
-    cell = np.interp(0, nodes[1:], np.diff(nodes))
-    return np.r_[premium, np.linalg.norm([distance / 3, cell * slope / 3, (fine - middle)[0] / 10])]
+    premiums = [grid.premium(side, variance) for grid in grids]
+
+    def limit(coarser: int, finer: int) -> Floats:
+        ratio = grids[finer].fineness / grids[coarser].fineness
+        return premiums[finer] + (premiums[finer] - premiums[coarser]) / (ratio**2 - 1)
+
+    (distance, slope, _), nodes = limit(1, 2) - limit(0, 1), grids[0].nodes.x
+    cell, change = np.interp(0, nodes[1:], np.diff(nodes)), (premiums[2] - premiums[0])[0]
+    return np.r_[limit(0, 2), np.linalg.norm([distance, cell * slope, change / 10])]
 
 
 def _leg_values(
     model: Parameters,
-    expiries: Sequence[Expiry],
-    grids: list[BookEquation],
+    on_grid: Callable[[int], BookEquation],
     side: float,
+    variance: float,
     chain: Chain,
 ) -> Floats:
-    variance, maturities = expiries[0].state.variance, [state.maturity for _, state in expiries]
-    places = np.abs(np.subtract.outer(chain.maturity, maturities)).argmin(axis=1)
-    options = [Legs.vanilla(k, put) for k, put in zip(chain.strike, chain.put, strict=True)]
-    coarse, fine = (grid.leg_premiums(side, variance, places, options) for grid in grids)
+    """Two coarse grids are enough to share a bound out."""
+    coarse, fine = (on_grid(fineness).leg_premiums(side, variance, chain) for fineness in (1, 2))
     prices = chain_prices(model, replace(chain, variance=np.full(len(chain), variance)))
     return prices + fine + (fine - coarse) / 3

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from backtest.arrays import Floats, Ints, Singles
+from backtest.arrays import Floats, Singles
 from backtest.engines.pde.adi_kernels import expose, march, slopes
 from backtest.engines.pde.adjoint_kernels import march_adjoint
 from backtest.engines.pde.book_grid import book_nodes
@@ -23,6 +23,7 @@ from backtest.models.book import Expiry, convexity, gross_size
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.side_bound import Slopes
+from backtest.models.state import Chain
 from backtest.models.uncertainty import Ellipsoid
 
 _RESOLVED = 1e-4  # of the book's size; a smaller gradient has no known direction
@@ -32,9 +33,10 @@ class BookEquation:
     """It solves each side once, when that is first asked for."""
 
     def __init__(
-        self, model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry], level: int
+        self, model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry], fineness: int
     ) -> None:
-        self.nodes, self._periods = book_nodes(model, ellipsoid, expiries, level)
+        self.nodes, self._periods = book_nodes(model, ellipsoid, expiries, fineness)
+        self.fineness = fineness
         self.work = self.nodes.x.size * self.nodes.v.size * sum(map(len, self._periods))
         self._model, self._ellipsoid, self._expiries = model, ellipsoid, expiries
         self._convexity, self._differences = convexity(expiries), Differences.on(self.nodes)
@@ -49,13 +51,13 @@ class BookEquation:
         in_v, in_x = _weights(self.nodes.v, variance), _weights(self.nodes.x, 0.0)
         return (in_v @ (self._today[side] - self._today[0.0]) @ in_x.T).ravel()[:3]
 
-    def leg_premiums(
-        self, side: float, variance: float, places: Ints, payoffs: Sequence[Legs]
-    ) -> Floats:
-        """The premium of each payoff, paid at the expiry `places`, under the book's worst case."""
+    def leg_premiums(self, side: float, variance: float, chain: Chain) -> Floats:
+        """The premium of each call or put under the book's worst case."""
+        maturities = [state.maturity for _, state in self._expiries]
+        places = np.abs(np.subtract.outer(chain.maturity, maturities)).argmin(axis=1)
         extra = self._state_prices(side, variance) - self._state_prices(0.0, variance)
-        paid = (self._payoff(n, legs) for n, legs in zip(places, payoffs, strict=True))
-        return np.array([extra[n] @ payoff for n, payoff in zip(places, paid, strict=True)])
+        options = zip(places, map(Legs.vanilla, chain.strike, chain.put), strict=True)
+        return np.array([extra[n] @ self._payoff(n, legs) for n, legs in options])
 
     def exposure(self, side: float, tau: float, forward: Floats, v: Floats) -> Slopes:
         """As for `SideBound`. It is linear between the nodes, and NaN beyond them."""

@@ -15,20 +15,21 @@ from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import Ellipsoid
 
 _MAX_CENTRES = 6
-_DENSITY = (0.45, 0.7, 0.6)  # at which three grids are enough for two books in three
+_DENSITY = (0.45, 0.7, 0.6)  # at which the fineness 4 is enough for most books
 
 
 def book_nodes(
-    model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry], level: int
+    model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry], fineness: int
 ) -> tuple[Nodes, list[Floats]]:
-    """The grid with its steps halved `level` times; and for each expiry, the times left to it."""
+    """The grid with its steps divided by `fineness`; and for each expiry, the times left to it."""
     grid = _grid(model, ellipsoid, expiries)
     maturities = [state.maturity for _, state in expiries]
     periods = [
-        replace(grid, tau_max=gap, tau_scale=maturity / 30).times(level)
+        replace(grid, tau_max=gap, tau_scale=maturity / 30).times(fineness)
         for maturity, gap in zip(maturities, np.diff(maturities, prepend=0), strict=True)
     ]
-    return grid.nodes(level), periods
+    x, v, tau = (fineness * density for density in grid.density)
+    return replace(grid, density=(x, v, tau)).nodes(0), periods
 
 
 def _grid(model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry]) -> Grid:

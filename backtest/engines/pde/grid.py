@@ -71,10 +71,10 @@ class Grid:
             _axis(self._stretch_tau, _PROBES, 0, self.tau_max, tau_step, level, _SPARE_STEPS),
         )
 
-    def times(self, level: int) -> Floats:
-        """Times left like those of `nodes`, but which end exactly at `tau_max`."""
+    def times(self, fineness: int) -> Floats:
+        """Times left that end exactly at `tau_max`, with each step divided into `fineness`."""
         length = float(self._stretch_tau(np.array(self.tau_max)))
-        steps = math.ceil(length * self.density[2] / _TAU_STEP) * 2**level
+        steps = math.ceil(length * self.density[2] / _TAU_STEP) * fineness
         times = _inverse(self._stretch_tau, _PROBES, np.linspace(0, length, steps + 1))
         times[[0, -1]] = 0, self.tau_max
         return times
