@@ -62,7 +62,7 @@ def main(names):
     if unknown := [name for name in names if name not in CASES]:
         sys.exit(f"There is no case {unknown[0]}. Give any of: {', '.join(CASES)}.")
     if reason := lacking("weed", "minio", "curl", "vde_switch", "wirefilter"):
-        sys.exit(f"The test bed {reason}. See docs/development.md.")
+        sys.exit(f"The test bed {reason}. See docs/developers/cluster-tests.md.")
     with tempfile.TemporaryDirectory() as folder:
         studies = cases.write_studies(Path(folder), DATES)
         with started() as bed:

@@ -13,7 +13,7 @@ class Scheme:
     """One of Cohen and Tegnér's schemes, to use in place of the converged one.
 
     The defaults are their working scheme: recursive MARS with variance reduction.
-    docs/paper-methods.md gives each option's equation.
+    docs/paper/methods.md gives each option's equation.
     """
 
     substeps: int = 1

@@ -1,4 +1,7 @@
-"""Draw the README's picture. After `backtest demo --chains`: python docs/demo_picture.py [DIR]"""
+"""Draw the README's picture.
+
+After `backtest demo --chains`: python docs/developers/demo_picture.py [DIR]
+"""
 
 import io
 import sys
@@ -44,4 +47,4 @@ for axes in (top, bottom):
 figure.align_ylabels()
 
 figure.savefig(buffer := io.BytesIO(), dpi=110)
-Image.open(buffer).convert("RGB").quantize(128).save(Path(__file__).with_name("demo.png"))
+Image.open(buffer).convert("RGB").quantize(128).save(Path(__file__).parents[1] / "demo.png")
