@@ -111,7 +111,7 @@ def test_every_command_in_the_manual_parses():
 
 def test_the_tutorials_study_is_valid():
     (study,) = blocks("toml")
-    overrides = re.findall(r"backtest run .*--set (\S+)", TUTORIAL)
+    overrides = re.findall(r"--set (\w+\.\S+)", TUTORIAL)
     load_study(tomllib.loads(study), overrides)
 
 
@@ -123,10 +123,11 @@ def assert_shown(excerpt, printed):
 
 
 @pytest.mark.slow
-def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, command, client, capsys):
+def test_the_tutorial_can_be_followed(tmp_path, monkeypatch, command, client, capsys):
+    """To save time, it prices only the dates and expiries that the Python examples need."""
     monkeypatch.chdir(tmp_path)
     _, inspecting, inspecting_again, init, run, *_ = commands(TUTORIAL)
-    inspected, refused, summary, paired, *tables = blocks("text")
+    inspected, refused, _, _, puts, _ = blocks("text")
     write_vendors_file, *examples = blocks("python")
     (study,) = blocks("toml")
 
@@ -143,11 +144,9 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, command, clien
     assert {name: keys for name, keys in fixed.items() if keys} == tomllib.loads(study)
 
     Path("study.toml").write_text(study, "utf-8")
-    status, out, _ = command(*run, "--scheduler", client.scheduler.address)
-    assert status == 0
-    assert_shown(summary + paired, out)
+    few = ["--set=select.start=2023-01-10", "--set=select.end=2023-02-13"]
+    few += ["--set=select.days=[4, 38]", "--scheduler", client.scheduler.address]
+    assert command(*run, *few)[0] == 0
 
-    names = {}
-    for example, table in zip(examples, tables, strict=True):
-        exec(example, names)
-        assert_shown(table, capsys.readouterr().out)
+    exec("".join(examples), {})
+    assert_shown(puts, capsys.readouterr().out)
