@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from functools import reduce
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from backtest.analysis.dated_results import DatedResults
 from backtest.books.figures import ACROSS_RUNS
 from backtest.books.valuation import valuation
 from backtest.errors import BacktestWarning, InputError
+from backtest.market.forms import positions_form
 from backtest.market.positions import read_positions
 from backtest.market.reading import Reading
 
@@ -27,6 +28,7 @@ def value_positions(
     positions: Positions,
     date: object,
     confidence: float,
+    form: Mapping[str, Any] | None,
     along_run: bool,
 ) -> xr.Dataset:
     """For `Run.value` and `Sweep.value`, whose caller gets the warnings."""
@@ -35,7 +37,7 @@ def value_positions(
             f"positions is a {type(positions).__name__}. Give a file or a DataFrame, with the "
             "columns expiry, kind, strike and quantity."
         )
-    reading = read_positions(positions)
+    reading = read_positions(positions, positions_form(form or {}))
     if along_run:
         found = valuations(runs, reading, date, confidence)
     else:

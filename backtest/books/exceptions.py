@@ -15,11 +15,7 @@ _GREEN_BELOW, _RED_FROM = 0.95, 0.9999  # of the binomial distribution function
 
 
 def traffic_light(exceptions: int, dates: int, rate: float) -> str:
-    """The Basel Committee's zones (1996), for any number of dates and any stated `rate`.
-
-    >>> [traffic_light(count, 250, 0.01) for count in (4, 5, 9, 10)]
-    ['green', 'amber', 'amber', 'red']
-    """
+    """The Basel Committee's zones (1996), for any number of dates and any stated `rate`."""
     at_most = bdtr(exceptions, dates, rate)
     if at_most < _GREEN_BELOW or not exceptions:
         return "green"

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import logging
 import sys
 import warnings
@@ -63,6 +64,8 @@ def _options(
 
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may be in any script
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.disable(logging.ERROR)  # dask logs tracebacks for what we report in one message
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # the last collection takes a second, and frees nothing of use

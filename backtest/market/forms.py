@@ -1,12 +1,13 @@
 """The keys that resolve an ambiguous file of the index, quotes, rates, dividends or positions."""
 
 import datetime as dt
-from typing import ClassVar, Literal, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, StrictBool, StrictFloat, StrictInt, StrictStr, model_validator
 
-from backtest.base_section import Section
-from backtest.errors import InputError
+from backtest.base_section import Section, explained
+from backtest.errors import InputError, nearest_name
 from backtest.market.names import POSITION_NAMES
 
 
@@ -101,3 +102,12 @@ class PositionsForm(Form):
         if self.percent is not None:
             raise InputError("percent has no meaning for positions. Remove it.")
         return self
+
+
+def positions_form(keys: Mapping[str, Any]) -> PositionsForm:
+    """A file of positions has keys too, though it is no part of a study."""
+    known = list(PositionsForm.model_fields)
+    for key in keys.keys() - known:
+        raise InputError(f"{key} is an unknown key. Did you mean {nearest_name(key, known)}?")
+    with explained("", "positions"):
+        return PositionsForm.model_validate(keys)

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -106,18 +106,20 @@ class Run:
         *,
         confidence: float = DEFAULT_CONFIDENCE,
         others: Sequence["Run"] = (),
+        form: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         """Each book's netted bounds and prudent value, on `date` or on the run's last.
 
         `positions` is a file or a DataFrame with `expiry`, `kind`, `strike` and `quantity`, and
-        maybe `mark`, `book`, `from` and `until`. The result lies along `book` and `leg`. With
-        `others` it lies along `run` too, and has the spread across the runs.
+        maybe `mark`, `book`, `from` and `until`. `form` has the keys that say how to read it. The
+        result lies along `book` and `leg`. With `others` it lies along `run` too, and has the
+        spread across the runs.
         """
         runs = [self, *others] if isinstance(others, Sequence) else [self, others]
         if not all(isinstance(run, Run) for run in runs):
             raise InputError("others holds something that is no run. Give a list from open_run.")
         by_name = {str(run.folder): dated_results(run) for run in runs}
-        return value_positions(by_name, positions, date, confidence, along_run=len(runs) > 1)
+        return value_positions(by_name, positions, date, confidence, form, along_run=len(runs) > 1)
 
     def worst_dates(self, count: int = 5, band: str = "bounds") -> pd.DataFrame:
         """The dates whose misses cost `band` the most score a quote, the worst first.

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -98,11 +99,16 @@ class Sweep:
         return found
 
     def value(
-        self, positions: Positions, date: Day = None, *, confidence: float = DEFAULT_CONFIDENCE
+        self,
+        positions: Positions,
+        date: Day = None,
+        *,
+        confidence: float = DEFAULT_CONFIDENCE,
+        form: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         """`Run.value` of each finished variant along `run`, with the spread across them."""
         runs = {name: dated_results(run) for name, run in finished_runs(self).items()}
-        return value_positions(runs, positions, date, confidence, along_run=True)
+        return value_positions(runs, positions, date, confidence, form, along_run=True)
 
     def __repr__(self) -> str:
         total = len(self.runs) + len(self.failures)

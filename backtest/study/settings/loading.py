@@ -3,19 +3,15 @@
 import difflib
 import os
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from pydantic import ValidationError
-from pydantic_core import ErrorDetails
-
-from backtest.base_section import Section
+from backtest.base_section import Section, explained
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError, nearest_name
-from backtest.market.forms import Form, PositionsForm
+from backtest.market.forms import Form, PositionsForm, positions_form
 from backtest.market.roles import FORMS
 from backtest.store.location import Location
 from backtest.study.settings.clusters import overriding
@@ -99,16 +95,11 @@ def load_form(
 
 
 def load_positions_form(overrides: Sequence[str]) -> PositionsForm:
-    """A file of positions has keys too, though it is no part of a study."""
     named = [f"positions.{text.removeprefix('positions.')}" for text in overrides]
     sections: dict[str, Any] = {}
     for name, value in by_key(named).items():
         replace_key(sections, name, value)
-    keys, known = sections.get("positions", {}), list(PositionsForm.model_fields)
-    for key in keys.keys() - known:
-        raise InputError(f"{key} is an unknown key. Did you mean {nearest_name(key, known)}?")
-    with explained("", "positions"):
-        return PositionsForm.model_validate(keys)
+    return positions_form(sections.get("positions", {}))
 
 
 def check_key(name: str) -> None:
@@ -120,19 +111,6 @@ def check_key(name: str) -> None:
         meant = " or ".join(key for key in keys if key.endswith(f".{near}"))
         raise InputError(f"{name} is not of the form section.key. Did you mean {meant}?")
     _check_keys({section: {rest.partition(".")[0]: None}})
-
-
-@contextmanager
-def explained(prefix: str, *section: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{prefix}{error}") from None
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise InputError(
-            prefix + _explain(".".join(map(str, (*section, *first["loc"])[:2])), first)
-        ) from None
 
 
 def _sections(content: Mapping[str, Any], overrides: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -206,20 +184,6 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} is not valid TOML: {error}. Text needs quotes, and paths forward slashes."
         ) from error
-
-
-def _explain(key: str, error: ErrorDetails) -> str:
-    if error["type"] == "value_error":
-        return f"{key}: {error['ctx']['error']}".removeprefix(": ")
-    if error["type"].startswith("date"):
-        return f"{key} is {error['input']!r}, which is not a date. Write YYYY-MM-DD."
-    if key == "select.days":
-        return f"{key} is wrong. Give two whole numbers, as in days = [30, 365]."
-    if key == "quotes.kinds":
-        return f'{key} is wrong. Give both codes, as in kinds = {{ call = "1", put = "0" }}.'
-    if error["type"] == "missing":
-        return f"{key} is missing. The section [data] must name the files index and quotes."
-    return f"{key} is {error['input']!r}. {error['msg'].replace('Input', 'It', 1)}."
 
 
 def _suggestion(name: str, section: str | None = None) -> str:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from backtest.base_section import explained
 from backtest.errors import InputError
-from backtest.study.settings.loading import SWEEP, WrittenStudy, check_key, explained
+from backtest.study.settings.loading import SWEEP, WrittenStudy, check_key
 from backtest.study.settings.overrides import flattened
 from backtest.study.settings.whole_study import Study
 
