@@ -73,6 +73,9 @@ def compare_results(
         held = {band.name for run in runs for band in bands_in(run.dataset)}
         rows = [[name] * len(runs) for name in BANDS if name in held]
 
+    if grouping:
+        GroupSums(aligned[0], grouping).warn_if_too_fine(stacklevel=3)
+
     statistics = []
     for run, names in zip(aligned, np.transpose(rows).astype(object), strict=True):
         found = _statistics(run, aligned[0], grouping).drop_dims("level")

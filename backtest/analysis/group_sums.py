@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from warnings import warn
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from backtest.analysis.labelling import Grouping
 from backtest.analysis.paired_test import PARTS, paired_test
 from backtest.analysis.terms import quotient
 from backtest.arrays import Floats, Ints
+from backtest.errors import BacktestWarning
 
 _MOST_CELLS = 2_000_000  # dates times groups
 
@@ -27,11 +29,21 @@ class GroupSums:
         dates = np.zeros(self._size, int)
         for block in results.blocks():
             dates += np.bincount(self._cells(block)[0] % self._size, minlength=self._size)
-        self.is_too_fine = results.dates.size * (dates > 1).sum() > _MOST_CELLS
-        self.spanning = np.flatnonzero((dates > 1) & ~self.is_too_fine)
+        self._is_too_fine = results.dates.size * (dates > 1).sum() > _MOST_CELLS
+        self.spanning = np.flatnonzero((dates > 1) & ~self._is_too_fine)
         self.totals: dict[str, Floats] = defaultdict(lambda: np.zeros(self._size))
         self._kept_cells: list[Ints] = []
         self._by_date: dict[str, list[np.ndarray]] = defaultdict(list)
+
+    def warn_if_too_fine(self, stacklevel: int) -> None:
+        """`stacklevel` counts from the caller, as if it called `warn` itself."""
+        if self._is_too_fine:
+            warn(
+                "There are too many groups for intervals and tests, which are NaN. Use fewer "
+                "groups.",
+                BacktestWarning,
+                stacklevel + 1,
+            )
 
     def blocks(self) -> Iterator[slice]:
         for block in self._results.blocks():

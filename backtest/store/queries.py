@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from typing import Any
-from warnings import warn
 
 import xarray as xr
 
@@ -10,7 +9,7 @@ from backtest.analysis.by_group import group_statistics, group_sums
 from backtest.analysis.comparison import compare_results, run_label, warn_if_unlike
 from backtest.analysis.labelling import grouping_of
 from backtest.bands import BANDS, bands_in
-from backtest.errors import BacktestWarning, InputError, nearest_name
+from backtest.errors import InputError, nearest_name
 from backtest.store.folder import Run, dated_results
 from backtest.store.subsets import Results, as_run
 from backtest.variables import Status
@@ -30,12 +29,7 @@ def coverage(results: Results, by: Any = None) -> xr.Dataset:
         raise InputError("None of these quotes is priced. Finish the run, or select other dates.")
     grouping = grouping_of(dated.dataset, by)
     sums = group_sums(dated, grouping)
-    if sums.is_too_fine:
-        warn(
-            "There are too many groups for intervals and tests, which are NaN. Use fewer groups.",
-            BacktestWarning,
-            stacklevel=2,
-        )
+    sums.warn_if_too_fine(stacklevel=2)
     return group_statistics(dated, grouping, sums)
 
 

@@ -184,6 +184,15 @@ def test_too_many_groups_for_intervals_still_get_their_means(monkeypatch):
     assert found["score_low"].isnull().all()
 
 
+def test_a_comparison_by_too_many_groups_warns_once(monkeypatch):
+    monkeypatch.setattr("backtest.analysis.group_sums._MOST_CELLS", 100)
+    with pytest.warns(BacktestWarning, match="too many groups") as caught:
+        found = compare(RESULTS, random_results(1), by="strike")
+    assert [warning.filename for warning in caught] == [__file__]
+    assert found["score_difference"].notnull().all()
+    assert found["score_difference_p"].isnull().all()
+
+
 @pytest.mark.parametrize("block_quotes", [50, 10_000])
 def test_three_runs_by_group_on_the_quotes_that_all_have(block_quotes, monkeypatch):
     monkeypatch.setattr("backtest.blocks.BLOCK_QUOTES", block_quotes)
