@@ -1,6 +1,7 @@
 """Runs side by side, and each against the first, on the quotes that all have priced."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from warnings import warn
 
 import numpy as np
@@ -33,7 +34,7 @@ class UnlikeRunsWarning(BacktestWarning):
 
 
 def cautions_of(compared: xr.Dataset) -> list[str]:
-    """For a comparison or a ranking."""
+    """Why the runs of a comparison or a ranking may not be comparable."""
     found = []
     *others, last = (f"{level:g}" for level in np.unique(compared["level"]))
     if others:
@@ -63,40 +64,46 @@ def compare_results(
 ) -> xr.Dataset:
     """The statistics along `run`, and their paired differences from the first run's.
 
-    The `grouping` is of the first run's quotes. `bands` has one for each run, in place of all.
+    The `grouping` is of the first run's quotes. Each band is compared with itself in the other
+    runs, unless `bands` names one band for each run.
     """
     aligned, first = on_common_quotes(runs), runs[0].dataset
-    labels = pd.Index(list(map(run_label, range(len(runs)))), object, name="run")
     if bands:
-        aligned, rows = with_all_bands(aligned, [BANDS[name] for name in bands]), [list(bands)]
+        aligned = with_all_bands(aligned, [BANDS[name] for name in bands])
+        matchups = [list(bands)]
     else:
         held = {band.name for run in runs for band in bands_in(run.dataset)}
-        rows = [[name] * len(runs) for name in BANDS if name in held]
+        matchups = [[name] * len(runs) for name in BANDS if name in held]
 
     if grouping:
         GroupSums(aligned[0], grouping).warn_if_too_fine(stacklevel=3)
+        groupings = {"": grouping}
+    else:
+        groupings = {"": grouping_of(first, None), "_by_maturity": grouping_of(first, "maturity")}
 
     statistics = []
-    for run, names in zip(aligned, np.transpose(rows).astype(object), strict=True):
+    for run, names in zip(aligned, np.transpose(matchups).astype(object), strict=True):
         found = _statistics(run, aligned[0], grouping).drop_dims("level")
         if bands:
             statistics.append(found.drop_dims("versus").sel(band=names[0], drop=True))
         else:
             statistics.append(found.reindex(band=names, versus=names))
-    both = xr.concat(statistics, labels, join="outer", combine_attrs="drop_conflicts")
-    for name in ("level", "look_ahead"):
-        both.attrs.pop(name, None)
-        both.coords[name] = ("run", [run.dataset.attrs[name] for run in runs])
-    both.attrs["unequal_quotes"] = unequal_quotes(aligned)
+    compared = _along_run(statistics, aligned)
 
-    differences = _differences(aligned, rows, grouping or grouping_of(first, None))
-    if not grouping:
-        by_maturity = _differences(aligned, rows, grouping_of(first, "maturity"))
-        differences |= {f"{name}_by_maturity": values for name, values in by_maturity.items()}
-    for name, variable in differences.items():
+    for name, variable in _differences(aligned, matchups, groupings).items():
         variable = variable.isel(band=0) if bands else variable
-        both[name] = variable.isel(run=1) if len(runs) == 2 else variable
-    return both.assign_coords(band=("run", np.array(bands, object))) if bands else both
+        compared[name] = variable.isel(run=1) if len(runs) == 2 else variable
+    return compared.assign_coords(band=("run", np.array(bands, object))) if bands else compared
+
+
+def _along_run(statistics: list[xr.Dataset], runs: list[DatedResults]) -> xr.Dataset:
+    labels = pd.Index(list(map(run_label, range(len(runs)))), object, name="run")
+    joined = xr.concat(statistics, labels, join="outer", combine_attrs="drop_conflicts")
+    for name in ("level", "look_ahead"):
+        joined.attrs.pop(name, None)
+        joined.coords[name] = ("run", [run.dataset.attrs[name] for run in runs])
+    joined.attrs["unequal_quotes"] = unequal_quotes(runs)
+    return joined
 
 
 def _statistics(run: DatedResults, first: DatedResults, grouping: Grouping | None) -> xr.Dataset:
@@ -110,23 +117,33 @@ def _statistics(run: DatedResults, first: DatedResults, grouping: Grouping | Non
 
 
 def _differences(
-    runs: list[DatedResults], rows: list[list[str]], grouping: Grouping
+    runs: list[DatedResults], matchups: list[list[str]], groupings: Mapping[str, Grouping]
 ) -> dict[str, xr.Variable]:
-    """Along `run` and `band`. Each of the `rows` names a band of each run."""
-    shape = (
-        len(runs),
-        len(rows),
-        len(WITH_INTERVALS),
-        len(PARTS),
-        np.prod(grouping.shape, dtype=int),
-    )
-    tests = np.full(shape, np.nan)
-    for row, bands in enumerate(rows):
+    """The paired tests, along `run` and `band`. Each of the `matchups` names a band of each run.
+
+    The keys of `groupings` are the endings of their variables' names.
+    """
+    shape = (len(runs), len(matchups), len(WITH_INTERVALS), len(PARTS))
+    tests = {
+        ending: np.full((*shape, math.prod(grouping.shape)), np.nan)
+        for ending, grouping in groupings.items()
+    }
+    for row, bands in enumerate(matchups):
         for n in range(1, len(runs)):
             pair = (runs[0], bands[0]), (runs[n], bands[n])
             if all(BANDS[band] in bands_in(run.dataset) for run, band in pair):
-                tests[n, row] = _tests(_sums_of_differences(*pair, grouping))
+                for ending, sums in _sums_of_differences(*pair, groupings).items():
+                    tests[ending][n, row] = _tests(sums)
 
+    return {
+        name + ending: variable
+        for ending, grouping in groupings.items()
+        for name, variable in _as_variables(tests[ending], grouping).items()
+    }
+
+
+def _as_variables(tests: Floats, grouping: Grouping) -> dict[str, xr.Variable]:
+    """`tests` is [run, band, statistic, part, group]."""
     variables = {}
     for statistic, name in enumerate(WITH_INTERVALS):
         about = described(f"The run's {name} less the first's", STATISTICS[name].units)
@@ -139,24 +156,27 @@ def _differences(
 
 
 def _sums_of_differences(
-    first: tuple[DatedResults, str], other: tuple[DatedResults, str], grouping: Grouping
-) -> GroupSums:
-    """On the quotes that have the band in both runs."""
-    sums = GroupSums(first[0], grouping)
-    for block in sums.blocks():
+    first: tuple[DatedResults, str],
+    other: tuple[DatedResults, str],
+    groupings: Mapping[str, Grouping],
+) -> dict[str, GroupSums]:
+    """For each grouping, on the quotes that have the band in both runs. A block is read once."""
+    sums = {ending: GroupSums(first[0], grouping) for ending, grouping in groupings.items()}
+    for block, *_ in zip(*(each.blocks() for each in sums.values()), strict=True):
         before, after = (main_terms(run, block, BANDS[band]) for run, band in (first, other))
         known = before["quotes"] * after["quotes"]
-        sums.add("quotes", known, by_date=True)
-        for name in WITH_INTERVALS:
-            sums.add(name, known * (after[name] - before[name]), by_date=True)
+        differences = {name: known * (after[name] - before[name]) for name in WITH_INTERVALS}
+        for each in sums.values():
+            for name, terms in {"quotes": known, **differences}.items():
+                each.add(name, terms, by_date=True)
     return sums
 
 
 def _tests(sums: GroupSums) -> Floats:
     """[statistic, part, group]. Without a test, coverage and width get bootstrap intervals."""
     tests = np.array([sums.paired_tests(name, "quotes") for name in WITH_INTERVALS])
-    for name, test in zip(WITH_INTERVALS, tests, strict=True):
-        if name != "score" and np.isnan(test[3]).any():
+    for name, (_, low, high, p) in zip(WITH_INTERVALS, tests, strict=True):
+        if name != "score" and (untested := np.isnan(p)).any():
             ends = sums.for_all_groups(interval(sums.by_date(name), sums.by_date("quotes")))
-            test[1:3] = np.where(np.isnan(test[3]), ends, test[1:3])
+            low[untested], high[untested] = ends[:, untested]
     return tests
