@@ -92,8 +92,9 @@ def status(folder: Folder) -> None:
     from backtest.store.location import Location
     from backtest.store.sweep_folder import is_sweep
 
-    place = Location.of(folder)
-    print(sweep_summary.status_text(place) if is_sweep(place) else summary.status_text(place))
+    location = Location.of(folder)
+    status_text = sweep_summary.status_text if is_sweep(location) else summary.status_text
+    print(status_text(location))
 
 
 def view(
@@ -105,12 +106,17 @@ def view(
     """Serve the dashboard's page for a folder, finished or running, on 127.0.0.1."""
     import asyncio
 
+    from backtest.cli import sweep_summary
     from backtest.store.location import Location
+    from backtest.store.sweep_folder import is_sweep
     from backtest.study.live.answers import FolderPage
     from cluster import viewer
     from cluster.errors import ClusterError
 
-    page = FolderPage(Location.of(folder))
+    location = Location.of(folder)
+    if is_sweep(location):
+        raise sweep_summary.no_page(location)
+    page = FolderPage(location)
     try:
         sockets, link = viewer.bind(port)
     except ClusterError as error:

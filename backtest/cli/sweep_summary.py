@@ -1,12 +1,15 @@
 """A sweep in words: at its end, and on the way."""
 
+import shlex
 import textwrap
 
 from backtest.cli.summary import aligned
+from backtest.errors import InputError
 from backtest.report.variant_ranks import standings, variants_warnings
 from backtest.store.location import Location, reaching
 from backtest.store.lock import holder
-from backtest.store.sweep_folder import Sweep, open_sweep
+from backtest.store.manifest import MANIFEST
+from backtest.store.sweep_folder import Listing, Sweep, open_sweep
 
 
 def summary(sweep: Sweep) -> str:
@@ -30,6 +33,18 @@ def failure_lines(sweep: Sweep) -> list[str]:
         if run.failures
     ]
     return [*lines, "The same command tries them again."] if lines else []
+
+
+def no_page(folder: Location) -> InputError:
+    """The error of `backtest view`. Its example is a variant that has begun, if any has."""
+    with reaching(folder):
+        variants = [folder / listed.folder for listed in Listing.read(folder).variants.values()]
+        example = next((each for each in variants if (each / MANIFEST).exists()), variants[0])
+    return InputError(
+        f"{folder} holds a sweep, and the page shows one run. Give a variant's folder, as in "
+        f"`backtest view {shlex.quote(str(example))}`. For all variants, use `backtest status` or "
+        "`backtest report`."
+    )
 
 
 def status_text(folder: Location) -> str:

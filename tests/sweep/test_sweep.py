@@ -11,6 +11,8 @@ import pytest
 import xarray as xr
 
 from backtest import BacktestWarning, InputError, conformal_band, open_run, open_sweep, run
+from backtest.store.location import Location
+from backtest.store.sweep_folder import Listed, Listing
 from backtest.study.preparation import Preparation
 from backtest.study.stages.ingest import ingest
 from backtest.study.sweeping.whole_sweep import _Bulletin
@@ -107,6 +109,16 @@ def test_a_calibration_is_made_once(index, client, tmp_path, tasks):
     found = run(study, tmp_path / "sweep", client)
     assert (len(found.runs), tasks["_fit_dates"]) == (4, 1)
     assert_each_equals_its_run_alone(found, study, tmp_path, client)
+
+
+def test_view_names_a_variant_of_a_sweep(command, tmp_path):
+    variants = {name: Listed(name, {}) for name in ("rho=0.0", "rho=0.5")}
+    Listing("", variants, {}).write(Location(tmp_path))
+    (tmp_path / "rho=0.5").mkdir()
+    (tmp_path / "rho=0.5/run.json").touch()
+    status, _, said = command("view", tmp_path)
+    assert (status, said.count("\n")) == (2, 1)
+    assert f"`backtest view {tmp_path / 'rho=0.5'}`" in said
 
 
 def test_it_resumes_and_gains_values_and_keys(index, quotes, client, tmp_path, tasks, capsys):
