@@ -25,7 +25,7 @@ from backtest.study.settings.whole_study import Study
 
 StudySource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
-SWEEP = "sweep"
+SWEEP_SECTION = "sweep"
 _KEYS = {
     name: [field.alias or key for key, field in section.annotation.model_fields.items()]
     for name, section in Study.model_fields.items()
@@ -55,16 +55,21 @@ class WrittenStudy:
 
     @property
     def is_sweep(self) -> bool:
-        if self.overrides.get(SWEEP, True) is None:
+        if self.overrides.get(SWEEP_SECTION, True) is None:
             return False
-        return SWEEP in self.content or any(key.startswith(f"{SWEEP}.") for key in self.overrides)
+        return SWEEP_SECTION in self.content or any(map(_is_swept, self.overrides))
 
-    def study(self, values: Mapping[str, Any] | None = None) -> Study:
-        """Without its [sweep]. A variant gives the `values` of the swept keys."""
-        content = {name: keys for name, keys in self.content.items() if name != SWEEP}
-        overrides = {k: v for k, v in self.overrides.items() if not k.startswith(f"{SWEEP}.")}
+    def study(self) -> Study:
+        """Without its [sweep]. An error starts with the study's name."""
         with explained(f"{self.name}: "):
-            sections = _sections(content, overrides | dict(values or {}))
+            return self.with_values({})
+
+    def with_values(self, values: Mapping[str, Any]) -> Study:
+        """The variant with these values of the swept keys. An error does not name the study."""
+        content = {name: keys for name, keys in self.content.items() if name != SWEEP_SECTION}
+        overrides = {key: value for key, value in self.overrides.items() if not _is_swept(key)}
+        with explained(""):
+            sections = _sections(content, overrides | dict(values))
             if self.cluster:
                 sections["cluster"] = overriding(sections.get("cluster", {}), self.cluster)
             _anchor_paths(sections, self.folder)
@@ -111,15 +116,19 @@ def check_key(name: str) -> None:
 
 @contextmanager
 def explained(prefix: str, *section: str) -> Iterator[None]:
+    """Turn a mistake in the keys, ours or pydantic's, into an `InputError` with this prefix."""
     try:
         yield
     except InputError as error:
         raise InputError(f"{prefix}{error}") from None
     except ValidationError as error:
         first = error.errors()[0]
-        raise InputError(
-            prefix + _explain(".".join(map(str, (*section, *first["loc"])[:2])), first)
-        ) from None
+        key = ".".join(map(str, (*section, *first["loc"])[:2]))
+        raise InputError(prefix + _explain(key, first)) from None
+
+
+def _is_swept(override: str) -> bool:
+    return override.startswith(f"{SWEEP_SECTION}.")
 
 
 def _sections(content: Mapping[str, Any], overrides: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -133,9 +142,11 @@ def _sections(content: Mapping[str, Any], overrides: dict[str, Any]) -> dict[str
 
     if preset not in (None, "paper"):
         raise InputError(f'preset is {preset!r}. The only preset is "paper".')
-    for section, keys in _PAPER.items() if preset else ():
-        if not (section == "model" and "kappa" in sections.get("model", {})):
-            sections[section] = keys | sections.get(section, {})
+    if preset:
+        gives_parameters = "kappa" in sections.get("model", {})
+        for section, keys in _PAPER.items():
+            if not (section == "model" and gives_parameters):
+                sections[section] = keys | sections.get(section, {})
     return sections
 
 
@@ -217,7 +228,7 @@ def _suggestion(name: str, section: str | None = None) -> str:
         for key in keys
     }
     homes["preset"] = "at the top, before the first section"
-    own = _KEYS[section] if section else [*_KEYS, SWEEP]
+    own = _KEYS[section] if section else [*_KEYS, SWEEP_SECTION]
     if name not in homes and (near := difflib.get_close_matches(name, own, n=1)):
         return f"Did you mean {near[0]}?"
     if near := difflib.get_close_matches(name, homes, n=1):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from backtest.errors import InputError
-from backtest.study.settings.loading import SWEEP, WrittenStudy, check_key, explained
+from backtest.study.settings.loading import SWEEP_SECTION, WrittenStudy, check_key, explained
 from backtest.study.settings.overrides import flattened
 from backtest.study.settings.whole_study import Study
 
@@ -31,7 +31,7 @@ class Combinations(NamedTuple):
 
 
 def combinations(written: WrittenStudy) -> Combinations:
-    """Those that make no sense, or repeat an earlier one, are skipped."""
+    """The sweep's variants. A combination that is invalid, or repeats another, is skipped."""
     with explained(f"{written.name}: "):
         lists = _lists(written)
     variants: list[Variant] = []
@@ -40,9 +40,9 @@ def combinations(written: WrittenStudy) -> Combinations:
         values = dict(zip(lists, chosen, strict=True))
         name = _name(values)
         try:
-            study = written.study(values)
+            study = written.with_values(values)
         except InputError as error:
-            skipped[name] = str(error).removeprefix(f"{written.name}: ")
+            skipped[name] = str(error)
             continue
         if (resolved := study.resolved()) not in seen:
             variants.append(Variant(name, values, study))
@@ -58,11 +58,11 @@ def combinations(written: WrittenStudy) -> Combinations:
 
 
 def _lists(written: WrittenStudy) -> dict[str, list[Any]]:
-    section = written.content.get(SWEEP, {})
+    section = written.content.get(SWEEP_SECTION, {})
     lists = flattened(section) if isinstance(section, Mapping) else {}
     for name, value in written.overrides.items():
-        if name.startswith(f"{SWEEP}."):
-            lists[name.removeprefix(f"{SWEEP}.")] = value
+        if name.startswith(f"{SWEEP_SECTION}."):
+            lists[name.removeprefix(f"{SWEEP_SECTION}.")] = value
     if not lists:
         raise InputError('[sweep] lists no key. Write lines such as "model.window" = [104, 260].')
     for key, values in lists.items():
@@ -71,7 +71,9 @@ def _lists(written: WrittenStudy) -> dict[str, list[Any]]:
         if key.startswith("cluster."):
             raise InputError(f"[sweep] names {key}, but a sweep has one cluster. Remove it.")
         if key in written.overrides:
-            raise InputError(f"{key} is swept, so it cannot be set. Set {SWEEP}.{key} to a list.")
+            raise InputError(
+                f"{key} is swept, so it cannot be set. Set {SWEEP_SECTION}.{key} to a list."
+            )
         if not (
             isinstance(values, list | tuple | range | np.ndarray | pd.Series | pd.Index)
             and len(values)
