@@ -47,8 +47,8 @@ def with_all_bands(runs: Sequence[DatedResults], bands: Sequence[Band]) -> list[
 
 def have_bands(runs: Sequence[DatedResults], bands: Sequence[Band], block: slice) -> Bools:
     """For each of a block's common quotes, whether each run has its own of the `bands`."""
-    names = [f"{band.prefix}upper" for band in bands]
-    ends = (run.columns(block, [name])[name] for run, name in zip(runs, names, strict=True))
+    pairs = zip(runs, bands, strict=True)
+    ends = (run.columns(block, [band.upper])[band.upper] for run, band in pairs)
     return np.all([~np.isnan(upper) for upper in ends], axis=0)
 
 
@@ -67,9 +67,8 @@ def unequal_quotes(runs: Sequence[DatedResults]) -> int:
 
 def main_terms(run: DatedResults, block: slice, band: Band) -> Columns:
     """Each quote's term of `quotes` and of each of `WITH_INTERVALS`, under the statistic's name."""
-    ends = [f"{band.prefix}lower", f"{band.prefix}upper"]
-    quotes = run.columns(block, [*QUOTED, *ends])
-    terms = scored_terms(quotes, quotes[ends[0]], quotes[ends[1]], run.dataset.attrs["level"])
+    quotes, level = run.columns(block, [*QUOTED, *band.ends]), run.dataset.attrs["level"]
+    terms = scored_terms(quotes, quotes[band.lower], quotes[band.upper], level)
     return {name: terms[STATISTICS[name].numerator] for name in ("quotes", *WITH_INTERVALS)}
 
 

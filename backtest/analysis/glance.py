@@ -30,7 +30,7 @@ class Glance(NamedTuple):
 
 
 def prices_in(columns: Container[str]) -> list[str]:
-    return ["mid", *(band.prefix + end for band in bands_in(columns) for end in ("lower", "upper"))]
+    return ["mid", *(end for band in bands_in(columns) for end in band.ends)]
 
 
 def parameters_in(columns: Container[str]) -> list[str]:

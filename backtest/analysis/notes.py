@@ -36,7 +36,7 @@ def accuracy_by_date(quotes: Columns, attrs: Mapping[str, Any]) -> Columns:
 
 def below_intrinsic_by_date(quotes: Columns) -> Columns:
     """How many quotes have an informed benchmark that reaches below their intrinsic value."""
-    lower = quotes.get(f"{INFORMED.prefix}lower", np.nan)
+    lower = quotes.get(INFORMED.lower, np.nan)
     is_below = lower < price_limits(Chain.of(quotes))[0] - 1e-9 * quotes["spot"]
     return {"below_intrinsic": np.add.reduceat(is_below.astype(int), first_rows(quotes["date"]))}
 

@@ -34,7 +34,7 @@ def derived_variables(stored: Container[Any], attrs: Mapping[str, Any]) -> dict[
         ),
     }
     for band in bands_in(stored):
-        lower, upper = f"{band.prefix}lower", f"{band.prefix}upper"
+        lower, upper = band.ends
         found[f"{band.prefix}miss"] = Derived(
             Variable(POINTS, f"ask - {upper} above the band, bid - {lower} below it, else 0"),
             (*QUOTED, lower, upper),

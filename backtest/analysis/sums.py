@@ -48,8 +48,7 @@ def term_name(band: str, term: str, further_level: float | None = None) -> str:
 
 def further_levels(quotes: Columns, band: Band, attrs: Mapping[str, Any]) -> list[float]:
     """Those at which the quotes have the band."""
-    lower = f"{band.prefix}lower"
-    return [level for level in attrs["further_levels"] if at_level(lower, level) in quotes]
+    return [level for level in attrs["further_levels"] if at_level(band.lower, level) in quotes]
 
 
 def block_sums(quotes: Columns, attrs: Mapping[str, Any]) -> BlockSums:

@@ -104,7 +104,7 @@ def scored_terms(quotes: Columns, lower: Floats, upper: Floats, level: float) ->
 def columns_scored(variables: Container[Any], attrs: Mapping[str, Any]) -> list[str]:
     """Those that `band_terms` reads, for every band among the `variables` at every level."""
     bands = dict.fromkeys([BOUNDS, NAIVE, *bands_in(variables)])
-    ends = [band.prefix + end for band in bands for end in ("lower", "upper")]
+    ends = [end for band in bands for end in band.ends]
     further = [at_level(end, level) for level in attrs["further_levels"] for end in ends]
     return [
         *(*QUOTED, "lower_se", "upper_se", *ends),
@@ -117,8 +117,7 @@ def band_terms(
     quotes: Columns, band: Band, level: float, is_further: bool = False
 ) -> Iterator[tuple[str, Floats]]:
     """Each quote's terms; 0 if it is not priced. At a further level there are fewer of them."""
-    ends = [band.prefix + end for end in ("lower", "upper")]
-    lower, upper = (quotes[at_level(end, level) if is_further else end] for end in ends)
+    lower, upper = (quotes[at_level(end, level) if is_further else end] for end in band.ends)
     terms = scored_terms(quotes, lower, upper, level)
     yield from terms.items()
     if is_further:
@@ -137,7 +136,7 @@ def band_terms(
         yield side, where(distance > 0)
         yield f"miss_{side}", where(points * distance, known & (distance > 0))
 
-    width_iv = quotes[f"{ends[1]}_iv"] - np.nan_to_num(quotes[f"{ends[0]}_iv"])
+    width_iv = quotes[f"{band.upper}_iv"] - np.nan_to_num(quotes[f"{band.lower}_iv"])
     with_iv = known & ~np.isnan(width_iv)
     yield "with_iv", where(with_iv)
     yield "width_iv", where(width_iv, with_iv)
@@ -147,7 +146,7 @@ def band_terms(
     yield "mid_with_spread", where(mid, with_spread)
     yield "width_with_spread", where(width, with_spread)
 
-    matched = known & ~np.isnan(quotes[f"{NAIVE.prefix}upper"])
+    matched = known & ~np.isnan(quotes[NAIVE.upper])
     yield "matched", where(matched)
     yield "matched_covered", where(terms["covered"], matched)
     yield "matched_score", where(terms["score"], matched)

@@ -18,7 +18,7 @@ BANDS = {band.name: band for band in _ALL}
 
 
 def bands_in(variables: Container[Any]) -> list[Band]:
-    return [band for band in BANDS.values() if f"{band.prefix}lower" in variables]
+    return [band for band in BANDS.values() if band.lower in variables]
 
 
 def judged_bands(variables: Container[Any]) -> list[Band]:

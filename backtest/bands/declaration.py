@@ -57,19 +57,32 @@ class Band:
     learn: Learn | None = None
     reads: tuple[str, ...] = ()  # the results that `learn` gets beside the quotes and their status
     needs: str | None = None  # the attribute of a run that turns it on
-    method: int = 1  # counts the ways in which releases have made it
+    method: int = 1  # a version number, raised whenever a release changes the band's values
 
     @property
     def title(self) -> str:
         return self.label[0].upper() + self.label[1:]
 
     @property
+    def lower(self) -> str:
+        """The name of the variable that holds its lower end."""
+        return f"{self.prefix}lower"
+
+    @property
+    def upper(self) -> str:
+        return f"{self.prefix}upper"
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        return self.lower, self.upper
+
+    @property
     def is_judged(self) -> bool:
-        """The bounds are, and any band that forecasts. The others are there for comparison."""
+        """Whether reports give a verdict on it. The other bands are there for comparison."""
         return not self.prefix or self.role == "forecast"
 
     def learnt_variables(self, further_levels: list[float]) -> dict[str, Variable]:
-        ends = [f"{self.prefix}lower", f"{self.prefix}upper"] if self.learn else []
+        ends = list(self.ends) if self.learn else []
         return {**self.variables, **at_levels(ends, further_levels)}
 
 

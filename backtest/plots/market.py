@@ -84,7 +84,7 @@ def _draw(axes: Axes, x: pd.Series, quotes: pd.DataFrame) -> None:
     bands, is_short = bands_in(quotes), len(quotes) <= 2
     marker, width = "_" if is_short else "", 0.9 if len(quotes) < 300 else 0.4
     for depth, band in enumerate(band for band in bands if band.role == "model"):
-        lower, upper = (volatility_of(quotes, band.prefix + end) for end in ("lower", "upper"))
+        lower, upper = (volatility_of(quotes, end) for end in band.ends)
         label, alpha = band.label, 0.2 + 0.1 * depth  # each lies within the one before
         if is_short:
             axes.vlines(x, lower, upper, color=BLUE, alpha=alpha, linewidth=14, label=label)
@@ -94,7 +94,7 @@ def _draw(axes: Axes, x: pd.Series, quotes: pd.DataFrame) -> None:
             axes.plot(x, upper, color=BLUE, alpha=alpha + 0.1, marker=marker, linewidth=width)
     axes.plot(x, volatility_of(quotes, "price"), color=BLUE, linewidth=0.8, label="model's price")
     for band in (band for band in bands if band.role == "forecast"):
-        ends = np.column_stack([volatility_of(quotes, band.prefix + e) for e in ("lower", "upper")])
+        ends = np.column_stack([volatility_of(quotes, end) for end in band.ends])
         axes.plot(x, ends, color=band.colour, label=band.label, marker=marker, linewidth=width)
     mids = volatility_of(quotes, "mid")
     covered, size = quotes["covered"] == 1, 14 if len(quotes) < 300 else 5

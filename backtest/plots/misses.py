@@ -107,7 +107,7 @@ def _draw_sides(axes: Axes, band: Band, table: pd.DataFrame) -> None:
 
 def _costliest_expiry(results: DatedResults, date: pd.Timestamp, band: Band) -> pd.DataFrame:
     """The smile of the expiry that adds most to the date's penalty, or else has most misses."""
-    lower, upper = band.prefix + "lower", band.prefix + "upper"
+    lower, upper = band.ends
     names = [*SMILE_COLUMNS, lower, upper, f"{lower}_iv", f"{upper}_iv"]
     row = nearest(results.dates, date)
     quotes = pd.DataFrame(results.columns(slice(row, row + 1), names))
@@ -125,13 +125,12 @@ def _costliest_expiry(results: DatedResults, date: pd.Timestamp, band: Band) -> 
 def _draw_smile(axes: Axes, band: Band, quotes: pd.DataFrame) -> None:
     """Where the band's lower end has no implied volatility, only its upper end is drawn."""
     x, mid = quotes["strike"] / quotes["spot"], volatility_of(quotes, "mid")
-    ends = [band.prefix + end for end in ("lower", "upper")]
-    lower, upper = (volatility_of(quotes, end) for end in ends)
+    lower, upper = (volatility_of(quotes, end) for end in band.ends)
     axes.fill_between(x, lower, upper, color=band.colour, alpha=0.3, lw=0, label=band.label)
     marker = "_" if len(quotes) <= 2 else ""
     axes.plot(x, np.column_stack([lower, upper]), color=band.colour, lw=0.6, marker=marker)
 
-    below, above = quotes["bid"] < quotes[ends[0]], quotes["ask"] > quotes[ends[1]]
+    below, above = quotes["bid"] < quotes[band.lower], quotes["ask"] > quotes[band.upper]
     for rows, marker, style in (
         (~above & ~below, ".", {"label": "covered", "color": "black"}),
         (above & ~below, "^", _ABOVE),

@@ -68,7 +68,7 @@ class _Smiles:
 
     @cached_property
     def _ends(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.quotes[f"{self.band.prefix}lower"], self.quotes[f"{self.band.prefix}upper"]
+        return self.quotes[self.band.lower], self.quotes[self.band.upper]
 
     @cached_property
     def _verdicts(self) -> tuple[Bools, Bools]:
@@ -145,7 +145,7 @@ class _Smiles:
         marked = np.flatnonzero(is_ticked | ~np.isnan(drawn["mid"]))
         span = slice(marked[0], marked[-1] + 1) if marked.size else slice(None)
         bands = bands_in(self.quotes)
-        ends = {band.label: (f"{band.prefix}lower_iv", f"{band.prefix}upper_iv") for band in bands}
+        ends = {band.label: (f"{band.lower}_iv", f"{band.upper}_iv") for band in bands}
         lower, upper = ends.pop(self.band.label)
         return Chart(
             self._name(expiry),

@@ -80,7 +80,7 @@ class Observer:
     def _marks(self, dates: list[str]) -> list[tuple[int | None, ...]]:
         """For each date, a checksum of each band, or None where it has none yet."""
         store = self.run.store
-        ends = [store.ledger.checksums[f"{band.prefix}upper"] for band in bands_in(store.columns)]
+        ends = [store.ledger.checksums[band.upper] for band in bands_in(store.columns)]
         return [tuple(checksums.get(date) for checksums in ends) for date in dates]
 
     def _find_stale(self) -> None:

@@ -38,7 +38,7 @@ def stored_stages(run: Follower, fitted: int, has_ended: bool) -> list[Stage]:
     bands = [
         band for band in learning_bands(run.manifest["attributes"]) if band.name in store.groups
     ]
-    ends = [f"{band.prefix}lower" for band in bands]
+    ends = [band.lower for band in bands]
     ended = [date for date in dates if store.status[date] != Status.PENDING]
     learnt = sum(store.status[d] == Status.FAILED or store.ledger.has(d, ends) for d in ended)
     stages = [Stage("Price", len(ended), len(dates), "dates")]

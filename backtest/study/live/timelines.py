@@ -73,7 +73,7 @@ class Timelines:
                 states.append("pending")
             else:
                 states.append(None if date in self.seen.glances else "done, and being read")
-        ends = [store.ledger.checksums[f"{band.prefix}upper"] for band in self._bands]
+        ends = [store.ledger.checksums[band.upper] for band in self._bands]
         revisions = [store.status[d] + sum(end.get(d, 0) for end in ends) for d in self._dates]
         return {"date": _milliseconds(self._dates), "state": states, "revision": revisions}
 
