@@ -16,7 +16,7 @@ from backtest.variables import PRICE, VOLATILITY, Variable
 
 _LONGEST_GAP = pd.Timedelta(days=7)
 _TRAILING_WEEKS = 26
-_MATURITY_DAYS = (30, 91, 365)  # volatilities of like maturity pool their changes
+_MATURITY_DAYS = (30, 91, 365)  # changes are pooled within the buckets that these ends make
 _FEWEST_IN_A_TAIL = 2
 _CONTRACT = ["expiry", "morning", "put", "strike"]
 
@@ -56,8 +56,10 @@ NAIVE = Band(
 
 
 def _volatilities(market: pd.DataFrame, memory: Columns) -> tuple[Floats, Floats]:
-    """Each mid's implied volatility; and its contract's last known one, with that quote's half
-    spread, if it is recent."""
+    """Each mid's implied volatility, and [volatility or half spread, quote] of its last quote.
+
+    The last quote is the same contract's latest known one. It is NaN if over a week old.
+    """
     chain, bid, ask = Chain.of(market), market["bid"].to_numpy(), market["ask"].to_numpy()
     volatility = implied_volatilities(chain, (bid + ask) / 2)
     quotes = market[["date", "expiry", "morning", "strike"]].assign(

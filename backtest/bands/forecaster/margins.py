@@ -39,10 +39,10 @@ class Margins(NamedTuple):
         logs = np.log(np.clip(1.1 * normal, 0.01, 10))
         return cls(np.tile(logs[:, None, None], (1, 2, GROUPS)), np.zeros(()))
 
-    def ends(self, made: Prediction) -> Floats:
+    def ends(self, predicted: Prediction) -> Floats:
         """[level, lower or upper, quote], without regard to arbitrage."""
-        margins = np.exp(self.log_multiples)[..., made.groups] * made.error
-        return made.mid + _SIDES * (made.half_spread + margins)
+        margins = np.exp(self.log_multiples)[..., predicted.groups] * predicted.error
+        return predicted.mid + _SIDES * (predicted.half_spread + margins)
 
     def within_limits(self, levels: Floats, ends: Floats, chain: Chain) -> Floats:
         least, most = price_limits(chain)
@@ -51,21 +51,26 @@ class Margins(NamedTuple):
     def learnt(
         self,
         levels: Floats,
-        made: Prediction,
+        predicted: Prediction,
         ends: Floats,
         chain: Chain,
         prices: Prices,
         overlap: int,
     ) -> "Margins":
-        """`ends` are as `ends` gave them. No margin fixes a miss below the floor, so such misses
-        are not counted, and the other quotes are allowed as many fewer."""
+        """Updated with a date's misses of the `ends`, which are those before `within_limits`.
+
+        A wider margin cannot cover a bid below the floor. So such misses are not counted, and
+        the other quotes' allowed share of misses is reduced by their rate.
+        """
         missed = _SIDES * (np.array([prices.bid, prices.ask]) - ends) > 0
         allowed = 1 - levels[:, None, None] - self._has_floor(levels) * self.breaches
         excess = (missed - allowed / 2).reshape(-1, len(chain))
         sums = np.reshape(
-            [np.bincount(made.groups, row, GROUPS) for row in excess], (-1, 2, GROUPS)
+            [np.bincount(predicted.groups, row, GROUPS) for row in excess], (-1, 2, GROUPS)
         )
-        counts = np.bincount(made.groups, minlength=GROUPS) + 2  # a lone quote is weak evidence
+        counts = (
+            np.bincount(predicted.groups, minlength=GROUPS) + 2
+        )  # a lone quote is weak evidence
         log_multiples = self.log_multiples + _STEP / math.sqrt(overlap) * sums / counts
         breaches = np.mean(prices.bid < price_limits(chain)[0])
         return Margins(
@@ -79,7 +84,7 @@ class Margins(NamedTuple):
 
 
 def nested(ends: Floats, levels: Floats) -> Floats:
-    """So that a higher level's band holds a lower one's. The first level's stays as it is."""
+    """Make each level's band contain those of lower levels. The first level's is unchanged."""
     outward, is_higher = _SIDES * ends, (levels > levels[0])[:, None, None]
     outward = np.where(is_higher, np.maximum(outward, outward[0]), np.minimum(outward, outward[0]))
     outward[np.argsort(levels)] = np.sort(outward, axis=0)

@@ -17,8 +17,8 @@ from backtest.models.state import Chain
 Record = TypeVar("Record")
 
 
-class _Knowledge(NamedTuple):
-    """All that the quotes up to the surface's date have taught."""
+class _State(NamedTuple):
+    """All that has been learnt from the quotes up to the surface's date."""
 
     surface: Surface
     predictor: Predictor
@@ -28,9 +28,10 @@ class _Knowledge(NamedTuple):
 def forecast(
     block: LearningBlock, memory: Columns, model_of: Callable[[slice], Model] | None = None
 ) -> tuple[Floats, Columns]:
-    """[level, lower or upper, selected quote], and the next memory. NaN until a quote is known.
+    """The ends [level, lower or upper, selected quote], and the next block's memory.
 
-    `model_of` takes a date's rows in the market.
+    The ends are NaN until an earlier quote is known. `model_of` is given a date's rows in the
+    market.
     """
     market, levels = block.market, np.array(block.levels)
     whole, starts = Chain.of(market), first_rows(market["date"])
@@ -43,8 +44,9 @@ def forecast(
         market[name].to_numpy() for name in ("bid", "ask", "basis", "model_variance")
     )
     count = len({name.partition("/")[0] for name in memory})
-    # One for each date from the last that is known, so that a lag only delays their use.
-    history = [_unpacked(_Knowledge, memory, f"{n}/") for n in range(count)]
+    # The states after each recent date. With a lag, a forecast may use only the oldest of them,
+    # while learning continues from the newest.
+    history = [_unpacked(_State, memory, f"{n}/") for n in range(count)]
 
     bands = np.full((levels.size, 2, len(market)), np.nan)
     for start, stop in zip(starts, [*starts[1:], len(market)], strict=False):
@@ -53,9 +55,9 @@ def forecast(
         usable = sum(past.surface.number < known_before[start] for past in history)
         history = history[max(usable - 1, 0) :]
         if usable:
-            known = history[0]
-            made = known.predictor.predict(known.surface, day, model_of and model_of(rows))
-            ends = known.margins.ends(made)
+            known, model = history[0], model_of(rows) if model_of else None
+            prediction = known.predictor.predict(known.surface, day, model)
+            ends = known.margins.ends(prediction)
             bands[..., rows] = known.margins.within_limits(levels, ends, day.chain)
 
         prices = Prices(bid[rows], ask[rows], basis[rows], variance[start])
@@ -64,13 +66,13 @@ def forecast(
         )
         if seen := observe(day, prices, surface):
             if usable:
-                predictor = predictor.learnt(made, prices, seen, len(history))
-                margins = margins.learnt(levels, made, ends, day.chain, prices, len(history))
-            history.append(_Knowledge(seen.surface, predictor, margins))
+                predictor = predictor.learnt(prediction, prices, seen, len(history))
+                margins = margins.learnt(levels, prediction, ends, day.chain, prices, len(history))
+            history.append(_State(seen.surface, predictor, margins))
 
     after: Columns = {}
-    for n, knowledge in enumerate(history):
-        after |= _packed(knowledge, f"{n}/")
+    for n, state in enumerate(history):
+        after |= _packed(state, f"{n}/")
     return nested(bands[..., block.selected], levels), after
 
 
@@ -78,8 +80,10 @@ def _packed(record: Any, prefix: str) -> Columns:
     """The arrays of nested named tuples, by their paths."""
     arrays: Columns = {}
     for name, value in record._asdict().items():
-        is_record = isinstance(value, tuple)
-        arrays |= _packed(value, f"{prefix}{name}/") if is_record else {prefix + name: value}
+        if isinstance(value, tuple):
+            arrays |= _packed(value, f"{prefix}{name}/")
+        else:
+            arrays[prefix + name] = value
     return arrays
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from backtest.arrays import Floats, Ints
-from backtest.bands.forecaster.regressors import LARGEST, Evidence, Model
+from backtest.bands.forecaster.regressors import LARGEST, Model, RegressorRows
 from backtest.bands.forecaster.ridge import Ridge
 from backtest.bands.forecaster.surface import Day, Observation, Prices, Surface, with_basis
 from backtest.formula.black_scholes import prices, vegas
@@ -19,9 +19,9 @@ from backtest.models.state import DAYS_PER_YEAR
 _MATURITY_DAYS = (30, 91, 182, 365, 730)  # where one group ends and the next begins
 _AT_THE_MONEY = (-0.7, 0.7)  # in standard deviations; a group lies below, between or above
 GROUPS = 3 * (len(_MATURITY_DAYS) + 1)
-_HALF_LIFE = 500  # dates; the size of errors is forgotten twice as fast
-_GROSS = 2  # typical changes; a larger residual counts for less (Huber, 1964)
-_LARGEST_ERROR = 8  # expected ones
+_HALF_LIFE = 500  # in dates; the regression of the error's size has half of it
+_GROSS = 2  # Huber's (1964) threshold, in typical changes: larger residuals are downweighted
+_LARGEST_ERROR = 8  # errors are capped at this multiple of the expected error
 
 
 class _Regressed(NamedTuple):
@@ -73,7 +73,7 @@ class Predictor(NamedTuple):
         return cls(blank, blank, blank, np.zeros(()), np.zeros(GROUPS))
 
     def predict(self, surface: Surface, day: Day, model: Model | None) -> Prediction:
-        given = Evidence(surface, day, model)
+        given = RegressorRows(surface, day, model)
         then, daily_sd, typical = given.then, given.daily_sd, given.typical_change
         basis = _Regressed.by(self.basis, given.of_basis(), then.usual_basis, daily_sd)
         carried = then.smooth + then.neighbours + then.own / 2
@@ -107,28 +107,41 @@ class Predictor(NamedTuple):
         )
 
     def learnt(
-        self, made: Prediction, quoted: Prices, seen: Observation, overlap: int
+        self, predicted: Prediction, quoted: Prices, seen: Observation, overlap: int
     ) -> "Predictor":
-        """After a date. With a lag, the errors of so many dates `overlap`, and teach less."""
-        error = np.abs(quoted.mid - made.mid) + np.abs(quoted.half_spread - made.half_spread)
-        importance = np.sqrt(made.unit / made.unit.mean())  # the score is in price
-        change = made.log_volatility.change_to(seen.log_volatility)
-        huber = 1 / np.fmax(np.abs(change - made.log_volatility.change) / _GROSS, 1)
-        weights, half_life = importance * made.volatility_share * huber, _HALF_LIFE * overlap**0.5
-        # One step of Fisher scoring, in a gamma regression with a log link.
-        working = made.log_error.change + np.minimum(error / made.error, _LARGEST_ERROR) - 1
+        """Updated with a date's quotes.
 
-        in_units = (error / made.unit).clip(1e-6, 100)
-        mean, counts = in_units.mean(), np.bincount(made.groups, minlength=GROUPS)
-        in_group = np.log((np.bincount(made.groups, in_units / mean, GROUPS) + 2) / (counts + 2))
-        basis_change = made.basis.change_to(seen.basis).clip(-LARGEST, LARGEST)
+        With a lag, the forecast horizons of `overlap` dates overlap. Their errors are correlated,
+        so the regressions learn more slowly.
+        """
+        error = np.abs(quoted.mid - predicted.mid) + np.abs(
+            quoted.half_spread - predicted.half_spread
+        )
+        importance = np.sqrt(predicted.unit / predicted.unit.mean())  # the score is in price
+        change = predicted.log_volatility.change_to(seen.log_volatility)
+        huber = 1 / np.fmax(np.abs(change - predicted.log_volatility.change) / _GROSS, 1)
+        weights, half_life = (
+            importance * predicted.volatility_share * huber,
+            _HALF_LIFE * overlap**0.5,
+        )
+        # One step of Fisher scoring, in a gamma regression with a log link.
+        working = (
+            predicted.log_error.change + np.minimum(error / predicted.error, _LARGEST_ERROR) - 1
+        )
+
+        in_units = (error / predicted.unit).clip(1e-6, 100)
+        mean, counts = in_units.mean(), np.bincount(predicted.groups, minlength=GROUPS)
+        in_group = np.log(
+            (np.bincount(predicted.groups, in_units / mean, GROUPS) + 2) / (counts + 2)
+        )
+        basis_change = predicted.basis.change_to(seen.basis).clip(-LARGEST, LARGEST)
         return Predictor(
-            self.basis.updated(made.basis.regressors, basis_change, 1.0, half_life, ridge=5),
+            self.basis.updated(predicted.basis.regressors, basis_change, 1.0, half_life, ridge=5),
             self.volatility.updated(
-                made.log_volatility.regressors, change, weights, half_life, ridge=0.1
+                predicted.log_volatility.regressors, change, weights, half_life, ridge=0.1
             ),
             self.error.updated(
-                made.log_error.regressors, working, importance, half_life / 2, ridge=overlap
+                predicted.log_error.regressors, working, importance, half_life / 2, ridge=overlap
             ),
             np.asarray(self.recent_error + 0.3 * (np.log(mean) - self.recent_error)),
             self.group_error + 0.2 * (counts > 0) * (in_group - self.group_error),

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Floats
-from backtest.bands.forecaster.places import Place, hats
+from backtest.bands.forecaster.coordinates import Coordinates, hats
 from backtest.bands.forecaster.surface import Day, Surface
 from backtest.estimation.smiles import FEWEST_DAYS
 from backtest.models.state import DAYS_PER_YEAR, Chain
 
-LARGEST = 10  # of a regressor, so that no wild quote rules a regression
+LARGEST = 10  # regressors are clipped to this size, so that no outlier dominates a regression
 
 
 class ModelView(NamedTuple):
@@ -27,16 +27,16 @@ class ModelView(NamedTuple):
     width: Floats  # of its band, now
 
 
-# From the contracts as they stood on the earlier date.
+# It is given the date's contracts as they stood on the earlier date.
 Model = Callable[[Chain], ModelView]
 
 
-class Evidence:
-    """For the quotes of a `day`, from the `surface` of an earlier one."""
+class RegressorRows:
+    """The regressors for the quotes of a `day`, given the `surface` of an earlier one."""
 
     def __init__(self, surface: Surface, day: Day, model: Model | None) -> None:
         self.then = then = surface.read(day)
-        self._view = model and model(then.chain)
+        self._view = model(then.chain) if model else None
         chain, self._ones = day.chain, np.ones(len(day.chain))
         dates = np.array([[surface.number], [day.number]], "datetime64[D]")
         days = max(day.calendar.sessions_between(*dates).item(), 1)
@@ -56,8 +56,8 @@ class Evidence:
         self._premium = _log_ratio(chain.variance, surface.volatility**2 / 2)
         self._common_basis = np.median(surface.unusual_basis)
 
-        place = Place.of(chain, surface.volatility)
-        self._by_maturity, by_strike = hats(place.maturity, 4), hats(place.strike, 5)
+        coordinates = Coordinates.of(chain, surface.volatility)
+        self._by_maturity, by_strike = hats(coordinates.maturity, 4), hats(coordinates.strike, 5)
         self._by_cell = (self._by_maturity[:, None] * by_strike).reshape(-1, len(chain))
         self._by_axis = np.vstack([self._by_maturity, np.diff(by_strike, axis=0)])
 
@@ -96,7 +96,7 @@ class Evidence:
         return rows
 
     def of_error(self, unit: Floats, volatility_share: Floats) -> list[Floats]:
-        """For an error whose first guess is `unit`, of which the volatility has that share."""
+        """`unit` is a first guess of the error, and `volatility_share` its part due to vega."""
         then, view = self.then, self._view
         rows = [
             self._by_cell,

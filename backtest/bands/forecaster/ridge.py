@@ -18,7 +18,7 @@ class Ridge(NamedTuple):
         return cls(np.zeros(()), np.zeros(()), np.zeros(0))
 
     def predict(self, regressors: Floats) -> Floats:
-        """From [regressor, quote]. A quote's value is the same whatever the other quotes are."""
+        """`regressors` is [regressor, quote]. einsum rounds a quote alike in any batch."""
         if not self.coefficients.size:
             return np.zeros(regressors.shape[1])
         return np.einsum("i,ij->j", self.coefficients, regressors)

@@ -11,13 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.arrays import Bools, Columns, Complexes, Floats, Ints
-from backtest.bands.forecaster.places import NODES, STRIKES, Place, hats, roughness, segment
+from backtest.bands.forecaster.coordinates import (
+    NODES,
+    STRIKES,
+    Coordinates,
+    hats,
+    roughness,
+    segment,
+)
 from backtest.bands.forecaster.ridge import solve
 from backtest.formula.black_scholes import implied_volatilities
 from backtest.market.calendars import Calendar
 from backtest.models.state import DAYS_PER_YEAR, Chain
 
-# On the change from the last date's surface, which so fills in where this date has no quotes.
+# It penalises the roughness of the change from the last date's surface. So that surface's shape
+# fills in where this date has no quotes.
 _PENALTY = (
     0.9 * roughness(1, 1)
     + 0.3 * roughness(2, 0)
@@ -25,7 +33,7 @@ _PENALTY = (
     + 0.001 * (roughness(1, 0) + roughness(0, 1))
 )
 _BASIS_RATE, _RECENT_RATE = 0.2, 0.5  # of the running means
-_KEPT_DAYS = 7  # of a contract that is no longer quoted
+_KEPT_DAYS = 7  # for which a contract is remembered after its last quote
 _PRICES = np.linspace(0, 1, 11)  # the nodes of the half spread; see `_price_position`
 
 
@@ -40,7 +48,7 @@ class Day:
 
     @property
     def contracts(self) -> Complexes:
-        """As numbers that can be sorted and searched."""
+        """A sortable key for each contract: settlement and kind, with the strike as `imag`."""
         return 2 * self.settlement + self.chain.put + 1j * self.chain.strike
 
 
@@ -103,8 +111,8 @@ class Surface(NamedTuple):
         then = replace(now, maturity=maturity, spot=spot, variance=variance)
         then = with_basis(then, self.usual_basis_at(maturity) + unusual)
 
-        place = Place.of(then, self.volatility)
-        nodes, weights = place.corners()
+        coordinates = Coordinates.of(then, self.volatility)
+        nodes, weights = coordinates.corners()
         expiry, has_expiry = _found(self.settlements, day.settlement)
         contract, was_quoted = _found(self.contracts, day.contracts)
         is_fresh = was_quoted & (self.last_quoted[contract] == self.number)
@@ -114,7 +122,7 @@ class Surface(NamedTuple):
             unusual_basis=unusual,
             smooth=(self.nodes[nodes] * weights).sum(axis=0),
             recent=(self.recent_nodes[nodes] * weights).sum(axis=0),
-            neighbours=has_expiry * _along_expiry(self.neighbours, expiry, place),
+            neighbours=has_expiry * _along_expiry(self.neighbours, expiry, coordinates),
             own=np.where(is_fresh, 1, 0.5) * was_quoted * self.own[contract],
             own_half_spread=was_quoted * self.own_half_spread[contract],
             has_expiry=has_expiry,
@@ -155,15 +163,15 @@ def observe(day: Day, prices: Prices, last: Surface | None) -> Observation | Non
     weight = np.where(known, np.exp(-z * z * np.where((z > 0) == chain.put, 0.25, 0.75)) + 1e-6, 0)
     logs = np.log(np.where(known, volatility, 1))
     at_the_money = np.exp(np.average(logs, weights=weight**8))
-    place = Place.of(chain, at_the_money)
-    nodes, residual = _smoothed(place, logs, weight, last.nodes if last else np.zeros(NODES))
-    neighbours = _local_means(place, expiry, residual, weight)
+    coordinates = Coordinates.of(chain, at_the_money)
+    nodes, residual = _smoothed(coordinates, logs, weight, last.nodes if last else np.zeros(NODES))
+    neighbours = _local_means(coordinates, expiry, residual, weight)
     half_spread = prices.half_spread / chain.spot
     half_spreads, own_half_spread = _by_price(_price_position(mid, chain.spot), half_spread)
     by_contract = {
         "contracts": day.contracts,
         "last_quoted": np.full(len(chain), day.number),
-        "own": known * (residual - _along_expiry(neighbours, expiry, place)),
+        "own": known * (residual - _along_expiry(neighbours, expiry, coordinates)),
         "own_half_spread": own_half_spread * chain.spot,
     }
     recent = last.recent_nodes if last else nodes
@@ -187,7 +195,7 @@ def observe(day: Day, prices: Prices, last: Surface | None) -> Observation | Non
 
 
 def with_basis(chain: Chain, basis: Floats) -> Chain:
-    """With its forward moved by so much, in logs."""
+    """The chain with the log of its forward moved by `basis`."""
     return replace(chain, dividend=chain.dividend - basis / chain.maturity)
 
 
@@ -202,9 +210,11 @@ def _basis(maturities: Floats, found: Floats, last: Surface | None) -> tuple[Flo
     return usual + rate * excess, (1 - rate) * excess
 
 
-def _smoothed(place: Place, values: Floats, weight: Floats, prior: Floats) -> tuple[Floats, Floats]:
+def _smoothed(
+    coordinates: Coordinates, values: Floats, weight: Floats, prior: Floats
+) -> tuple[Floats, Floats]:
     """The nodes of a penalised least-squares fit, and its residuals."""
-    nodes, shares = place.corners()
+    nodes, shares = coordinates.corners()
     weighted = shares * weight / weight.max()
     pairs, products = nodes[:, None] * NODES + nodes, weighted[:, None] * shares
     gram = np.bincount(pairs.ravel(), products.ravel(), NODES**2).reshape(NODES, NODES)
@@ -213,9 +223,9 @@ def _smoothed(place: Place, values: Floats, weight: Floats, prior: Floats) -> tu
     return fitted, values - (fitted[nodes] * shares).sum(axis=0)
 
 
-def _local_means(place: Place, expiry: Ints, values: Floats, weight: Floats) -> Floats:
+def _local_means(coordinates: Coordinates, expiry: Ints, values: Floats, weight: Floats) -> Floats:
     """[expiry, strike node], shrunk toward 0 where there are few quotes."""
-    before, share = segment(place.strike, STRIKES)
+    before, share = segment(coordinates.strike, STRIKES)
     nodes = (expiry * STRIKES + before + np.array([[0], [1]])).ravel()
     weights, size = np.array([1 - share, share]) * weight, (expiry.max() + 1) * STRIKES
     sums, counts = (
@@ -224,8 +234,8 @@ def _local_means(place: Place, expiry: Ints, values: Floats, weight: Floats) -> 
     return (sums / (counts + 0.1)).reshape(-1, STRIKES)
 
 
-def _along_expiry(table: Floats, expiry: Ints, place: Place) -> Floats:
-    before, share = segment(place.strike, STRIKES)
+def _along_expiry(table: Floats, expiry: Ints, coordinates: Coordinates) -> Floats:
+    before, share = segment(coordinates.strike, STRIKES)
     return (1 - share) * table[expiry, before] + share * table[expiry, before + 1]
 
 
@@ -245,7 +255,7 @@ def _by_price(position: Floats, values: Floats) -> tuple[Floats, Floats]:
 
 
 def _with_earlier(table: Columns, number: int, last: Surface | None) -> Columns:
-    """In order of contract, with those that were quoted in the last few days but not today."""
+    """Today's contracts and those last quoted a few days ago, sorted by contract."""
     if last:
         kept = last.last_quoted >= number - _KEPT_DAYS
         table = {k: np.concatenate([v, getattr(last, k)[kept]]) for k, v in table.items()}
@@ -254,5 +264,6 @@ def _with_earlier(table: Columns, number: int, last: Surface | None) -> Columns:
 
 
 def _found(keys: np.ndarray, wanted: np.ndarray) -> tuple[Ints, Bools]:
+    """The row of each `wanted` key among the sorted `keys`, and whether it is really there."""
     rows = np.minimum(keys.searchsorted(wanted), keys.size - 1)
     return rows, keys[rows] == wanted

@@ -1,4 +1,4 @@
-"""Places on a volatility surface, and piecewise linear functions over it."""
+"""Where a quote lies on the surface's grid of nodes, and piecewise linear functions on it."""
 
 from typing import NamedTuple
 
@@ -14,14 +14,14 @@ _STEPS = np.linspace(0, 1, MATURITIES)
 _CORNERS = np.array([[0], [1], [STRIKES], [STRIKES + 1]])
 
 
-class Place(NamedTuple):
-    """Both run from 0 to 1."""
+class Coordinates(NamedTuple):
+    """Each quote's maturity and strike, both mapped to the range from 0 to 1."""
 
     maturity: Floats
     strike: Floats
 
     @classmethod
-    def of(cls, chain: Chain, volatility: Floats) -> "Place":
+    def of(cls, chain: Chain, volatility: Floats) -> "Coordinates":
         """Strikes count in standard deviations, with the nodes closest at the money."""
         z = -chain.moneyness / (volatility * np.sqrt(chain.maturity))
         maturity = np.interp(np.log(chain.maturity * DAYS_PER_YEAR), _LOG_DAYS, _STEPS)
@@ -29,24 +29,22 @@ class Place(NamedTuple):
 
     def corners(self) -> tuple[Ints, Floats]:
         """[corner, quote]: the four nodes around each quote, and their bilinear weights."""
-        (row, down), (column, right) = (
-            segment(self.maturity, MATURITIES),
-            segment(self.strike, STRIKES),
-        )
+        row, down = segment(self.maturity, MATURITIES)
+        column, right = segment(self.strike, STRIKES)
         up, left = 1 - down, 1 - right
         weights = np.array([up * left, up * right, down * left, down * right])
         return row * STRIKES + column + _CORNERS, weights
 
 
 def segment(position: Floats, nodes: int) -> tuple[Ints, Floats]:
-    """Of evenly spaced nodes from 0 to 1: the one before, and the share of the way to the next."""
+    """For evenly spaced nodes from 0 to 1: the node before, and the fraction of the way on."""
     scaled = position * (nodes - 1)
     before = np.minimum(scaled.astype(int), nodes - 2)
     return before, scaled - before
 
 
 def hats(position: Floats, nodes: int) -> Floats:
-    """[node, quote]: the weights of linear interpolation between such nodes."""
+    """[node, quote]: the weights of linear interpolation between evenly spaced nodes."""
     return np.maximum(1 - np.abs(position * (nodes - 1) - np.arange(nodes)[:, None]), 0)
 
 
