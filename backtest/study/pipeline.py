@@ -63,7 +63,7 @@ class Pipeline:
                 self._save()
 
     def _accept(self, arrival: Outcome) -> str | None:
-        """Returns the date whose pricing has ended, if it is that."""
+        """Hand an outcome to its stage. Returns its date, if it ends the pricing of one."""
         outcome = self._relay.incoming(arrival)
         if isinstance(outcome, Job):
             self._follow_ups.append(self._relay.outgoing(outcome))
@@ -73,13 +73,15 @@ class Pipeline:
             if outcome.error:
                 self._manifest["failures"][name] = outcome.error
             self._store.set(name, Status.FAILED if outcome.error else Status.DONE, outcome.result)
-        elif outcome.error:
+            return name
+        if outcome.error:
             raise RunStopped(f"The task to {kind} from {name} on failed: {outcome.error}.")
-        else:
-            (self._learning if kind == "learn" else self._reduction).accept(name, outcome.result)
-        return name if kind == "date" else None
+        stage = self._learning if kind == "learn" else self._reduction
+        stage.accept(name, outcome.result)
+        return None
 
     def _release(self) -> None:
+        """Queue the jobs of Learn and Reduce whose inputs are now complete."""
         most = _BLOCKS_SENT_ALONG if self._relay.is_needed else _BLOCKS_UNDER_WAY
         if jobs := self._learning.jobs() + self._reduction.jobs(most):
             self._save()  # they read what is on disk

@@ -35,7 +35,7 @@ class Ready(NamedTuple):
     pricing: Pricing
     manifest: Manifest
     hashes: InputHashes
-    inputs: str  # stands for all ingested quotes
+    inputs: str  # a digest of all ingested quotes
 
 
 @dataclass(frozen=True)
@@ -56,42 +56,36 @@ class Preparation:
             # Before a first plan every date is still to be priced, so workers will be needed.
             on_quotes = None if old["last_date"] else self.workers.start_early
             manifest = resume.unplanned(self.study, old)
-            calendar = recorded_calendar(manifest["attributes"])
+            attrs = manifest["attributes"]
+            calendar = recorded_calendar(attrs)
             ingested = self.shared.ingested(self.study, self.cache, calendar, on_quotes)
             fitting = None
             if self.study.calibrates:
-                fitting = Fitting(
-                    self.study, ingested, out, self.shared.cache, manifest["attributes"]
-                )
-            inputs = digest([block.key for block in ingested.blocks])
-            checks = not is_trusted(self.cache, out / RESULTS, inputs)
-            store = ResultStore(out, old, manifest["groups"])
-            store.disbelieve(store.damage(sorted(store.ledger.rows), store.given) if checks else [])
-            plan = self._plan(old, store, ingested, fitting, manifest["attributes"])
-            manifest = resume.planned(manifest, ingested, plan)
+                fitting = Fitting(self.study, ingested, out, self.shared.cache, attrs)
 
+            inputs = digest([block.key for block in ingested.blocks])
+            verifies = not is_trusted(self.cache, out / RESULTS, inputs)
+            store = ResultStore(out, old, manifest["groups"])
+            damage = store.damage(sorted(store.ledger.rows), store.given) if verifies else []
+            store.disbelieve(damage)
+            plan = self._plan(old, store, ingested, fitting, attrs)
+
+            manifest = resume.planned(manifest, ingested, plan)
             store, layout = ResultStore(out, manifest), planned_layout(self.study, plan.horizons)
             reused = reusable_paths(self.study, plan.horizons)
-            for date in store.unmarked():
-                store.mark(date, Status.DONE)
-            done = set(store.with_status(Status.DONE))
-            lost = store.disbelieve(store.damage(store.dates, store.derived) if checks else [])
-            lost |= done & incomplete_dates(layout, out / PATHS)
-            to_do = set(store.dates) - (done - lost)
+            lost = self._lost_dates(store, layout, verifies)
+            to_do = lost | (set(store.dates) - set(store.with_status(Status.DONE)))
+
             _announce(ingested, plan, len(to_do), len(lost), len(reused))
-            if outdated := resume.outdated_bands(manifest):
-                names = " and the ".join(band.label for band in outdated)
-                say(
-                    f"This release makes the {names} in another way than the one that wrote {out}. "
-                    "The stored ends are replaced by new ones, on every date."
-                )
+            _announce_outdated_bands(manifest, out)
             check_disk(out, layout, to_do)
             if to_do:  # a cluster that is refused must leave the folder as it was
                 self.workers.ready()
 
         break_seal(self.cache)
-        for stale in (COVERAGE, REPORT) if to_do else ():
-            (out / stale).remove()
+        if to_do:
+            (out / COVERAGE).remove()
+            (out / REPORT).remove()
         if fitting:
             fitting.publish()
         self._commit(manifest, store, layout, lost)
@@ -106,7 +100,7 @@ class Preparation:
         fitting: Fitting | None,
         attrs: dict[str, Any],
     ) -> Plan:
-        """Nothing stored is changed until the past has proved to be the same."""
+        """Fit and plan. Nothing stored is changed until the stored dates prove to be unchanged."""
         with resume.unchanged_past(self.folder, old, ingested) as changes:
             if fitting and not changes:
                 with self.shared.turn(fitting.key):
@@ -123,6 +117,17 @@ class Preparation:
                 planning.check_past()
         return planning.plan()
 
+    def _lost_dates(self, store: ResultStore, layout: xr.Dataset, verifies: bool) -> set[str]:
+        """The dates that were done, but whose results or paths are damaged.
+
+        A date that has its results and lacks only its status counts as done.
+        """
+        for date in store.unmarked():
+            store.mark(date, Status.DONE)
+        done = set(store.with_status(Status.DONE))
+        lost = store.disbelieve(store.damage(store.dates, store.derived) if verifies else [])
+        return lost | (done & incomplete_dates(layout, self.folder / PATHS))
+
     def _commit(
         self, manifest: Manifest, store: ResultStore, layout: xr.Dataset, lost: set[str]
     ) -> None:
@@ -131,7 +136,7 @@ class Preparation:
         publish_layout(layout, out / PATHS, attrs)
         write_manifest(out, manifest)
         store.publish(attrs)  # with nothing to do, this may still repair a file
-        for band in resume.outdated_bands(manifest):  # so that a stop leaves no band of two kinds
+        for band in resume.outdated_bands(manifest):  # so that a stop cannot mix two methods
             for date in store.dates:
                 store.ledger.forget(date, store.groups[band.name])
             store.save()
@@ -147,13 +152,27 @@ class Preparation:
         try:
             yield
         except InputError:
-            fits = read_fits(out / FITS)
             if not is_new:
                 self.cache.keep_only(before)
-            elif not (len(fits) and (fits["problem"].iloc[:-1] == "").any()):
+            elif not _has_usable_fit(out):
                 for name in (*resume.OUTPUTS, CACHE, MANIFEST):
                     (out / name).remove()
             raise
+
+
+def _has_usable_fit(folder: Location) -> bool:
+    """A fit prices later dates, so the last date's does not count."""
+    fits = read_fits(folder / FITS)
+    return len(fits) > 0 and bool((fits["problem"].iloc[:-1] == "").any())
+
+
+def _announce_outdated_bands(manifest: Manifest, folder: Location) -> None:
+    if outdated := resume.outdated_bands(manifest):
+        names = " and the ".join(band.label for band in outdated)
+        say(
+            f"This release makes the {names} in another way than the one that wrote {folder}. "
+            "The stored ends are replaced by new ones, on every date."
+        )
 
 
 def _announce(ingested: Ingested, plan: Plan, to_do: int, lost: int, reused: int) -> None:

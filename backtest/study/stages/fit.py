@@ -8,7 +8,7 @@ import datetime as dt
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -65,30 +65,40 @@ class Fitting:
         self.fits, self.replaces_stored = read_fits(self._store), False
 
     def fit(self, workers: Callable[[], Workers], guards_past: bool) -> None:
-        """Stored fits are kept up to the first changed chain.
+        """Keep the stored fits up to the first changed chain, and fit the dates from there on.
 
-        If `guards_past`, fits that replace stored ones wait for the plan to accept them.
+        If `guards_past`, fits that replace stored ones are not saved until the plan accepts them.
         """
-        ingested = self._ingested
+        self._keep_unchanged_fits()
+        if not (wanted := list(self._ingested.chains)[len(self.fits) :]):
+            return
+        if self._days and not (len(self.fits) or can_start(self._ingested, self._days)):
+            raise _too_few_quotes(self._ingested, self._days)
+        self._fit_in_turn(wanted, workers, saves=not (guards_past and self.replaces_stored))
+
+    def publish(self) -> None:
+        self._save_copy()
+        write_fits(self.fits, self._store, self._attrs)
+
+    def _keep_unchanged_fits(self) -> None:
         if entry := self._cache.get(self.key):
             copy = pd.DataFrame(entry.arrays()).set_index("date")
             self.fits = max(self.fits, copy, key=len)
-        stored = list(zip(day_names(self.fits.index), self.fits["chain_checksum"], strict=True))
-        same = [old == new for old, new in zip(stored, ingested.chains.items(), strict=False)]
-        kept = [*same, False].index(False)
-        self.replaces_stored = kept < len(stored)
-        saves = not (guards_past and self.replaces_stored)
-        self.fits, wanted = self.fits.iloc[:kept], list(ingested.chains)[kept:]
-        if not wanted:
-            return
+        stored = zip(day_names(self.fits.index), self.fits["chain_checksum"], strict=True)
+        kept = 0
+        for old, new in zip(stored, self._ingested.chains.items(), strict=False):
+            if old != new:
+                break
+            kept += 1
+        self.replaces_stored = kept < len(self.fits)
+        self.fits = self.fits.iloc[:kept]
 
-        if self._days and not (len(self.fits) or can_start(ingested, self._days)):
-            _refuse_days(ingested, self._days)
-        batches, follow_ups, throttle = _batches(ingested, wanted[0]), deque[Job](), Throttle()
-        follow_ups.append(self._job(next(batches)))
+    def _fit_in_turn(self, dates: list[str], workers: Callable[[], Workers], saves: bool) -> None:
+        batches, throttle = _batches(self._ingested, dates[0]), Throttle()
+        follow_ups = deque([self._job(next(batches))])
         pool, unsaved = workers(), False
         with Progress() as progress:
-            bar = progress.bar("Fit", len(wanted), "dates")
+            bar = progress.bar("Fit", len(dates), "dates")
             try:
                 for outcomes in fan_out(pool, [], follow_ups):
                     if not outcomes and unsaved and throttle.is_due:  # while the next task runs
@@ -98,9 +108,9 @@ class Fitting:
                     for outcome in outcomes:
                         if outcome.error:
                             raise RunStopped(f"The fit of {outcome.name} failed: {outcome.error}.")
-                        self._add(outcome.result, ingested.chains)
+                        self._add(outcome.result)
                         if saves:
-                            self._keep()
+                            self._save_copy()
                             unsaved = True
                         bar.advance(len(outcome.result))
                         if (quotes := next(batches, None)) is not None:
@@ -109,14 +119,11 @@ class Fitting:
                 if unsaved:
                     self.publish()
 
-    def publish(self) -> None:
-        self._keep()
-        write_fits(self.fits, self._store, self._attrs)
-
-    def _keep(self) -> None:
+    def _save_copy(self) -> None:
         self._cache.put(self.key, pack(dict(self.fits.reset_index().items())))
 
-    def _add(self, fresh: pd.DataFrame, chains: dict[str, int]) -> None:
+    def _add(self, fresh: pd.DataFrame) -> None:
+        chains = self._ingested.chains
         fresh["chain_checksum"] = np.array([chains[d] for d in day_names(fresh.index)], np.uint64)
         self.fits = pd.concat([self.fits, fresh]) if len(self.fits) else fresh
 
@@ -140,7 +147,7 @@ def _batches(ingested: Ingested, first: str) -> Iterator[pd.DataFrame]:
 
 
 def chains_to_fit(quotes: pd.DataFrame, days: tuple[int, int] | None) -> dict[dt.date, Quoted]:
-    """Each at its own forward, which a stale spot or a wrong yield would miss."""
+    """Each date's chain, at its parity forwards, which a stale spot or a wrong yield would miss."""
     chain = Chain.of(quotes.assign(dividend=parity_yields(quotes).fillna(quotes["dividend"])))
     bid, ask = quotes["bid"].to_numpy(), quotes["ask"].to_numpy()
     wanted = (quotes["expiry"] - quotes["date"]).dt.days.between(*(days or (0, np.inf))).to_numpy()
@@ -160,9 +167,9 @@ def can_start(
     return False
 
 
-def _refuse_days(ingested: Ingested, days: tuple[int, int]) -> NoReturn:
+def _too_few_quotes(ingested: Ingested, days: tuple[int, int]) -> InputError:
     extent = ingested.extent
-    raise InputError(
+    return InputError(
         f"model.fit_days = {list(days)} leaves too few quotes: no date has {FEWEST_QUOTES} usable "
         f"ones near the money on {FEWEST_EXPIRIES} such expiries. The quotes have "
         f"{extent.fewest_days} to {extent.most_days} days to expiry. Widen it."
@@ -170,10 +177,8 @@ def _refuse_days(ingested: Ingested, days: tuple[int, int]) -> NoReturn:
 
 
 def _fit_dates(task: _FitTask) -> pd.DataFrame:
-    chains, spots = (
-        chains_to_fit(task.quotes, task.days),
-        task.quotes.groupby("date")["spot"].median(),
-    )
+    chains = chains_to_fit(task.quotes, task.days)
+    spots = task.quotes.groupby("date")["spot"].median()
     with one_thread():
         fits = in_turn(chains, len(task.names) > len(DIFFUSION), task.before, task.calendar)
 

@@ -33,20 +33,14 @@ from backtest.study.settings.whole_study import Study
 from cluster.progress import Progress
 
 _LEAD = dt.timedelta(days=210)  # holds every daily fit that bears on the first selected date
-_CHAIN = (
-    "kind",
-    "strike",
-    "maturity",
-    "spot",
-    "rate",
-    "dividend",
-    "bid",
-    "ask",
-)  # what a fit reads
+_READ_BY_A_FIT = ("kind", "strike", "maturity", "spot", "rate", "dividend", "bid", "ask")
+
+# What is saved beside a block's quotes: its counts, checksums and findings. See `_market_block`.
+_Account = dict[str, Any]
 
 
 class MarketBlock(NamedTuple):
-    key: str  # it stands for the quotes, whichever files they came from
+    key: str  # a digest of the quotes, whichever files they came from
     cache_key: str
     entry: Entry
     counts: dict[str, int]  # of quotes, by date
@@ -74,11 +68,8 @@ def ingest(
 
     `on_quotes` is called whenever usable quotes have been read. Most mistakes show before that.
     """
-    hashes, readings, identity = InputHashes(), {}, ingest_identity(study)
-    for role in FORMS:
-        if role != "quotes" and is_files(source := getattr(study.data, role)):
-            with hashes.reading(role, _inputs(study, role)):
-                readings[role] = read(source, getattr(study, role), calendar)
+    hashes = InputHashes()
+    readings = _read_series(study, calendar, hashes)
     state = MarketState(study, readings, calendar)
     history = {role: date_checksums(reading.table) for role, reading in readings.items()}
 
@@ -86,39 +77,8 @@ def ingest(
         sources = _inputs(study, "quotes")
         reader = QuoteReader(study.quotes, calendar, has_yields=study.data.dividends is not None)
         quotes = QuoteFiles(reader, _wanted(study), cache, hashes)
-        bar = progress.bar("Ingest", len(sources), "files read")
-
-        def on_rows(rows: int) -> None:
-            bar.note(f"{rows:,} rows of the next")
-            if rows and on_quotes:
-                on_quotes()
-
-        for source in sources:
-            quotes.add(source, on_rows)
-            bar.advance(1)
-        facts = reader.finish(quotes.reading, quotes.tally)
-
-        dates, blocks, accounts = sorted(quotes.counts), [], []
-        known_before = first_unknown_dates(dates, state.index, study.data.quote_lag)
-        yields: Yields = {}
-        for part in progress.track(
-            "Ingest", split(map(quotes.counts.__getitem__, dates)), "blocks"
-        ):
-            days = dates[part]
-            past = [up_to(days[-1], checksums) for checksums in history.values()]
-            validity = [reading.valid_days for reading in readings.values()]
-            unknown = {day: known_before[day] for day in days}
-            context = digest(identity, calendar.name, unknown, past, validity, yields)
-            key = "market/" + digest(context, quotes.pieces(days), facts.of(days[0], days[-1]))
-            entry = cache.get(key) or cache.put(
-                key, _market_block(quotes, facts, unknown, state, yields)
-            )
-            account = entry.account()
-            yields = account["yields"]
-            accounts.append(account)
-            if account["counts"]:
-                content = digest(context, account["history"], account["extras"])
-                blocks.append(MarketBlock(content, key, cache.entry(key), account["counts"]))
+        _read_quotes(quotes, sources, progress, on_quotes)
+        blocks, accounts = _blocks(study, quotes, state, readings, history, cache, progress)
 
     dropped = sum((Counter(account["repeats"]) for account in accounts), quotes.reading.dropped)
     history["quotes"] = _merged(accounts, "history")
@@ -127,17 +87,9 @@ def ingest(
     if not (history["quotes"] and quotes.extent):
         raise explain_empty(dropped, quotes.extent) or no_usable_row(dropped)
     dropped = sum((Counter(account["dropped"]) for account in accounts), dropped)
-    _check_strikes(accounts)
-    if study.quotes.check_prices:
-        found = [price_check.Finding(*each) for account in accounts for each in account["prices"]]
-        quotes.reading.warnings += price_check.verdict(found)
-    if "index" in readings and not calendar.zone and any(a["is_timed"] for a in accounts):
-        quotes.reading.warn(
-            "The quotes have times of day, and are taken to know their day's close of the index. "
-            "Set market.calendar, so that those from before the close do not."
-        )
+    _check_quotes(study, accounts, quotes.reading)
     if not blocks:
-        raise state.why_none_is_left(f"{dates[0]} to {dates[-1]}", dropped)
+        raise state.why_none_is_left(f"{min(quotes.counts)} to {max(quotes.counts)}", dropped)
     return Ingested(
         blocks=blocks,
         index=state.index,
@@ -175,7 +127,70 @@ def _inputs(study: Study, role: str) -> list[Input]:
     return [source] if isinstance(source, pd.DataFrame) else [*files(source, role)]
 
 
+def _read_series(study: Study, calendar: Calendar, hashes: InputHashes) -> dict[str, Reading]:
+    """The index, the rates and the dividends, where they are files."""
+    readings = {}
+    for role in FORMS:
+        if role != "quotes" and is_files(source := getattr(study.data, role)):
+            with hashes.reading(role, _inputs(study, role)):
+                readings[role] = read(source, getattr(study, role), calendar)
+    return readings
+
+
+def _read_quotes(
+    quotes: QuoteFiles,
+    sources: list[Input],
+    progress: Progress,
+    on_quotes: Callable[[], None] | None,
+) -> None:
+    bar = progress.bar("Ingest", len(sources), "files read")
+
+    def on_rows(rows: int) -> None:
+        bar.note(f"{rows:,} rows of the next")
+        if rows and on_quotes:
+            on_quotes()
+
+    for source in sources:
+        quotes.add(source, on_rows)
+        bar.advance(1)
+
+
+def _blocks(
+    study: Study,
+    quotes: QuoteFiles,
+    state: MarketState,
+    readings: dict[str, Reading],
+    history: dict[str, dict[str, int]],
+    cache: Cache,
+    progress: Progress,
+) -> tuple[list[MarketBlock], list[_Account]]:
+    """The blocks that have quotes left, and the accounts of all. A cached block is reused."""
+    facts, dates = quotes.reader.finish(quotes.reading, quotes.tally), sorted(quotes.counts)
+    known_before = first_unknown_dates(dates, state.index, study.data.quote_lag)
+    validity = [reading.valid_days for reading in readings.values()]
+    settings = ingest_identity(study), quotes.reader.calendar.name, validity
+    blocks, accounts = [], []
+    yields: Yields = {}
+    for part in progress.track("Ingest", split(quotes.counts[date] for date in dates), "blocks"):
+        days = dates[part]
+        past = [up_to(days[-1], checksums) for checksums in history.values()]
+        unknown = {day: known_before[day] for day in days}
+        context = digest(settings, unknown, past, yields)
+        key = "market/" + digest(context, quotes.pieces(days), facts.of(days[0], days[-1]))
+        entry = cache.get(key)
+        if entry is None:
+            entry = cache.put(key, _market_block(quotes, facts, unknown, state, yields))
+        account = entry.account()
+        yields = account["yields"]
+        accounts.append(account)
+        if account["counts"]:
+            content = digest(context, account["history"], account["extras"])
+            blocks.append(MarketBlock(content, key, cache.entry(key), account["counts"]))
+    return blocks, accounts
+
+
 def _wanted(study: Study) -> Select:
+    """The selection, widened to the quotes that fits, lags and put-call parity need."""
     select, lag = study.select, study.data.quote_lag
     if select.start and (study.calibrates or lag > 1):
         start = select.start - _LEAD - dt.timedelta(days=2 * (lag - 1))
@@ -214,18 +229,28 @@ def _market_block(
         # In single precision, because a curve's last digits differ between machines.
         "rates": date_checksums(quotes.astype({"rate": "float32"}), ["rate"]),
         "dividends": date_checksums(quotes.astype({"dividend": "float32"}), ["dividend"]),
-        "chains": date_checksums(quotes, _CHAIN),
+        "chains": date_checksums(quotes, _READ_BY_A_FIT),
         "counts": {f"{day:%Y-%m-%d}": n for day, n in quotes.groupby("date").size().items()},
     }
     return pack(dict(quotes.assign(kind=quotes["kind"].cat.codes).items()), account)
 
 
-def _merged(accounts: list[dict[str, Any]], key: str) -> dict[str, int]:
+def _merged(accounts: list[_Account], key: str) -> dict[str, int]:
     return {date: value for account in accounts for date, value in account[key].items()}
 
 
-def _check_strikes(accounts: list[dict[str, Any]]) -> None:
+def _check_quotes(study: Study, accounts: list[_Account], reading: Reading) -> None:
+    """Refuse strikes in the wrong units, and add other doubts to the `reading`'s warnings."""
     if known := [account["strikes"] for account in accounts if account["strikes"][1]]:
         medians, counts = np.transpose(known)
         ratio = np.quantile(medians, 0.5, weights=counts, method="inverted_cdf")
         price_check.check_strikes(ratio)
+    if study.quotes.check_prices:
+        found = [price_check.Finding(*each) for account in accounts for each in account["prices"]]
+        reading.warnings += price_check.verdict(found)
+    is_timed = any(account["is_timed"] for account in accounts)
+    if is_timed and is_files(study.data.index) and not reading.calendar.zone:
+        reading.warn(
+            "The quotes have times of day, and are taken to know their day's close of the index. "
+            "Set market.calendar, so that those from before the close do not."
+        )
