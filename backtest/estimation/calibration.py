@@ -70,8 +70,8 @@ def in_turn(
         age = max(int(calendar.sessions_between(np.datetime64(since), np.datetime64(date))), 1)
         try:
             fits[date] = last = calibrate(Smiles.of(*quoted), jumps, last, age)
-        except Unusable as reason:
-            fits[date] = str(reason)
+        except Unusable as error:
+            fits[date] = error.reason
         else:
             since = date
     return fits

@@ -1,6 +1,6 @@
 """The quotes of one date that are fit to calibrate to, as implied volatilities."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,16 @@ _NOISE = 0.1  # of the volatility: closing prices may be from trades that are ho
 _MOST_ARBITRAGE = 0.2  # of the quotes
 
 
+# Why a chain gives no fit. Run folders store these words.
+NoFitReason = Literal["thin chain", "arbitrageable chain", "failed fit"]
+
+
 class Unusable(Exception):
-    """A chain gives no fit. The message is the reason, in a few fixed words."""
+    """A chain gives no fit."""
+
+    def __init__(self, reason: NoFitReason) -> None:
+        super().__init__(reason)
+        self.reason = reason
 
 
 class Smiles(NamedTuple):

@@ -13,7 +13,14 @@ import pandas as pd
 from backtest.errors import BacktestWarning, InputError, calendar_day, choice, number
 from backtest.estimation.calibration import Fit, fit_and_smiles, volatilities
 from backtest.estimation.fitted_chain import Calibration
-from backtest.estimation.smiles import FEWEST_DAYS, FEWEST_EXPIRIES, FEWEST_QUOTES, Smiles, Unusable
+from backtest.estimation.smiles import (
+    FEWEST_DAYS,
+    FEWEST_EXPIRIES,
+    FEWEST_QUOTES,
+    NoFitReason,
+    Smiles,
+    Unusable,
+)
 from backtest.models.heston import DIFFUSION, JUMPS, Bates, Heston
 from backtest.models.state import Chain
 from backtest.study.inputs.one_chain import read_chain
@@ -27,7 +34,7 @@ _Tabular: TypeAlias = _File | Sequence[_File] | pd.DataFrame
 
 _MODELS = {"heston": (Heston, DIFFUSION), "bates": (Bates, DIFFUSION + JUMPS)}
 _OTHER_FILES = ("index", "rates", "dividends")
-_EXPLANATIONS = {
+_EXPLANATIONS: dict[NoFitReason, str] = {
     "thin chain": f"A fit needs {FEWEST_QUOTES} quotes near the money, with a spread of at most "
     f"half the mid, on {FEWEST_EXPIRIES} expiries that are {FEWEST_DAYS} days or more away. Give "
     "more of the chain, or another date.",
@@ -81,8 +88,8 @@ def calibrate(
     try:
         with one_thread():
             fit, smiles = fit_and_smiles(Smiles.of(*quoted), jumps=model == "bates")
-    except Unusable as reason:
-        raise _no_fit(str(reason), table, study.model.fit_days) from None
+    except Unusable as error:
+        raise _no_fit(error.reason, table, study.model.fit_days) from None
 
     kind, names = _MODELS[model]
     spot = float(table["spot"].median())
@@ -119,7 +126,9 @@ def _study(form: Mapping[str, Any], **sections: dict[str, Any]) -> Study:
         raise InputError(re.sub(section, "", str(error))) from None
 
 
-def _no_fit(reason: str, table: pd.DataFrame, fit_days: tuple[int, int] | None) -> InputError:
+def _no_fit(
+    reason: NoFitReason, table: pd.DataFrame, fit_days: tuple[int, int] | None
+) -> InputError:
     days = (table["expiry"] - table["date"]).dt.days
     limit = f", of which fit_days keeps {days.between(*fit_days).sum():,}" if fit_days else ""
     return InputError(

@@ -7,7 +7,11 @@ from typing import Any
 
 from cluster.fan_out import Job, Outcome
 
-_UNREAD, _AGAIN = "the worker cannot read the run folder", ", with its data"
+_AGAIN = ", with its data"
+
+
+class _Unread:
+    """The result of a job whose worker cannot read the run folder."""
 
 
 class Relay:
@@ -26,7 +30,7 @@ class Relay:
     def incoming(self, outcome: Outcome) -> Outcome | Job:
         """The outcome under its job's own name, or that job if it must go out again."""
         job = self._unfetched.pop((outcome.kind, outcome.name), None)
-        if job and isinstance(outcome.result, str) and outcome.result == _UNREAD:
+        if job and isinstance(outcome.result, _Unread):
             self.is_needed = True
             return job
         return replace(outcome, name=outcome.name.removesuffix(_AGAIN))
@@ -36,5 +40,5 @@ def _fetching(function: Callable[..., Any], task: Any, *shared: Any) -> Any:
     try:
         task = task.fetched()
     except Exception:  # if the folder itself is at fault, the client will meet that and report it
-        return _UNREAD
+        return _Unread()
     return function(task, *shared)
