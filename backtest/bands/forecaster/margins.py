@@ -65,12 +65,9 @@ class Margins(NamedTuple):
         missed = _SIDES * (np.array([prices.bid, prices.ask]) - ends) > 0
         allowed = 1 - levels[:, None, None] - self._has_floor(levels) * self.breaches
         excess = (missed - allowed / 2).reshape(-1, len(chain))
-        sums = np.reshape(
-            [np.bincount(predicted.groups, row, GROUPS) for row in excess], (-1, 2, GROUPS)
-        )
-        counts = (
-            np.bincount(predicted.groups, minlength=GROUPS) + 2
-        )  # a lone quote is weak evidence
+        groups = predicted.groups
+        sums = np.reshape([np.bincount(groups, row, GROUPS) for row in excess], (-1, 2, GROUPS))
+        counts = np.bincount(groups, minlength=GROUPS) + 2  # a lone quote is weak evidence
         log_multiples = self.log_multiples + _STEP / math.sqrt(overlap) * sums / counts
         breaches = np.mean(prices.bid < price_limits(chain)[0])
         return Margins(

@@ -114,35 +114,33 @@ class Predictor(NamedTuple):
         With a lag, the forecast horizons of `overlap` dates overlap. Their errors are correlated,
         so the regressions learn more slowly.
         """
-        error = np.abs(quoted.mid - predicted.mid) + np.abs(
-            quoted.half_spread - predicted.half_spread
-        )
-        importance = np.sqrt(predicted.unit / predicted.unit.mean())  # the score is in price
-        change = predicted.log_volatility.change_to(seen.log_volatility)
-        huber = 1 / np.fmax(np.abs(change - predicted.log_volatility.change) / _GROSS, 1)
-        weights, half_life = (
-            importance * predicted.volatility_share * huber,
-            _HALF_LIFE * overlap**0.5,
-        )
-        # One step of Fisher scoring, in a gamma regression with a log link.
-        working = (
-            predicted.log_error.change + np.minimum(error / predicted.error, _LARGEST_ERROR) - 1
+        half_life, unit, groups = _HALF_LIFE * overlap**0.5, predicted.unit, predicted.groups
+        importance = np.sqrt(unit / unit.mean())  # the score is in price
+
+        fitted = predicted.basis
+        change = fitted.change_to(seen.basis).clip(-LARGEST, LARGEST)
+        basis = self.basis.updated(fitted.regressors, change, 1.0, half_life, ridge=5)
+
+        fitted = predicted.log_volatility
+        change = fitted.change_to(seen.log_volatility)
+        huber = 1 / np.fmax(np.abs(change - fitted.change) / _GROSS, 1)
+        weights = importance * predicted.volatility_share * huber
+        volatility = self.volatility.updated(
+            fitted.regressors, change, weights, half_life, ridge=0.1
         )
 
-        in_units = (error / predicted.unit).clip(1e-6, 100)
-        mean, counts = in_units.mean(), np.bincount(predicted.groups, minlength=GROUPS)
-        in_group = np.log(
-            (np.bincount(predicted.groups, in_units / mean, GROUPS) + 2) / (counts + 2)
+        # One step of Fisher scoring, in a gamma regression with a log link.
+        fitted = predicted.log_error
+        observed = np.abs(quoted.mid - predicted.mid)
+        observed += np.abs(quoted.half_spread - predicted.half_spread)
+        working = fitted.change + np.minimum(observed / predicted.error, _LARGEST_ERROR) - 1
+        error = self.error.updated(
+            fitted.regressors, working, importance, half_life / 2, ridge=overlap
         )
-        basis_change = predicted.basis.change_to(seen.basis).clip(-LARGEST, LARGEST)
-        return Predictor(
-            self.basis.updated(predicted.basis.regressors, basis_change, 1.0, half_life, ridge=5),
-            self.volatility.updated(
-                predicted.log_volatility.regressors, change, weights, half_life, ridge=0.1
-            ),
-            self.error.updated(
-                predicted.log_error.regressors, working, importance, half_life / 2, ridge=overlap
-            ),
-            np.asarray(self.recent_error + 0.3 * (np.log(mean) - self.recent_error)),
-            self.group_error + 0.2 * (counts > 0) * (in_group - self.group_error),
-        )
+
+        in_units = (observed / unit).clip(1e-6, 100)
+        mean, counts = in_units.mean(), np.bincount(groups, minlength=GROUPS)
+        in_group = np.log((np.bincount(groups, in_units / mean, GROUPS) + 2) / (counts + 2))
+        recent_error = np.asarray(self.recent_error + 0.3 * (np.log(mean) - self.recent_error))
+        group_error = self.group_error + 0.2 * (counts > 0) * (in_group - self.group_error)
+        return Predictor(basis, volatility, error, recent_error, group_error)
