@@ -5,6 +5,7 @@ The conformal band is then learnt again from each, with another width in place o
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +13,14 @@ import pandas as pd
 
 from backtest import Run
 from backtest.analysis.paired_test import paired_test
-from backtest.bands.conformal import CONFORMAL
+from backtest.arrays import Columns
 from backtest.formula.black_scholes import implied_volatilities, prices, vegas
 from backtest.models.state import DAYS_PER_YEAR, Chain
-from backtest.study.relearning import Relearning
 from backtest.threads import one_thread
+from benchmarks.relearnt import LEVEL, conformal_ends, learning_blocks, scores_of
 from benchmarks.studies import CHAIN, calibrated_into
 
-LONGEST_FITTED, LEVEL, FIRST_DATE = 182, 0.95, "2004-01-01"
+LONGEST_FITTED, FIRST_DATE = 182, "2004-01-01"
 STUDIES = {
     "lag-1": [],
     "lag-5": ["data.quote_lag=5"],
@@ -37,17 +38,16 @@ TRAILING_DATES = 250
 def forecasts(run: Run, quotes: pd.DataFrame) -> dict[str, np.ndarray]:
     """[lower or upper, quote], without the model and with each width."""
     bands = {"no model": quotes[["informed_lower", "informed_upper"]].to_numpy().T}
-    blocks = list(Relearning(run, f"{quotes['date'].max():%Y-%m-%d}").blocks())
+    blocks = list(learning_blocks(run))
     for name, (lower, upper) in WIDTHS.items():
-        memory, parts = {}, []
-        for block in blocks:
-            results = block.results | {"lower": block.results[lower], "upper": block.results[upper]}
-            if lower == upper:  # no width is known, which is not a width of 0
-                results["upper"] = np.full_like(results["upper"], np.nan)
-            columns, memory = CONFORMAL.learn(block._replace(results=results), memory)
-            parts.append([columns["adapted_lower"], columns["adapted_upper"]])
-        bands[name] = np.hstack(parts)
+        bands[name] = conformal_ends(blocks, partial(_as_bounds, lower, upper))
     return bands
+
+
+def _as_bounds(lower: str, upper: str, results: Columns) -> Columns:
+    if lower == upper:  # no width is known, which is not a width of 0
+        return {"lower": results[lower], "upper": np.full_like(results[upper], np.nan)}
+    return {"lower": results[lower], "upper": results[upper]}
 
 
 def marks(run: Run, quotes: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -73,8 +73,7 @@ def marks(run: Run, quotes: pd.DataFrame) -> dict[str, np.ndarray]:
 
 def _extrapolated(run: Run, quotes: pd.DataFrame) -> np.ndarray:
     """The last date's volatility on its longest fitted expiry, as many standard deviations out."""
-    blocks = Relearning(run, f"{quotes['date'].max():%Y-%m-%d}").blocks()
-    short = pd.concat(block.market for block in blocks)
+    short = pd.concat(block.market for block in learning_blocks(run))
     short = short.assign(dividend=short["dividend"] - short["basis"].fillna(0) / short["maturity"])
     chain = Chain.of(short)
     short["iv"] = implied_volatilities(chain, short["bid"].to_numpy())
@@ -108,12 +107,11 @@ def row(title: str, quotes: pd.DataFrame, bands: dict[str, np.ndarray]) -> str:
     """Each band's score and coverage. A p-value is against the column named before it."""
     kept = (quotes["date"] >= FIRST_DATE) & np.isfinite(list(bands.values())).all(axis=(0, 1))
     quotes, scores, cells = quotes[kept], {}, []
-    mid, counts = quotes["bid"].to_numpy(), quotes.groupby("date").size().to_numpy(float)
+    mid = (quotes["bid"] + quotes["ask"]) / 2
+    counts = quotes.groupby("date").size().to_numpy(float)
     for name, ends in bands.items():
-        lower, upper = ends[:, kept]
-        miss = np.maximum(lower - mid, 0) + np.maximum(mid - upper, 0)
-        scores[name] = 1e4 / quotes["spot"] * (upper - lower + 2 / (1 - LEVEL) * miss)
-        cell = f"{scores[name].mean():.2f} ({np.mean(miss == 0):.1%}"
+        scores[name] = scores_of(quotes, ends[:, kept])
+        cell = f"{scores[name].mean():.2f} ({mid.between(*ends[:, kept]).mean():.1%}"
         if name != "no model":
             rival = "no model" if name == "price alone" else "price alone"
             sums = (scores[name] - scores[rival]).groupby(quotes["date"]).sum().to_numpy()

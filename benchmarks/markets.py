@@ -11,9 +11,8 @@ import pandas as pd
 
 from backtest import Run
 from backtest.analysis.paired_test import paired_test
-from backtest.bands.conformal import CONFORMAL
-from backtest.study.relearning import Relearning
 from backtest.threads import one_thread
+from benchmarks.relearnt import conformal_ends, learning_blocks, scores_of
 from benchmarks.studies import CHAIN, calibrated_into
 
 WHOLE_CHAIN = CHAIN[CHAIN.index("[select]") :]
@@ -42,17 +41,14 @@ MARKETS = {
     "btc": (BITCOIN + WHOLE_CHAIN, "2026-03-01"),
 }
 PREFIXES = {"conformal": "adapted_", "informed": "informed_", "naive": "naive_", "bounds": ""}
-LEVEL = 0.95
 
 
 def with_placebo_width(run: Run, quotes: pd.DataFrame) -> np.ndarray:
     """The conformal band if all bounds had the median width, as a share of the spot."""
-    width, memory, parts = ((quotes["upper"] - quotes["lower"]) / quotes["spot"]).median(), {}, []
-    for block in Relearning(run, f"{quotes['date'].max():%Y-%m-%d}").blocks():
-        results = block.results | {"upper": block.results["lower"] + width * block.results["spot"]}
-        columns, memory = CONFORMAL.learn(block._replace(results=results), memory)
-        parts.append([columns["adapted_lower"], columns["adapted_upper"]])
-    return np.hstack(parts)
+    width = ((quotes["upper"] - quotes["lower"]) / quotes["spot"]).median()
+    return conformal_ends(
+        learning_blocks(run), lambda results: {"upper": results["lower"] + width * results["spot"]}
+    )
 
 
 def figures(run: Run, first_date: str) -> dict[str, str]:
@@ -72,13 +68,12 @@ def figures(run: Run, first_date: str) -> dict[str, str]:
         "fits at a limit": f"{fits['on_boundary'].sum():.0f} of {len(fits):,}",
         "median fit": str(fits[["kappa", "sigma", "rho", "rmse"]].median().round(4).tolist()),
     }
-    mid, points = (quotes["bid"] + quotes["ask"]) / 2, 1e4 / quotes["spot"]
+
     for name, ends in bands.items():
         lower, upper = ends[:, kept]
-        miss = np.maximum(lower - mid, 0) + np.maximum(mid - upper, 0)
-        scores[name] = points * (upper - lower + 2 / (1 - LEVEL) * miss)
+        scores[name] = scores_of(quotes, ends[:, kept])
         covered = ((lower <= quotes["bid"]) & (quotes["ask"] <= upper))[np.isfinite(lower)].mean()
-        width = (points * (upper - lower)).mean()
+        width = (1e4 / quotes["spot"] * (upper - lower)).mean()
         found[name] = f"{covered:.1%}, width {width:.1f}, score {scores[name].mean():.2f}"
     for rival in ("informed", "placebo", "naive"):
         gaps = (scores["conformal"] - scores[rival]).dropna().groupby(quotes["date"])
