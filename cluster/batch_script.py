@@ -61,7 +61,7 @@ class BatchScript:
         log = self.log(job_id)
         try:
             with log.open(errors="replace") as lines:
-                tail = deque(filter(_is_telling, lines), _LOG_LINES)
+                tail = deque(filter(_is_informative, lines), _LOG_LINES)
         except OSError:
             return (
                 f"There is no log at {log}. SLURM cannot start a job whose log it cannot write: "
@@ -83,8 +83,8 @@ class BatchScript:
         return f"Its log {log} {content}\n{remedy} {SEE_SCRIPT}"
 
 
-def _is_telling(line: str) -> bool:
-    """Of a traceback, only the error is."""
+def _is_informative(line: str) -> bool:
+    """Of a traceback, only the last line is kept."""
     return not line.startswith(("\n", "  ", "Traceback", "During handling", "The above exception"))
 
 

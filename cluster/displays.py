@@ -80,13 +80,13 @@ class NotebookBars(Display):
         self._output: Any = None
 
     def add(self, total: int, text: str) -> Show:
-        place = len(self._bars)
+        number = len(self._bars)
         self._bars.append((0, total, text))
         if not self._quiet:
             self._draw()
 
         def show(done: int, text: str) -> None:
-            self._bars[place] = done, total, text
+            self._bars[number] = done, total, text
             if time.monotonic() - self._last_drawing > _SECONDS_BETWEEN_DRAWINGS:
                 self._draw()
 

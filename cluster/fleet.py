@@ -160,7 +160,7 @@ class Fleet(Supply):
                     )
 
     def _wanted(self) -> int:
-        """A thread for each task, at the recent peak."""
+        """The number of jobs that gives each task a thread, at the recent peak of tasks."""
         now, needed = self._clock(), math.ceil(self._load.tasks / self._sample.threads)
         self._needs.append((now, needed))
         while self._needs[0][0] < now - _SURPLUS:
@@ -306,7 +306,7 @@ class Fleet(Supply):
         self._next_submission = self._clock() + self._retry_pause
 
     def _fatal(self, message: str) -> ClusterError:
-        """Settings that have brought a worker are not bad input."""
+        """Once a job has brought a worker the settings are sound, so the cluster is just lost."""
         return (ClusterLost if self._has_worked else ClusterError)(message)
 
     def _say_once(self, message: str, topic: str | None = None) -> None:

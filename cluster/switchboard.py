@@ -94,7 +94,7 @@ class Switchboard:
                 await asyncio.wait_for(run.is_fetched.wait(), _FAREWELL_SECONDS)
 
     async def ask(self, question: Question) -> Reply:
-        """Of the run that it names, or else of the latest of the highest `precedence`."""
+        """Ask the run that the question names, or else the latest of the highest `precedence`."""
         if not self._runs:
             return Reply(_NO_RUN)
         name = question.get("run", "")
@@ -123,7 +123,7 @@ class Switchboard:
         return answer.result() if answer.done() else None
 
     def _kept(self, run: _Run, question: Question) -> Reply:
-        """All that can be said without the run."""
+        """The reply from what the run last said, for when it does not answer."""
         if run.is_live:
             problem = "The run's client is slow to answer."
         elif run.has_ended:

@@ -28,7 +28,7 @@ class Notice(NamedTuple):
 
 
 class Supply:
-    """Whoever starts and ends the workers. Unless we do that ourselves, we know nothing of it."""
+    """Whatever starts and ends the workers. These defaults are for a cluster that others run."""
 
     def check(self) -> None:
         """Raises a `ClusterError` if no more workers can come."""
@@ -101,10 +101,10 @@ class Workers:
             for address in self._threads.keys() - self._checked:
                 self._check(address)
         self._last_look = time.monotonic()
-        self._mind_absence()
+        self._check_absence()
 
-    def _mind_absence(self) -> None:
-        """It counts from the first look that finds none: before that, none may have been needed."""
+    def _check_absence(self) -> None:
+        """Time the lack of workers from the first look that finds none, and give up at last."""
         if self._threads:
             self._missed_since, self._said = None, False
             return

@@ -32,8 +32,8 @@ def interval(top: np.ndarray, bottom: np.ndarray, is_share: bool = False) -> Flo
 
     parts = np.array_split(residuals, 1 + value.size // _GROUPS_AT_ONCE, axis=1)
     errors = np.concatenate([_resampled_sums(part, length).std(axis=0) for part in parts])
-    drawn = quotient(errors, bottom.sum(axis=0))
-    variance, t = drawn**2 * blocks / (blocks - 1), stdtrit(blocks - 1, 0.975)
+    standard_error = quotient(errors, bottom.sum(axis=0))
+    variance, t = standard_error**2 * blocks / (blocks - 1), stdtrit(blocks - 1, 0.975)
     if not is_share:
         return value + np.outer([-1, 1], t * np.sqrt(variance))
     trials = np.where(variance > 1e-24, quotient(value * (1 - value), variance), blocks)

@@ -32,6 +32,5 @@ def worst_of(by_date: pd.DataFrame, count: int = WORST_DATES) -> pd.DataFrame:
     Coverage alone cannot rank the dates of a stretch on which every quote is missed.
     """
     missed = by_date[by_date["coverage"] < 1]
-    return missed.sort_values(["penalty", "coverage", "date"], ascending=[False, True, True])[
-        :count
-    ]
+    ranked = missed.sort_values(["penalty", "coverage", "date"], ascending=[False, True, True])
+    return ranked[:count]

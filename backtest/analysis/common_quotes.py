@@ -17,7 +17,7 @@ _KEYS = ("date", "expiry", "morning", "kind", "strike")
 
 
 def on_common_quotes(runs: Sequence[DatedResults]) -> list[DatedResults]:
-    """Each run's results, cut down so that all have the same quotes in the same rows."""
+    """Each run's results, restricted so that all have the same quotes in the same rows."""
     dates = reduce(np.union1d, [run.dates for run in runs])
     common = reduce(np.intersect1d, [run.dates for run in runs])
     counts = np.zeros(dates.size, int)
@@ -34,11 +34,11 @@ def on_common_quotes(runs: Sequence[DatedResults]) -> list[DatedResults]:
         raise InputError(
             "The runs have priced no quote in common. Give runs whose selections overlap."
         )
-    return [_cut_down(run, pieces) for run, pieces in zip(runs, kept, strict=True)]
+    return [_restricted(run, pieces) for run, pieces in zip(runs, kept, strict=True)]
 
 
 def with_all_bands(runs: Sequence[DatedResults], bands: Sequence[Band]) -> list[DatedResults]:
-    """Of runs on common quotes, those on which each run has its own of the `bands`."""
+    """Restrict runs on common quotes to those where run n has `bands[n]`, for every n."""
     has_all = np.concatenate([have_bands(runs, bands, block) for block in runs[0].blocks()])
     if not has_all.any():
         raise InputError("No quote has all of these bands. Give runs with more dates.")
@@ -46,7 +46,7 @@ def with_all_bands(runs: Sequence[DatedResults], bands: Sequence[Band]) -> list[
 
 
 def have_bands(runs: Sequence[DatedResults], bands: Sequence[Band], block: slice) -> Bools:
-    """For each of a block's common quotes, whether each run has its own of the `bands`."""
+    """For each of a block's common quotes: whether run n has `bands[n]`, for every n."""
     pairs = zip(runs, bands, strict=True)
     ends = (run.columns(block, [band.upper])[band.upper] for run, band in pairs)
     return np.all([~np.isnan(upper) for upper in ends], axis=0)
@@ -72,7 +72,7 @@ def main_terms(run: DatedResults, block: slice, band: Band) -> Columns:
     return {name: terms[STATISTICS[name].numerator] for name in ("quotes", *WITH_INTERVALS)}
 
 
-def _cut_down(run: DatedResults, pieces: list[Ints | range]) -> DatedResults:
+def _restricted(run: DatedResults, pieces: list[Ints | range]) -> DatedResults:
     if sum(len(piece) for piece in pieces if isinstance(piece, range)) == run.offsets[-1]:
         return run
     rows = [np.arange(p.start, p.stop) if isinstance(p, range) else p for p in pieces]

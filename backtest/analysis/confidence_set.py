@@ -53,7 +53,10 @@ def confidence_set_p(losses: Floats, quotes: Floats) -> Floats:
 
 
 def _errors(projected: Floats) -> Floats:
-    """From projections [cosine, pair]. For the persistence, pairs that move alike count as one."""
+    """Standard errors from projections [cosine, pair].
+
+    For the estimate of the persistence, pairs that move alike count as one.
+    """
     sizes = np.linalg.norm(projected, axis=0)
     errors, varies = np.full(sizes.size, ROUNDING), sizes > ROUNDING
     if varies.any():

@@ -52,7 +52,7 @@ class DatedResults:
         return split(np.diff(self.offsets).tolist())
 
     def columns(self, dates: slice, names: Iterable[str] | None = None) -> Columns:
-        """By default all but those that are derived from the others."""
+        """These dates' columns: by default all but those that are derived from the others."""
         rows, variables = self.rows(dates), self.dataset.variables
         if not names:
             derived = derived_variables(variables, self.dataset.attrs)
@@ -61,7 +61,7 @@ class DatedResults:
         return {name: variables[name][rows].to_numpy() for name in names}
 
     def rows(self, dates: slice) -> slice | Ints:
-        """Of the dataset."""
+        """The dataset's rows for these dates."""
         rows = slice(int(self.offsets[dates.start]), int(self.offsets[dates.stop]))
         return rows if self.picks is None else self.picks[rows]
 
@@ -70,5 +70,5 @@ class DatedResults:
         return np.repeat(np.arange(dates.start, dates.stop), np.diff(self.offsets)[dates])
 
     def quotes(self, number: int) -> pd.DataFrame:
-        """Of one date."""
+        """The quotes of the date with this number."""
         return pd.DataFrame(self.columns(slice(number, number + 1)))

@@ -55,11 +55,13 @@ def glances(quotes: Columns, level: float, by_cell: Columns | None = None) -> Co
     else:
         day, cell = by_cell["day"], by_cell["cell"]
         terms = dict(zip(by_cell["terms"], by_cell["sums"].T, strict=True))
-    place = day * math.prod(CELL_SHAPE) + cell
+    flat_index = day * math.prod(CELL_SHAPE) + cell
 
     def summed(names: tuple[str, ...]) -> Floats:
         """[date, band, term, maturity, moneyness]"""
-        sums = [np.bincount(place, terms[term_name(b.name, n)], size) for b in bands for n in names]
+        sums = [
+            np.bincount(flat_index, terms[term_name(b.name, n)], size) for b in bands for n in names
+        ]
         shape = (len(bands), len(names), starts.size, *CELL_SHAPE)
         return np.moveaxis(np.reshape(sums, shape).sum(axis=3), 2, 0)
 

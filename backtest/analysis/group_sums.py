@@ -18,9 +18,10 @@ _MOST_CELLS = 2_000_000  # dates times groups
 
 
 class GroupSums:
-    """`add` takes the terms of the block that `blocks` has last given.
+    """Sums of terms by group. Loop over `blocks`, and `add` the terms of each block in turn.
 
-    Only the `spanning` groups are summed by date: those of several dates, unless they are too many.
+    Intervals and tests need sums by date too. Those are kept for the `spanning` groups, which have
+    several dates; or for none, if they would take too much memory.
     """
 
     def __init__(self, results: DatedResults, grouping: Grouping) -> None:

@@ -107,8 +107,10 @@ def _factorised(labels: Any) -> _Labels:
     if not isinstance(getattr(labels, "dtype", None), pd.CategoricalDtype):
         labels = labels if isinstance(labels, list | tuple | pd.Series) else np.asarray(labels)
     found = pd.Categorical(labels)
-    is_cut = isinstance(found.categories, pd.IntervalIndex)  # so that `sel` finds a value's bucket
-    return _Labels(found.codes, found.categories if is_cut else found.categories.to_numpy())
+    is_binned = isinstance(
+        found.categories, pd.IntervalIndex
+    )  # so that `sel` finds a value's bucket
+    return _Labels(found.codes, found.categories if is_binned else found.categories.to_numpy())
 
 
 def _bucketed(name: str, codes: Ints) -> _Labels:

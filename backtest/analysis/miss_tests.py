@@ -52,17 +52,14 @@ def _best_fit(hits: np.ndarray, trials: np.ndarray | int) -> Floats:
 
 
 def _unconditional(hits: np.ndarray, trials: int, rate: float) -> Floats:
+    """Kupiec's likelihood ratio of the observed rate of misses against the stated `rate`."""
     return 2 * (_best_fit(hits, trials) - xlogy(hits, rate) - xlogy(trials - hits, 1 - rate))
 
 
 def _markov(series: Bools) -> Floats:
-    """For each row: a chance that depends on the date before, against one that does not."""
+    """Each row's likelihood ratio of a first-order Markov chain against independent misses."""
     before, after = series[:, :-1], series[:, 1:]
-    steps, from_miss, to_miss, twice = (
-        before.shape[1],
-        before.sum(1),
-        after.sum(1),
-        (before & after).sum(1),
-    )
+    steps, from_miss, to_miss = before.shape[1], before.sum(1), after.sum(1)
+    twice = (before & after).sum(1)
     apart = _best_fit(twice, from_miss) + _best_fit(to_miss - twice, steps - from_miss)
     return 2 * (apart - _best_fit(to_miss, steps))

@@ -15,7 +15,10 @@ from backtest.models.state import Chain
 
 
 def accuracy_by_date(quotes: Columns, attrs: Mapping[str, Any]) -> Columns:
-    """Errors and gaps are in tolerances, but for the `largest_gap` and its quote."""
+    """Each date's numerical errors and cross-check gaps, as multiples of the tolerance.
+
+    Only `largest_gap`, and the width of its quote, are in units of price.
+    """
     starts, width = first_rows(quotes["date"]), quotes["upper"] - quotes["lower"]
     error = np.maximum(quotes["lower_se"], quotes["upper_se"])
     error /= ENGINES[attrs["engine"]].acceptable_error(width, quotes["spot"])
@@ -43,11 +46,11 @@ def below_intrinsic_by_date(quotes: Columns) -> Columns:
 
 def run_notes(dates: pd.DataFrame, attrs: Mapping[str, Any]) -> list[str]:
     """From each date's first quote and its accuracy."""
-    feller, cut = int(dates["feller"].sum()), int(dates["cut"].sum())
+    feller, truncated = int(dates["feller"].sum()), int(dates["cut"].sum())
     novikov = int((dates["novikov_kappa"] * dates["novikov_beta"]).sum())
     notes = [
         f"Of {len(dates):,} dates, Feller's condition holds on {feller:,} and the paper's Novikov "
-        f"conditions on {novikov:,}; the ellipsoid is truncated on {cut:,}."
+        f"conditions on {novikov:,}; the ellipsoid is truncated on {truncated:,}."
     ]
     if attrs["converged"] and (rough := dates["rough_quotes"].sum()):
         notes.append(

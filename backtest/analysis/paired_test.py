@@ -77,7 +77,10 @@ def projections(sums: Floats, quotes: Floats) -> Floats:
 
 
 def standard_errors(projected: Floats, independent: float = 1.0) -> Floats:
-    """Of each series' mean. The series have one persistence, and are worth `independent` ones."""
+    """The standard error of each series' mean, from its projections [cosine, series].
+
+    One persistence is estimated for all series, which count as `independent` independent ones.
+    """
     squares = np.maximum(projected**2, ROUNDING**2)
     scaled = squares * _persistence_factors(squares, independent)[:, None]
     return np.sqrt(scaled[: len(scaled) // 2].mean(axis=0))

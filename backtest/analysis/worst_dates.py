@@ -51,7 +51,7 @@ def _against_the_fit(today: pd.DataFrame, fits: xr.Dataset) -> dict[str, pd.Seri
 
 
 def _against_the_market(results: DatedResults, rows: Ints) -> dict[str, Floats]:
-    """Without fits, the change of the market's implied volatility stands against the model's."""
+    """For a run without fits: the change in the market's implied volatility and the model's."""
     changes = [_volatilities(results, row) - _volatilities(results, row - 1) for row in rows]
     mid, price = np.reshape(changes, (-1, len(_PRICES))).T
     return {"mid_iv_change": mid, "price_iv_change": price, "iv_surprise": mid - price}

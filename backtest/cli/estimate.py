@@ -34,7 +34,7 @@ def estimate(
     keys: FormKeys = None,
     as_json: AsJson = False,
 ) -> None:
-    """Estimate a model's parameters and their errors from an index file."""
+    """Estimate a model's parameters and their standard errors from an index file."""
     from backtest.study import index_estimates as estimates
     from backtest.study.settings.loading import load_form
 

@@ -36,9 +36,10 @@ def inspect(
     for warning in reading.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     table = reading.table
-    if role == "quotes":  # these only where they say something
-        known = table.reindex(columns=["morning", "rate", "dividend", "forward"]).notna()
-        extras = known.columns[known.assign(morning=table["morning"]).any()]
+    if role == "quotes":
+        extras = ["morning"] if table["morning"].any() else []
+        carry = ("rate", "dividend", "forward")
+        extras += [name for name in carry if name in table and table[name].notna().any()]
         table = table[["date", "expiry", "kind", "strike", "bid", "ask", "spot", *extras]]
     if csv:
         table.to_csv(sys.stdout, index=False, date_format="%Y-%m-%d", lineterminator="\n")

@@ -40,7 +40,7 @@ def price(
     sd_rate: Annotated[float, _option("Standard error of the rate.")] = 0.0,
     sd_kappa: Annotated[float, _option("Standard error of kappa.")] = 0.0,
     sd_beta: Annotated[float, _option("Standard error of beta.")] = 0.0,
-    corr: Annotated[float, _option("Correlation of the errors of kappa and beta.")] = 0.0,
+    corr: Annotated[float, _option("Correlation of the estimates of kappa and beta.")] = 0.0,
     level: Annotated[float | None, _option("Confidence level.  [default: 0.95]")] = None,
     chi: Annotated[float | None, _option("The squared radius, in place of --level.")] = None,
     intensity: Annotated[float, _option("Jumps a year, for Bates's model.")] = 0.0,
@@ -50,7 +50,7 @@ def price(
     sd_jump_mean: Annotated[float, _option("Standard error of --jump-mean; bsde only.")] = 0.0,
     sd_jump_sd: Annotated[float, _option("Standard error of --jump-sd; bsde only.")] = 0.0,
     sd_variance: Annotated[float, _option("Standard error of today's variance.")] = 0.0,
-    engine: Annotated[Literal["bsde", "pde"], _option("Simulation, or a grid.")] = "bsde",
+    engine: Annotated[Literal["bsde", "pde"], _option("Simulation, or the PDE solver.")] = "bsde",
     seed: Annotated[int, _option("Of the simulation.")] = 0,
     as_json: AsJson = False,
 ) -> None:

@@ -117,9 +117,8 @@ def status_text(folder: Location) -> str:
     run = open_lazily(folder.address)
     counts = np.bincount(dated_results(run).status, minlength=len(Status))
     done, failed, left = counts[[Status.DONE, Status.FAILED, Status.PENDING]]
-    if not (running or left):
-        has_ended = (folder / COVERAGE).exists()
-        state = "It has finished." if has_ended else state
+    if not (running or left) and (folder / COVERAGE).exists():
+        state = "It has finished."
     lines = [f"{run.folder}: {done:,} dates done, {failed:,} failed, {left:,} left. {state}"]
     lines += [f"Warning: {warning}" for warning in run.warnings]
     return "\n".join(lines + failure_lines(run))
@@ -177,7 +176,7 @@ def _change_row(name: str, values: list[str], change: str, ends: str) -> str:
 
 
 def _ranking(found: xr.Dataset) -> list[str]:
-    """Of one band in two runs: the paired test, and the maturities whose winner is another."""
+    """The paired test of one band in two runs, and the maturities with another outcome."""
     winners = [f"the {label} run won" for label in found["run"].values[::-1]]
     test = read_test(found, "score_difference")
     overall = outcome(test, *winners)

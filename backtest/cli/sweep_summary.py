@@ -51,8 +51,12 @@ def status_text(folder: Location) -> str:
     with reaching(folder):
         running = holder(folder)
     sweep = open_sweep(folder.address)
-    state = "It has stopped; the same command resumes." if sweep.failures else "It has finished."
-    state = f"It is running, as {running}." if running else state
+    if running:
+        state = f"It is running, as {running}."
+    elif sweep.failures:
+        state = "It has stopped; the same command resumes."
+    else:
+        state = "It has finished."
     total = len(sweep.runs) + len(sweep.failures)
     lines = [f"{folder}: {len(sweep.runs)} of {total} variants are finished. {state}"]
     lines += [f"{name}: {cause}" for name, cause in sweep.failures.items()]

@@ -15,7 +15,10 @@ from backtest.models.parameters import Parameters
 from backtest.models.state import DAYS_PER_YEAR, Chain
 
 _CYCLES = {1: 4, 3: 4, 6: 3}  # of every nth month, so many third Fridays are listed
-_REACH = (-0.55, 0.3)  # of new strikes, in log(strike / spot) for each root of a year to expiry
+_STRIKE_RANGE = (
+    -0.55,
+    0.3,
+)  # of new strikes, in log(strike / spot) for each root of a year to expiry
 _CALM_VOLATILITY = 0.15
 
 
@@ -53,7 +56,7 @@ def _expiries(fridays: pd.DatetimeIndex) -> list[pd.Timestamp]:
 
 def _strikes(spot: float, days: int) -> range:
     step = 25 if days <= 70 else 50 if days <= 280 else 100
-    lowest, highest = spot * np.exp(np.multiply(_REACH, np.sqrt(days / DAYS_PER_YEAR)))
+    lowest, highest = spot * np.exp(np.multiply(_STRIKE_RANGE, np.sqrt(days / DAYS_PER_YEAR)))
     return range(step * round(lowest / step), round(highest) + 1, step)
 
 

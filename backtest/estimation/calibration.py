@@ -27,7 +27,7 @@ Quoted = tuple[Chain, Floats, Floats]  # with its bids and asks
 class _Axis(NamedTuple):
     low: float
     high: float
-    power: int  # of the market's volatility, with which `high` grows
+    power: int  # `high` scales with this power of the market's volatility
     step: float  # a day's change that is penalised like one quote's error; in logs if `low` > 0
 
 
@@ -42,7 +42,7 @@ _AXES = {
     "jump_sd": _Axis(0.02, 0.5, 0, 0.04),
 }
 _LOW, _HIGH, _POWER, _STEP = np.transpose(list(_AXES.values()))
-_INDEX_VOLATILITY = 0.25  # up to which `high` holds as it stands
+_INDEX_VOLATILITY = 0.25  # `high` is scaled up only in markets more volatile than this
 _IN_LOGS = _LOW > 0
 _GROSS = 0.05  # in volatility
 _WORST_FIT = 0.2  # the root mean square error, over the mean volatility
@@ -128,7 +128,7 @@ def _cold_starts(smiles: Smiles, jumps: bool) -> Iterator[Fit]:
 
 
 def _upper_limits(smiles: Smiles) -> Floats:
-    """The last expiry shows the market's usual volatility, which a crash hardly moves."""
+    """Scaled by the market's usual volatility: the last expiry's, which a crash hardly moves."""
     maturity = smiles.chain.maturity
     usual = smiles.volatility[maturity == maturity.max()].min()
     return _HIGH * max(usual / _INDEX_VOLATILITY, 1) ** _POWER

@@ -84,10 +84,8 @@ def accuracy(repetition: int, paths: int) -> dict[Scheme | None, Floats]:
 
     def monte_carlo(rate: float, kappa: float, beta: float) -> float:
         model = CENTRE._replace(kappa=CENTRE.kappa + kappa, beta=CENTRE.beta + beta)
-        shifted, random = (
-            printed.state(1, state.rate + rate),
-            np.random.default_rng([_ACCURACY, repetition]),
-        )
+        shifted = printed.state(1, state.rate + rate)
+        random = np.random.default_rng([_ACCURACY, repetition])
         final = simulate(model, shifted, paths, STEPS, 1, random)["spot"][-1].astype(float)
         return math.exp(-shifted.rate) * AT_THE_MONEY.at(final).mean()
 

@@ -16,16 +16,16 @@ def example_plot(repetitions: Sequence[tuple[Floats, Floats]]) -> Figure:
     left, right = figure.subplots(1, 2)
     share, value = repetitions[0][1]
     time = np.linspace(0, 1, len(share))
-    left.plot(time, value, color=BLUE)[0].set_label("Y, explicit with k = 5")
-    left.plot(time, share, color="black", linestyle="--", linewidth=0.8)[0].set_label(
-        "S, its true value"
-    )
+    values = left.plot(time, value, color=BLUE)
+    shares = left.plot(time, share, color="black", linestyle="--", linewidth=0.8)
+    values[0].set_label("Y, explicit with k = 5")  # one line of each kind enters the legend
+    shares[0].set_label("S, its true value")
     left.set(xlabel="Time (years)", ylabel="Price", title="Five paths")
 
     today = np.sort([values for values, _ in repetitions], axis=0).T
     styles = zip(printed.EXAMPLE_SCHEMES, today, (BLUE, ORANGE, GREEN), "ox+", strict=True)
-    for name, values, colour, marker in styles:
-        right.plot(1 + np.arange(values.size), values, marker, color=colour, label=name)
+    for name, prices, colour, marker in styles:
+        right.plot(1 + np.arange(prices.size), prices, marker, color=colour, label=name)
     right.axhline(100, color="black", linestyle="--", linewidth=0.8)
     right.set(
         xlabel="Repetition, in increasing order", ylabel="Y today", title="The true value is 100"

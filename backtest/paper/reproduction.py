@@ -38,7 +38,7 @@ def reproduce(size: ExperimentSize, index: Path | None, out: Path, cluster: Clus
         _HEADING,
         f'"ours" uses the paper\'s method with {size.paths:,} paths, {size.example_repetitions} '
         f"repetitions of Example 1 and {size.accuracy_repetitions} for bias and RMSE. The paper: "
-        "100,000, 50 and 100. Converged bounds are from the grid engine.",
+        "100,000, 50 and 100. Converged bounds are from the PDE solver.",
     ]
     for title, table in (tables(results) | estimates).items():
         parts += [f"## {title}", _markdown(table)]
@@ -97,10 +97,8 @@ def _markdown(table: pd.DataFrame) -> str:
     cells = pd.concat([labels, table.map(lambda v: "" if pd.isna(v) else f"{v:.4f}")], axis=1)
     columns = []
     for name, column in cells.items():
-        width, pad = (
-            max(len(str(name)), *map(len, column)),
-            str.ljust if name in labels else str.rjust,
-        )
+        width = max(len(str(name)), *map(len, column))
+        pad = str.ljust if name in labels else str.rjust
         rule = pad("-" if name in labels else ":", width, "-")
         columns.append([pad(str(name), width), rule, *(pad(cell, width) for cell in column)])
     return "\n".join(f"| {' | '.join(row)} |" for row in zip(*columns, strict=True))

@@ -11,7 +11,7 @@ from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure, time_le
 from backtest.store.folder import Day, overview_of
 from backtest.store.subsets import Results, as_run
 
-_MOST_SMILE = 3  # times the median volatility, where a smile is cut off
+_SMILE_CEILING = 3  # times the median volatility, above which a smile is not drawn
 _SMILES = 4
 _MOST_DATES = 800  # beyond this, the dates are thinned out
 
@@ -43,9 +43,8 @@ def smile(run: Results, date: Day = None) -> Figure:
     quotes = out_of_the_money(chain_on(run, date))
     counts = quotes["maturity"].value_counts().sort_index()
     maturities = counts.index[counts >= min(5, counts.max())]
-    maturities = maturities[
-        np.unique(np.linspace(0, len(maturities) - 1, _SMILES).round().astype(int))
-    ]
+    spaced = np.linspace(0, len(maturities) - 1, _SMILES).round().astype(int)
+    maturities = maturities[np.unique(spaced)]
 
     title = f"The smile on {quotes['date'].iloc[0]:%Y-%m-%d}"
     figure = new_figure(title, 3.8, run.results.attrs["look_ahead"])
@@ -56,7 +55,7 @@ def smile(run: Results, date: Day = None) -> Figure:
         axes.set(title=time_left(maturity), xlabel="Strike / spot")
     row[0].set_ylabel("Implied volatility (%)")
     # Far from the money on the last days, a tick is worth hundreds of points of volatility.
-    top = 100 * _MOST_SMILE * quotes["mid_iv"].median()
+    top = 100 * _SMILE_CEILING * quotes["mid_iv"].median()
     if row[0].get_ylim()[1] > 2 * top:
         row[0].set(ylim=(0, top), ylabel=f"Implied volatility (%), up to {top:.0f}")
     return finish(figure)

@@ -73,7 +73,7 @@ def worst_smiles(run: Run) -> Figure:
 
 
 def _window(quotes: pd.Series) -> int:
-    """So many dates that their mean is smooth: more where they are many, or have few quotes."""
+    """The rolling mean's length in dates: longer if the run is long, or its chains are small."""
     quotes = quotes[quotes > 0]
     enough = math.ceil(_FEWEST_QUOTES / quotes.median())
     return min(max(_FEWEST_DATES, enough, len(quotes) // _MOST_WINDOWS), len(quotes))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from backtest.errors import BacktestWarning, InputError
@@ -39,40 +40,9 @@ def estimates(run: Results) -> Figure:
     figure = new_figure(title, 1 + 2 * len(rows), run.results.attrs["look_ahead"])
     panels = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
     for name in names:
-        axes, value = panels[name], table[name]
-        axes.plot(
-            table["date"],
-            value,
-            color=BLUE,
-            linewidth=1,
-            marker="." if len(table) < 30 else "",
-            label="in force",
-        )
-        if f"sd_{name}" in table:
-            semi_axis = radius * table[f"sd_{name}"]
-            low, high = (value - semi_axis).clip(lower=0), value + semi_axis
-            axes.fill_between(
-                table["date"],
-                low,
-                high,
-                color=BLUE,
-                alpha=0.2,
-                lw=0,
-                label="range within the ellipsoid",
-            )
-        axes.set(ylabel=_label(name), xlabel="Date" if name in rows[-1] else "")
-
-    axes, angle = panels["ellipse"], np.linspace(0, 2 * np.pi, 200)
-    shown = table.iloc[np.linspace(0, len(table) - 1, _ELLIPSES).astype(int)].drop_duplicates(
-        ["kappa", "beta"]
-    )
-    for n, (_, row) in enumerate(shown.iterrows()):
-        kappa = row["kappa"] + radius * row["sd_kappa"] * np.cos(angle)
-        beta = row["beta"] + radius * row["sd_beta"] * np.cos(angle - np.arccos(row["corr"]))
-        colour, dashes = colormaps["viridis"](n / _ELLIPSES), ("-", "--", "-.", ":")[n]
-        axes.plot(kappa, beta, color=colour, linestyle=dashes, label=f"{row['date']:%Y-%m-%d}")
-        axes.plot(row["kappa"], row["beta"], "+", color=colour)
-    axes.set(xlabel=_label("kappa"), ylabel=_label("beta"), xlim=(0, None), ylim=(0, None))
+        _draw_parameter(panels[name], table, name, radius)
+        panels[name].set(ylabel=_label(name), xlabel="Date" if name in rows[-1] else "")
+    _draw_ellipses(panels["ellipse"], table, radius)
     return finish(figure, *(panels[name] for name in names), ticks=4)
 
 
@@ -86,9 +56,8 @@ def paths(run: Results, date: Day = None) -> Figure:
     if not stored.sizes.get("date"):
         raise InputError('The run has stored no paths. They need the engine "bsde".')
     day = stored.isel(date=date_number(stored["date"].to_numpy(), date, "stored paths"))
-    day = day.isel(tenor=int(day["expiry"].count()) - 1)[["spot", "variance"]].compute(
-        scheduler="sync"
-    )
+    longest = int(day["expiry"].count()) - 1
+    day = day.isel(tenor=longest)[["spot", "variance"]].compute(scheduler="sync")
     title = (
         f"{day.sizes['path']:,} simulated paths from {pd.Timestamp(day['date'].item()):%Y-%m-%d}"
     )
@@ -148,6 +117,28 @@ def controls(run: Results, date: Day = None) -> Figure:
         axes.ticklabel_format(useOffset=False)
         axes.set(xlabel="Volatility then (%)", ylabel=_label(name))
     return finish(figure)
+
+
+def _draw_parameter(axes: Axes, table: pd.DataFrame, name: str, radius: float) -> None:
+    dates, value, marker = table["date"], table[name], "." if len(table) < 30 else ""
+    axes.plot(dates, value, color=BLUE, linewidth=1, marker=marker, label="in force")
+    if f"sd_{name}" in table:
+        semi_axis, label = radius * table[f"sd_{name}"], "range within the ellipsoid"
+        low, high = (value - semi_axis).clip(lower=0), value + semi_axis
+        axes.fill_between(dates, low, high, color=BLUE, alpha=0.2, lw=0, label=label)
+
+
+def _draw_ellipses(axes: Axes, table: pd.DataFrame, radius: float) -> None:
+    """In the plane of kappa and beta, on a few evenly spaced dates."""
+    angle = np.linspace(0, 2 * np.pi, 200)
+    shown = table.iloc[np.linspace(0, len(table) - 1, _ELLIPSES).astype(int)]
+    for n, (_, row) in enumerate(shown.drop_duplicates(["kappa", "beta"]).iterrows()):
+        kappa = row["kappa"] + radius * row["sd_kappa"] * np.cos(angle)
+        beta = row["beta"] + radius * row["sd_beta"] * np.cos(angle - np.arccos(row["corr"]))
+        colour, dashes = colormaps["viridis"](n / _ELLIPSES), ("-", "--", "-.", ":")[n]
+        axes.plot(kappa, beta, color=colour, linestyle=dashes, label=f"{row['date']:%Y-%m-%d}")
+        axes.plot(row["kappa"], row["beta"], "+", color=colour)
+    axes.set(xlabel=_label("kappa"), ylabel=_label("beta"), xlim=(0, None), ylim=(0, None))
 
 
 def _label(name: str) -> str:

@@ -92,8 +92,8 @@ def _pictures(run: Run) -> dict[str, tuple[str, str]]:
     ]
     pictures = {}
     for plot, applies in wanted:
-        with suppress(InputError):  # no paths, no miss, or no worst case for the last quote
-            if applies:
+        if applies:
+            with suppress(InputError):  # no paths, no miss, or no worst case for the last quote
                 pictures[plot.__name__] = picture(plot(run))
     return pictures
 

@@ -50,7 +50,7 @@ def all_pairs(coverage: xr.Dataset) -> list[Pair]:
 
 
 def stronger_benchmark(coverage: xr.Dataset) -> Band | None:
-    """The one with the lower score on the quotes that have both; else the one with more quotes."""
+    """The benchmark with the lower score on common quotes, or else the one with more quotes."""
     quotes = coverage["quotes"].to_series().sort_values(ascending=False, kind="stable")
     stronger = None
     for band in (BANDS[name] for name in quotes.index[quotes > 0]):
@@ -62,8 +62,7 @@ def stronger_benchmark(coverage: xr.Dataset) -> Band | None:
 
 
 def judged_pairs(coverage: xr.Dataset) -> list[Pair]:
-    """Those of the verdict: each band of the model against the stronger benchmark, and against
-    the bounds."""
+    """The verdict's pairs: the model's bands against the stronger benchmark, and the bounds."""
     stronger = stronger_benchmark(coverage)
     pairs = [pair for pair in all_pairs(coverage) if pair.band.role != "benchmark"]
     with_benchmark = [pair for pair in pairs if pair.versus == stronger]

@@ -86,7 +86,7 @@ class Standing(NamedTuple):
 
 
 def standings(sweep: Sweep) -> tuple[list[Standing], list[str]]:
-    """Of the bounds and of any band that forecasts; and what a reader must know beside them."""
+    """The standings of the bounds and of any forecast band, and the notes to show with them."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UnlikeRunsWarning)
@@ -105,7 +105,7 @@ def standings(sweep: Sweep) -> tuple[list[Standing], list[str]]:
 
 
 def variants_warnings(sweep: Sweep) -> list[str]:
-    """Each once, with the variants that have it."""
+    """Each distinct warning, with the variants that have it."""
     having = defaultdict(list)
     for name, run in sweep.runs.items():
         failed = [f"{len(run.failures):,} of the dates failed."] if run.failures else []

@@ -13,11 +13,11 @@ from backtest.report.phrases import TOO_FEW, outcome, p_clause
 
 _FEWEST_IN_A_BUCKET = 30
 _UNEVEN = 0.2  # a gap in coverage between maturities that is worth a sentence
-_WIDEST = 0.15  # a wider interval of coverage is consistent with too much to support a level
+_WIDEST = 0.15  # a wider confidence interval of coverage is too vague to support a level
 
 
 def verdict(coverage: xr.Dataset) -> list[str]:
-    """Its paragraphs."""
+    """The verdict's paragraphs."""
     bounds = coverage.sel(band=BOUNDS.name)
     if not bounds["quotes"]:
         return ["No quote has been priced, so there is no verdict."]
@@ -42,7 +42,7 @@ def _joined(*sentences: str | None) -> str:
 
 
 def _coverage(found: xr.Dataset) -> str:
-    """Of one band, against the level."""
+    """One band's coverage, and whether it meets the level."""
     level, low, high = found.attrs["level"], found["coverage_low"], found["coverage_high"]
     stated = f"the level of {100 * level:.4g}%"
     text = f"{found['coverage']:.1%} of {found['quotes']:,} quotes"
@@ -61,7 +61,7 @@ def _coverage(found: xr.Dataset) -> str:
 
 
 def _kupiec_rejects(found: xr.Dataset) -> str | None:
-    """Why it does so although the interval holds the level."""
+    """An explanation, if Kupiec's test rejects the level although the interval holds it."""
     p_values = found["kupiec_p_by_kind"].to_series()
     if not p_values.min() < SIGNIFICANCE:
         return None
@@ -81,7 +81,7 @@ def _kupiec_rejects(found: xr.Dataset) -> str | None:
 
 
 def _kupiec_accepts(found: xr.Dataset) -> str | None:
-    """Why it does so although the interval excludes the level."""
+    """An explanation, if Kupiec's test accepts the level although the interval excludes it."""
     least = found["kupiec_p_by_kind"].to_series().min()
     if not least >= SIGNIFICANCE:
         return None
@@ -110,11 +110,9 @@ def _width(bounds: xr.Dataset) -> str:
     text = f"On average the band is {bounds['width_to_price']:.0%} of the price wide"
     if not np.isnan(bounds["width_to_spread"]):
         text += f", or {bounds['width_to_spread']:.1f} times the spread"
-    return text + (
-        ". So wide a band says little, whatever it covers."
-        if bounds["width_to_price"] > 0.5
-        else "."
-    )
+    if bounds["width_to_price"] > 0.5:
+        text += ". So wide a band says little, whatever it covers"
+    return f"{text}."
 
 
 def _maturities(bounds: xr.Dataset) -> str | None:

@@ -24,7 +24,7 @@ _ZSTD = Zstd(level=1)
 
 
 def digest(*parts: object) -> str:
-    """Of anything that JSON can hold, and of the code, so that an upgrade retires every entry."""
+    """A hash of the `parts` and of the package's code, so that an upgrade retires every entry."""
     text = json.dumps([_code_digest(), *parts], default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
@@ -87,7 +87,7 @@ class Cache:
         return Entry(self._place / key)
 
     def get(self, key: str) -> Entry | None:
-        """With its content. None unless it is there, and whole."""
+        """The entry with its content, or None if it is missing or damaged."""
         try:
             return self.entry(key).fetched()
         except Damaged:
@@ -105,7 +105,7 @@ class Cache:
         return set(self._place.files())
 
     def keep_only(self, keys: set[str] | None = None) -> None:
-        """By default those that this run has used."""
+        """Remove all entries but these `keys`, by default those that this run has used."""
         for_each(self._place, self.remove, self.keys() - (self._used if keys is None else keys))
 
 

@@ -36,7 +36,7 @@ def publish(
 
 
 def lasting_chunks(variable: xr.DataArray, store: Location) -> tuple[int, ...]:
-    """Those that it has in the store, or new ones with room to grow.
+    """The variable's chunk shape in the store, or a new one with room to grow.
 
     Rewritten chunks then still suit the old metadata, so a store that grows is readable throughout.
     """

@@ -12,7 +12,7 @@ GIVEN, PRICED = ("quotes", "parameters"), "bounds"
 
 
 def declared_groups(attrs: Mapping[str, Any], stored: Groups | None = None) -> dict[str, list[str]]:
-    """Those of this release, with whatever else the folder has `stored`."""
+    """The groups of this release, with any further columns that the folder has `stored`."""
     groups = {name: list(variables) for name, variables in model_groups(attrs).items()}
     for band in learning_bands(attrs):
         groups[band.name] = list(band.learnt_variables(attrs["further_levels"]))

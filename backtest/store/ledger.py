@@ -75,7 +75,8 @@ class Ledger:
             return
         dates: dict[str, list[str]] = {quarter: [] for _, quarter in self._unsaved}
         for date in self.rows:
-            dates.get(_quarter(date), []).append(date)
+            if (quarter := _quarter(date)) in dates:
+                dates[quarter].append(date)
 
         def write(page: tuple[str, str]) -> None:
             group, quarter = page
@@ -87,7 +88,7 @@ class Ledger:
 
     @staticmethod
     def metadata() -> dict[str, bytes]:
-        """To zarr the folder is an empty group."""
+        """The metadata with which zarr takes the checksums' folder for an empty group."""
         return {f"{_FOLDER}/zarr.json": json.dumps(chunks.group({})).encode()}
 
     def _changed(self, date: str, columns: Iterable[str]) -> None:

@@ -121,7 +121,7 @@ def for_each(place: Location, function: Callable[[T], U], items: Iterable[T]) ->
     """On S3 several at a time, for its latency."""
     if place.is_local:
         return list(map(function, items))
-    with ThreadPoolExecutor(s3.AT_ONCE) as pool, s3.LINE.until_interrupted():
+    with ThreadPoolExecutor(s3.AT_ONCE) as pool, s3.RETRIER.until_interrupted():
         return list(pool.map(function, items))
 
 

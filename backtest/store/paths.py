@@ -138,10 +138,8 @@ def _read_chunk(
 
 def slots(layout: xr.Dataset, store: Location) -> Slots:
     dates = layout.indexes["date"].strftime("%Y-%m-%d").tolist() if layout.sizes["date"] else []
-    maturities, shape = (
-        layout["time"].to_numpy()[..., -1],
-        (layout.sizes["path"], layout.sizes["step"]),
-    )
+    maturities = layout["time"].to_numpy()[..., -1]
+    shape = (layout.sizes["path"], layout.sizes["step"])
     return {
         (dates[n], int(minutes(maturities[n, tenor]))): PathSlot(store, (n, tenor), shape)
         for n, tenor in np.argwhere(~np.isnan(maturities)).tolist()

@@ -38,7 +38,8 @@ class ResultStore:
         self.damaged_inputs: dict[str, set[str]] = {}  # the columns, by date
         self._unsaved: dict[tuple[str, int], list[_Patch]] = {}  # by column and chunk
 
-        marks = chunks.read_many_rows(self.place, "status", self.size)  # first, as it is last
+        # The status is written last and read first, so a date that is done has its checksums.
+        marks = chunks.read_many_rows(self.place, "status", self.size)
         if manifest["format_version"] < FORMAT_VERSION:
             self.ledger = legacy.ledger_of(self.place, manifest)
             self.ledger.groups = self.groups
@@ -76,7 +77,7 @@ class ResultStore:
         return [part[block] for part in stretches for block in split(map(self.count, part))]
 
     def excerpt(self, dates: Sequence[str], names: Iterable[str] | None = None) -> Excerpt:
-        """For consecutive dates. What only a priced date has is blank on the others."""
+        """The columns of consecutive dates. Prices and forecasts are blank on dates not done."""
         rows, priced_only = self.ledger.rows, set(self._priced_only)
         offsets = [*(rows[date].start for date in dates), rows[dates[-1]].stop if dates else 0]
         done = [date if self.status[date] == Status.DONE else "" for date in dates]
@@ -111,7 +112,11 @@ class ResultStore:
         return found
 
     def disbelieve(self, damage: Iterable[tuple[str, str]]) -> set[str]:
-        """Note damaged inputs, and forget other damage. Returns the dates no longer done."""
+        """Stop trusting these (date, column) pairs, and return the dates that are no longer done.
+
+        A damaged input is noted for repair. A damaged price makes its date pending, and a damaged
+        band is forgotten, to be learnt again.
+        """
         done, priced = self.with_status(Status.DONE), self.groups[PRICED]
         lost = {date for date in done if not self.ledger.has(date, priced[:1])}
         for date, column in damage:
@@ -142,11 +147,9 @@ class ResultStore:
         raw = {name: chunks.to_raw(name, column) for name, column in values.items()}
         for name, column in raw.items():
             self._hold(name, start, column)
-        for date, place in rows.items():
-            part = slice(place.start - start, place.stop - start)
-            self.ledger.record(
-                date, place, {k: checksum(column[part]) for k, column in raw.items()}
-            )
+        for date, own in rows.items():
+            part = slice(own.start - start, own.stop - start)
+            self.ledger.record(date, own, {k: checksum(column[part]) for k, column in raw.items()})
 
     def set(self, date: str, status: Status, outputs: Mapping[str, Any] | None = None) -> None:
         """Without outputs, any earlier ones are blanked."""
@@ -195,7 +198,7 @@ class ResultStore:
             self._unsaved.setdefault((name, number), []).append(patch)
 
     def _patched(self, name: str, number: int) -> NDArray[Any]:
-        """The stored chunk is read only now, beside the others, and only if some of it remains."""
+        """A chunk with its unsaved rows. The stored one is read only if some of it remains."""
         patches, is_new = self._unsaved[name, number], np.full(chunks.CHUNK_ROWS, False)
         for rows, _ in patches:
             is_new[rows] = True

@@ -24,8 +24,8 @@ _BUSY, _NOT_IMPLEMENTED = (408, 429, 500, 502, 503, 504), 501
 _GARBLED = ("RequestTimeout", "IncompleteBody", "XAmzContentSHA256Mismatch")
 
 
-class _Line:
-    """What this process knows of the store. Its threads wait out a silence together."""
+class _Retrier:
+    """Retries requests while the store is silent. All threads share one deadline."""
 
     def __init__(self) -> None:
         self._patience: float = _FIRST_PATIENCE
@@ -43,7 +43,7 @@ class _Line:
                     answer = send()
                     break
                 except Exception as error:
-                    if not _is_passing(error):
+                    if not _is_transient(error):
                         self._note_answer()
                         raise
                     if not self._is_worth_waiting(start) and tries:
@@ -73,18 +73,18 @@ class _Line:
         return silence < self._patience
 
 
-LINE = _Line()
+RETRIER = _Retrier()
 
 
 def read(url: str) -> bytes | None:
     try:  # s3fs would otherwise ask for the size first
-        return bytes(LINE.request(partial(_system().cat_file, url, max_concurrency=1)))
+        return bytes(RETRIER.request(partial(_system().cat_file, url, max_concurrency=1)))
     except FileNotFoundError:
         return None
 
 
 def write(url: str, content: bytes, confirm: Callable[[], None]) -> None:
-    LINE.request(partial(_system().pipe_file, url, content), confirm)
+    RETRIER.request(partial(_system().pipe_file, url, content), confirm)
 
 
 def swap(url: str, old: bytes | None, new: bytes | None) -> bool:
@@ -126,17 +126,17 @@ def heeds_conditions(folder: str) -> bool:
 
 def remove(url: str, confirm: Callable[[], None]) -> None:
     """One file. `rm` would read the name as a pattern."""
-    LINE.request(partial(_system().rm_file, url), confirm)
+    RETRIER.request(partial(_system().rm_file, url), confirm)
 
 
 def exists(url: str) -> bool:
-    return bool(LINE.request(partial(_system().exists, url)))
+    return bool(RETRIER.request(partial(_system().exists, url)))
 
 
 def stamps(url: str) -> dict[str, tuple[int, object]]:
     """For a file, its own under the empty name."""
     root = url.removeprefix("s3://")
-    found = LINE.request(partial(_system().find, root, detail=True))
+    found = RETRIER.request(partial(_system().find, root, detail=True))
     return {name[len(root) + 1 :]: (file["size"], file.get("ETag")) for name, file in found.items()}
 
 
@@ -159,7 +159,7 @@ def _trial_file(folder: str) -> Iterator[str]:
 def _call(method: str, url: str, **arguments: Any) -> Any:
     system = _system()
     bucket, key, _ = system.split_path(url)
-    return LINE.request(partial(system.call_s3, method, Bucket=bucket, Key=key, **arguments))
+    return RETRIER.request(partial(system.call_s3, method, Bucket=bucket, Key=key, **arguments))
 
 
 def _system() -> Any:
@@ -173,7 +173,7 @@ def _system() -> Any:
     return system
 
 
-def _is_passing(error: Exception) -> bool:
+def _is_transient(error: Exception) -> bool:
     from botocore.exceptions import ConnectionError as NoConnection
     from botocore.exceptions import IncompleteReadError
     from s3fs.core import S3_RETRYABLE_ERRORS

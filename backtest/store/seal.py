@@ -17,6 +17,7 @@ def seal(cache: Cache, results: Location, inputs: str) -> None:
 
 
 def is_trusted(cache: Cache, results: Location, inputs: str) -> bool:
+    """Whether the inputs are new and the files are as sealed, so checksums need no check."""
     if not (entry := cache.get(_KEY)):
         return False
     sealed = entry.account()

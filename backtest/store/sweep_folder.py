@@ -96,20 +96,23 @@ class Sweep:
         return found
 
     def __repr__(self) -> str:
-        total = len(self.runs) + len(self.failures)
-        return f"<Sweep {self.folder}: {len(self.runs)} of {total} variants finished>"
+        return f"<{self._title()}>"
 
     def _repr_html_(self) -> str:
         """Each run's bounds on its own quotes, since a ranking would read them all."""
         rows = []
         for name, run in self.runs.items():
             found = run.coverage.sel(band="bounds")
-            cells = "{quotes:,} {coverage:.1%} {width:,.1f} {score:,.1f}".format_map(found).split()
-            rows.append([name, *cells])
+            forms = {"quotes": ",", "coverage": ".1%", "width": ",.1f", "score": ",.1f"}
+            rows.append([name, *(format(found[key], form) for key, form in forms.items())])
         notes = [f"{name}: {cause}" for name, cause in self.failures.items()]
         notes += [f"Skipped {name}: {reason}" for name, reason in self.skipped.items()]
         header = ["Variant", "Quotes", "Within the bounds", "Width, bp", "Score, bp"]
-        return html_table(rows, header=header, caption=repr(self)[1:-1], notes=notes)
+        return html_table(rows, header=header, caption=self._title(), notes=notes)
+
+    def _title(self) -> str:
+        total = len(self.runs) + len(self.failures)
+        return f"Sweep {self.folder}: {len(self.runs)} of {total} variants finished"
 
     def _finished(self) -> dict[str, Run]:
         if not self.runs:
@@ -156,7 +159,7 @@ def listing_in(sweep: Sweep) -> Listing:
 
 
 def _finished_run(folder: Location, listed: Listed) -> Run:
-    """An unfinished run would cut the others down to its dates in the ranking."""
+    """Raises for an unfinished run, which would limit the whole ranking to its own dates."""
     if listed.failure:
         raise InputError(listed.failure)
     if not (folder / MANIFEST).exists():

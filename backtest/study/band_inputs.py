@@ -1,4 +1,4 @@
-"""What the bands that learn are given: a block of the market, beside its results."""
+"""The inputs of the bands that learn: a block's market quotes, and its results."""
 
 from collections import Counter
 from collections.abc import Mapping

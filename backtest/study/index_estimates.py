@@ -38,7 +38,7 @@ def estimate(
     form: Mapping[str, Any] | None = None,
     calendar: str | None = None,
 ) -> Estimate:
-    """A model's parameters and their errors from daily closes and realised variances.
+    """A model's parameters and standard errors, from daily closes and realised variances.
 
     It uses the observations that are complete at the close of `end` (by default the last date), or
     those of the last `window` weeks. The next arguments are keys of a study's [model], `form`

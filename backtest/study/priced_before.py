@@ -48,6 +48,6 @@ def copy_date(task: CopyTask) -> Columns:
 
 
 def _key(task: DateTask) -> str:
-    """Of all that the task's results depend on."""
+    """A digest of all that the task's results depend on."""
     solved = task.model, task.ellipsoid, task.further, task.engine, task.seed, task.checked
     return digest(task.quotes.checksums, repr(solved))

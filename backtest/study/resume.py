@@ -51,9 +51,9 @@ def earlier_run(folder: Location, study: Study) -> Manifest | None:
     old = read_manifest(folder)
     before, after = settings(old["study"], old["input_sha256"]), study.identity
     if not old["last_date"]:  # nothing is planned yet, so only fits could be lost
-        before, after = (
-            (fit_settings(before), study.fit_identity) if (folder / FITS).exists() else ({}, {})
-        )
+        if not (folder / FITS).exists():
+            return old
+        before, after = fit_settings(before), study.fit_identity
     changes = [
         f"{key} (was {before.get(key, 'not set')}, now {after.get(key, 'not set')})"
         for key in before | after
@@ -72,7 +72,10 @@ def refuse_foreign_outputs(folder: Location) -> None:
 
 @contextmanager
 def unchanged_past(folder: Location, old: Manifest, ingested: Ingested) -> Iterator[list[str]]:
-    """Refuses changed data: those that it gives at once, and any `ChangedPast` raised within."""
+    """Refuse a study whose data differ on dates that are stored.
+
+    It yields the changes that the checksums show, and adds any `ChangedPast` raised within.
+    """
     changes = [
         f"data.{role} has changed on or before {old['last_date']}"
         for role, checksum in old["history_checksums"].items()
@@ -149,7 +152,7 @@ def planned(manifest: Manifest, ingested: Ingested, plan: Plan) -> Manifest:
 
 
 def outdated_bands(manifest: Manifest) -> list[Band]:
-    """Those that the folder holds as another release made them."""
+    """The bands whose stored values were made by another release's method."""
     bands = learning_bands(manifest["attributes"])
     return [band for band in bands if manifest["band_methods"][band.name] != band.method]
 
@@ -170,7 +173,7 @@ def _stored_methods(old: Manifest) -> dict[str, int]:
 
 
 def _versions(used: dict[str, str]) -> dict[str, str]:
-    """Each library's, with commas between them if a run was resumed after an upgrade."""
+    """Each library's version; several, with commas, if a run was resumed after an upgrade."""
     now = {"python": platform.python_version()} | {k: version(k) for k in (*LIBRARIES, "pandas")}
     return {
         name: ", ".join(dict.fromkeys([*used.get(name, current).split(", "), current]))

@@ -1,4 +1,4 @@
-"""What the runs of one command do only once. A run on its own has it to itself."""
+"""Work that the variants of a sweep do only once: ingesting, estimating and fitting."""
 
 import threading
 from collections import defaultdict
@@ -24,12 +24,12 @@ class SharedWork:
         self._finding_turn = threading.Lock()
 
     def turn(self, work: str) -> threading.Lock:
-        """One run at a time does the same `work`, so that the next finds it done."""
+        """The lock of this `work`. One run does it at a time, so that the next finds it done."""
         with self._finding_turn:
             return self._turns[work]
 
     def estimates(self, study: Study, ingested: Ingested) -> EstimatesByEnd:
-        """Those that runs with this model and index have made so far."""
+        """The estimates that runs with this model and index have made so far."""
         calendar = ingested.readings["quotes"].calendar
         key = digest(study.resolved()["model"], ingested.history.get("index"), calendar.name)
         return self._estimates.setdefault(key, {})

@@ -32,8 +32,8 @@ from cluster.memory import return_free_memory
 from cluster.progress import begin, say
 
 
-class Company(NamedTuple):
-    """What a run has in common with the other variants of its sweep."""
+class RunContext(NamedTuple):
+    """What a run shares with the other variants of its sweep. A single run has its own."""
 
     shared: SharedWork
     workers: Callable[[Lock, Broadcast], AbstractContextManager[WorkerSource]]
@@ -41,7 +41,7 @@ class Company(NamedTuple):
 
 
 def run_study(
-    study: Study, out: Location, client: Client | None = None, company: Company | None = None
+    study: Study, out: Location, client: Client | None = None, context: RunContext | None = None
 ) -> Run:
     """The run that it returns is lazy. A cluster is started only if there are dates to work on."""
 
@@ -51,12 +51,12 @@ def run_study(
 
     with holding(out) as lock, Broadcast(lock.folder, study.calibrates) as page:
         out = lock.folder  # which refuses any change once the lock is lost
-        saved, is_variant, before = Cache(out), bool(company), out.read(MANIFEST)
-        company = company or Company(SharedWork(saved), own_workers)
-        with company.workers(lock, page) as workers:
-            preparation = Preparation(study, out, saved, workers, company.shared)
+        saved, is_variant, before = Cache(out), bool(context), out.read(MANIFEST)
+        context = context or RunContext(SharedWork(saved), own_workers)
+        with context.workers(lock, page) as workers:
+            preparation = Preparation(study, out, saved, workers, context.shared)
             pricing, manifest, hashes, inputs = preparation.run()
-            _work(pricing, manifest, out, saved, workers, company)
+            _work(pricing, manifest, out, saved, workers, context)
             del pricing
 
         for file in hashes.changed():
@@ -69,13 +69,14 @@ def run_study(
 
         if is_variant and before == out.read(MANIFEST) and _has_report(out):
             return open_lazily(out.address, checked=False)
-        with company.shared.turn("report"):  # matplotlib is not made for threads
+        with context.shared.turn("report"):  # matplotlib is not made for threads
             return _report(out)
 
 
 @contextmanager
 def holding(out: Location) -> Iterator[Lock]:
-    with reaching(out), _left_if_unused(out), locked(out) as lock, _stopping(out):
+    """Lock the folder. One that this creates is removed again if nothing is written to it."""
+    with reaching(out), _removed_if_empty(out), locked(out) as lock, _stopping(out):
         yield lock
 
 
@@ -85,29 +86,29 @@ def _work(
     out: Location,
     saved: Cache,
     workers: WorkerSource,
-    company: Company,
+    context: RunContext,
 ) -> None:
     """Price, learn and reduce."""
     study, store, attrs = pricing.study, pricing.store, manifest["attributes"]
     if study.solver.cross_check:
         pricing.drop_surplus_checks()
-    shared = None if company.shared.cache is saved else company.shared.cache
+    shared = None if context.shared.cache is saved else context.shared.cache
     learning = Learning(pricing.plan, manifest, store, saved, out, shared)
     reduction = Reduction(attrs, store, saved, learning.has_passed)
     pipeline = Pipeline(store, out, manifest, learning, reduction)
     if store.with_status(Status.PENDING):
-        with company.shared.turn("compile"):
-            jobs = pricing.warmed_up(workers.ready(), company.priced)
+        with context.shared.turn("compile"):
+            jobs = pricing.warmed_up(workers.ready(), context.priced)
         pipeline.run(workers.ready(), jobs)
     else:
         pipeline.run(None, [])
     learning.save_index()
-    if company.priced:
-        pricing.offer(company.priced)
+    if context.priced:
+        pricing.offer(context.priced)
 
 
 def _has_report(out: Location) -> bool:
-    """Both files are removed whenever there are dates to do."""
+    """If so, it is up to date: both files are removed whenever there are dates to do."""
     return (out / REPORT).exists() and (out / COVERAGE).exists()
 
 
@@ -125,7 +126,7 @@ def _report(out: Location) -> Run:
 
 @contextmanager
 def _stopping(out: Location) -> Iterator[None]:
-    """Once a run holds the folder, trouble with it is no bad input: the same command resumes."""
+    """During a run, a fault of the folder is `RunStopped`: the same command can resume."""
     try:
         with reaching(out, RunStopped):
             yield
@@ -134,11 +135,11 @@ def _stopping(out: Location) -> Iterator[None]:
 
 
 @contextmanager
-def _left_if_unused(out: Location) -> Iterator[None]:
+def _removed_if_empty(out: Location) -> Iterator[None]:
     new = out.address if isinstance(out.address, Path) and not out.exists() else None
     try:
         yield
     finally:
-        with suppress(OSError):  # it is not empty
-            if new:
+        if new:
+            with suppress(OSError):  # it is not empty
                 new.rmdir()

@@ -46,7 +46,7 @@ def on_each_stage(look):
 
 
 def test_every_stage_shows_on_the_scheduler_and_in_the_view(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(observer, "_SECONDS_IN_HAND", 1000)
+    monkeypatch.setattr(observer, "_BURST_SECONDS", 1000)
     link, seen, views = page_link(client), {}, []
 
     def answer_of_this_run():
@@ -97,13 +97,13 @@ def test_the_pace_and_the_time_left():
 
 
 def test_an_open_page_takes_its_share_of_the_time_and_no_more():
-    clock, allowance, worked = mock.Mock(), observer.Allowance(0.01), 0.0
+    clock, budget, worked = mock.Mock(), observer.CpuBudget(0.01), 0.0
     clock.thread_time.side_effect = lambda: worked
     with mock.patch.object(observer, "time", clock):
         for second in range(1000):
             clock.monotonic.return_value = second
-            if allowance.is_left:
-                with allowance.spending():
+            if budget.is_left:
+                with budget.spending():
                     worked += 0.1
     assert worked == pytest.approx(10.5, abs=0.2)
 

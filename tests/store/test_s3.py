@@ -27,7 +27,7 @@ def store(monkeypatch):
     system.split_path.return_value, system.clock = ("bucket", "run.lock", None), clock
     monkeypatch.setattr(s3, "_system", lambda: system)
     monkeypatch.setattr(s3, "time", clock)
-    monkeypatch.setattr(s3, "LINE", s3._Line())
+    monkeypatch.setattr(s3, "RETRIER", s3._Retrier())
     return system
 
 

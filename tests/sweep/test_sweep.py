@@ -15,7 +15,7 @@ from backtest.store.location import Location
 from backtest.store.sweep_folder import Listed, Listing
 from backtest.study.preparation import Preparation
 from backtest.study.stages.ingest import ingest
-from backtest.study.sweeping.whole_sweep import _Bulletin
+from backtest.study.sweeping.whole_sweep import _Reporter
 from cluster.fan_out import _Window
 from tests import markets
 from tests.markets import GIVEN, study_of, write_study
@@ -225,11 +225,11 @@ def test_an_interrupt_keeps_what_is_done(index, quotes, client, tmp_path, tasks)
     sigmas = [0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
     study = study_of(index, quotes, **PDE, sweep={"model.sigma": sigmas})
 
-    def interrupting(bulletin):
-        if bulletin._tally.ended:
+    def interrupting(reporter):
+        if reporter._tally.ended:
             raise KeyboardInterrupt
 
-    with mock.patch.object(_Bulletin, "update", interrupting), pytest.raises(KeyboardInterrupt):
+    with mock.patch.object(_Reporter, "update", interrupting), pytest.raises(KeyboardInterrupt):
         run(study, tmp_path, client)
     stopped = open_sweep(tmp_path)
     assert 0 < len(stopped.runs) < 6 == len(stopped.runs) + len(stopped.failures)

@@ -33,7 +33,7 @@ _MOST_SPOT_GAP = 0.05
 
 @dataclass
 class Draft:
-    """`said` is what the files were taken for, and `missing` keeps the study from running."""
+    """`said` tells how the files were understood, and `missing` what the study still needs."""
 
     sections: dict[str, dict[str, Any]] = field(default_factory=lambda: defaultdict(dict))
     said: list[str] = field(default_factory=list)
@@ -60,11 +60,11 @@ def draft_study(paths: Sequence[Path], calendar: str | None) -> Draft:
             ingested = _tried(draft, first.get("index"), Cache(Location.of(folder)))
         except InputError as error:
             draft.missing.append(str(error))
-            _mind_carry(draft, set(first["quotes"].head.used), None)
+            _choose_carry(draft, set(first["quotes"].head.used), None)
         else:
             draft.warnings += [w for each in ingested.readings.values() for w in each.warnings]
             last = market_quotes(ingested.blocks[-1].entry)
-            _mind_carry(draft, set(ingested.readings["quotes"].columns), last)
+            _choose_carry(draft, set(ingested.readings["quotes"].columns), last)
             _choose_model(draft, ingested, last)
     return draft
 
@@ -109,7 +109,7 @@ def _role_of(found: Recognised, first: dict[str, Recognised]) -> str:
 
 
 def _named_whole(path: Path, members: list[Path]) -> list[Path]:
-    """So that files which are added later count too."""
+    """The folder or pattern that holds just these files, so that later ones count too."""
     for place in (path, members[0].parent if path.is_dir() else path):
         if files(place, "data") == members and (place is path or len(members) > 1):
             return [place]
@@ -126,7 +126,7 @@ def _choose_symbols(first: dict[str, Recognised], draft: Draft) -> None:
 
 
 def _tried(draft: Draft, index: Recognised | None, cache: Cache) -> Ingested:
-    """With a rate and a yield of 0 where there are none yet."""
+    """Ingest the draft's files. A missing rate or dividend yield is taken as 0."""
     sections = draft.sections
 
     def attempt() -> Ingested:
@@ -144,7 +144,7 @@ def _tried(draft: Draft, index: Recognised | None, cache: Cache) -> Ingested:
     return attempt()
 
 
-def _mind_carry(draft: Draft, columns: set[str], last: pd.DataFrame | None) -> None:
+def _choose_carry(draft: Draft, columns: set[str], last: pd.DataFrame | None) -> None:
     data = draft.sections["data"]
     if "rates" not in data and "rate" not in columns:
         draft.missing.append(

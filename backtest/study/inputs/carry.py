@@ -20,8 +20,8 @@ def zero_rates(quotes: pd.DataFrame, curves: Reading, stale_days: int) -> pd.Ser
         pd.Series(np.arange(days.size), days), quotes["date"], stale_days + curves.valid_days
     )
     maturity, rates = quotes["maturity"].to_numpy(), np.full(len(quotes), np.nan)
-    for number, places in curve.groupby(curve).indices.items():
-        rates[places] = np.interp(maturity[places], tenors[int(number)], values[int(number)])
+    for number, rows in curve.groupby(curve).indices.items():
+        rates[rows] = np.interp(maturity[rows], tenors[int(number)], values[int(number)])
     return pd.Series(rates, quotes.index)
 
 

@@ -21,7 +21,7 @@ class InputHashes:
 
     @contextmanager
     def reading(self, role: str, inputs: list[Input]) -> Iterator[list[str]]:
-        """Gives their SHA-256. What is read from a file that changes meanwhile is not believed."""
+        """Yields the inputs' SHA-256, and stops the run if a file changes while it is read."""
         files = [file for file in inputs if isinstance(file, Path)]
         stamps = {file: _stamp(file) for file in files}
         try:
@@ -44,8 +44,8 @@ def _changed(stamps: dict[Path, tuple[int, ...]]) -> list[Path]:
 
 
 def _confirm(stamps: dict[Path, tuple[int, ...]]) -> None:
-    for file in _changed(stamps):
-        raise RunStopped(f"{file} changed while it was read. Wait until it is complete.")
+    if changed := _changed(stamps):
+        raise RunStopped(f"{changed[0]} changed while it was read. Wait until it is complete.")
 
 
 def _stamp(file: Path) -> tuple[int, ...]:

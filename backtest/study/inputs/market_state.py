@@ -38,8 +38,11 @@ class MarketState:
             self._variance_error = current_variance_error(self.index, calendar)
 
     def with_index(self, quotes: pd.DataFrame, dropped: Counter[str]) -> pd.DataFrame:
-        """A quote from before the close knows the index up to the day before. A date has one
-        variance, so its earliest quote decides on that."""
+        """Add each quote's maturity, spot and variance.
+
+        A quote from before the close knows the index only up to the day before. A date has one
+        variance, so one such quote sets the variance of its whole date back by a day.
+        """
         date, stale_days = quotes["date"], self._study.data.max_stale_days
         is_early, day = precedes_close(quotes, self._calendar), pd.Timedelta(days=1).as_unit("s")
         common_date = date.mask(date.isin(date[is_early]), date - day)

@@ -19,15 +19,12 @@ from backtest.study.inputs.market_state import MarketState
 from backtest.study.inputs.study_calendar import study_calendar
 from backtest.study.settings.whole_study import Study
 
-_KEYWORDS = {
-    "rate": "rates",
-    "dividend": "dividends",
-    "forward": "dividends",
-}  # by column
+# The keyword of `calibrate` that each of these columns of the quotes overrules.
+_KEYWORDS = {"rate": "rates", "dividend": "dividends", "forward": "dividends"}
 
 
 def read_chain(study: Study, date: dt.date | None, spot: float | None) -> Reading:
-    """That of `date`, or the last. The notes say what had to be assumed."""
+    """The chain of `date`, or of the last date. The notes say what had to be assumed."""
     chain = Reading(calendar=study_calendar(study))
     readings = {
         role: read(getattr(study.data, role), getattr(study, role), chain.calendar)

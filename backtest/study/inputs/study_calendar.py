@@ -10,7 +10,7 @@ from backtest.study.settings.whole_study import Study
 
 
 def study_calendar(study: Study) -> Calendar:
-    """The one that it names, or else that of the quotes' symbol, or else that of the index's."""
+    """The calendar that the study names, or else that of the quotes' or the index's symbol."""
     if study.market.calendar:
         return calendar_named(study.market.calendar)
     found = WEEKDAYS

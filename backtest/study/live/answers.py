@@ -37,7 +37,9 @@ class FolderPage:
                 smiles = smiles_on(self._seen.run, band, question)
                 return Reply({"date": question["date"]}, encoded(smiles))
             with self._turn:
-                self._seen.update(hurries=bool(progress and progress["state"] != standing.RUNNING))
+                self._seen.update(
+                    is_urgent=bool(progress and progress["state"] != standing.RUNNING)
+                )
                 with self._seen.for_updates.spending():
                     return self._whole(question, progress or self._progress())
 

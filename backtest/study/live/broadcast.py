@@ -1,4 +1,4 @@
-"""A run's side of the page: it tells of its stages, and answers through the scheduler.
+"""A run's side of the page: it reports its stages, and answers through the scheduler.
 
 Nothing here may stop a run, and the folder is read only if somebody asks.
 """
@@ -64,7 +64,7 @@ class PageEntry(ExitStack):
 
 
 class Broadcast(PageEntry):
-    """Within it, this thread's progress bars reach the page."""
+    """Within this context, the progress bars of this thread are shown on the page."""
 
     def __init__(self, folder: Location, calibrates: bool) -> None:
         super().__init__()

@@ -101,7 +101,7 @@ class _Smiles:
         )
 
     def _one_a_strike(self, rows: Ints, kinds: str) -> Ints:
-        """Of a call and a put, the one out of the money has the clearer volatility."""
+        """One row for each strike: of the chosen kind, or else the one out of the money."""
         kind, strike = self.quotes["kind"][rows], self.quotes["strike"][rows]
         if kinds == "out":
             in_the_money = (kind == "call") == (strike < self.quotes["spot"][rows])

@@ -11,7 +11,7 @@ MARKET, MISSED, PARAMETER = "#1f2933", "#c81e1e", "#52606d"
 
 
 def plain(values: ArrayLike, decimals: int = 4) -> list[Any]:
-    """For JSON, which has no NaN."""
+    """A list of rounded numbers for JSON, with None for NaN."""
     numbers = np.round(np.asarray(values, float), decimals)
     cells = numbers.astype(object)
     cells[~np.isfinite(numbers)] = None
@@ -19,7 +19,7 @@ def plain(values: ArrayLike, decimals: int = 4) -> list[Any]:
 
 
 def preferred(name: str, options: dict[str, str], question: Question, default: str) -> Choice:
-    """With the option that the page asks for, if there is such a one."""
+    """A choice set to the option that the page asks for, or else to the `default`."""
     asked = question.get(name, "")
     return Choice(name, options, asked if asked in options else default)
 

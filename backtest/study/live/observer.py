@@ -19,13 +19,13 @@ from backtest.store.location import Damaged, Location, for_each
 from backtest.store.lock import holder
 from backtest.variables import Status
 
-# Of reading quotes, in one update. A large folder without its cache fills in by degrees.
-_SECONDS_IN_A_HURRY, _SECONDS_BESIDE_A_RUN = 1.0, 0.05
-_SECONDS_IN_HAND, _LONGEST_REST = 0.5, 20.0
+# How long one update may read quotes. A large folder without its cache fills in gradually.
+_SECONDS_IF_URGENT, _SECONDS_BESIDE_A_RUN = 1.0, 0.05
+_BURST_SECONDS, _LONGEST_REST = 0.5, 20.0
 
 
-class Allowance:
-    """Holds the work done within `spending` to a share of one core, with a little in hand."""
+class CpuBudget:
+    """Limits the work done within `spending` to a share of one core, but allows short bursts."""
 
     def __init__(self, share: float) -> None:
         self._share, self._rests_until = share, -math.inf
@@ -41,27 +41,30 @@ class Allowance:
             yield
         finally:
             now, spent = time.monotonic(), time.thread_time() - start
-            since = max(self._rests_until, now - _SECONDS_IN_HAND / self._share)
+            since = max(self._rests_until, now - _BURST_SECONDS / self._share)
             self._rests_until = min(since + spent / self._share, now + _LONGEST_REST)
 
 
 class Observer:
-    """While a run holds the folder, it takes little of the machine. `version` names its state."""
+    """A folder's state for the page. `version` changes whenever that state does.
+
+    While a run holds the folder, updates are limited to about 1% of a core.
+    """
 
     def __init__(self, folder: Location) -> None:
         self.run, self.version = Follower(folder), uuid.uuid4().hex
         self.glances: dict[str, Glance] = {}
         self.fits = pd.DataFrame()
-        self.for_updates, self._for_quotes = Allowance(0.008), Allowance(0.003)
+        self.for_updates, self._for_quotes = CpuBudget(0.008), CpuBudget(0.003)
         self._read_at: dict[str, tuple[int | None, ...]] = {}  # each glance's `_marks`
         self._stale: set[str] = set()
         self._fit_stamps: object = None
         self._find_stale()
         self._take_reduced()
 
-    def update(self, hurries: bool = False) -> None:
-        hurries = hurries or not (self.run.is_held and holder(self.run.folder))
-        if not (hurries or self.for_updates.is_left):
+    def update(self, is_urgent: bool = False) -> None:
+        is_urgent = is_urgent or not (self.run.is_held and holder(self.run.folder))
+        if not (is_urgent or self.for_updates.is_left):
             return
         with self.for_updates.spending():
             if self.run.refresh():
@@ -69,10 +72,10 @@ class Observer:
                 self._find_stale()
                 self._take_reduced()
             self._update_fits()
-        if self._stale and (hurries or self._for_quotes.is_left):
+        if self._stale and (is_urgent or self._for_quotes.is_left):
             with self._for_quotes.spending():
                 self._renew_version()
-                self._read_quotes(_SECONDS_IN_A_HURRY if hurries else _SECONDS_BESIDE_A_RUN)
+                self._read_quotes(_SECONDS_IF_URGENT if is_urgent else _SECONDS_BESIDE_A_RUN)
 
     def _renew_version(self) -> None:
         self.version = uuid.uuid4().hex
@@ -84,7 +87,7 @@ class Observer:
         return [tuple(checksums.get(date) for checksums in ends) for date in dates]
 
     def _find_stale(self) -> None:
-        """A glance stays while its date only gains bands."""
+        """Note the dates to read again. Keep a glance meanwhile if its date only gained bands."""
         done = self.run.store.with_status(Status.DONE)
         marks = dict(zip(done, self._marks(done), strict=True))
         self._stale = {date for date in done if self._read_at.get(date) != marks[date]}

@@ -31,7 +31,7 @@ def read_stages(folder: Location) -> list[Stage]:
 
 
 def stored_stages(run: Follower, fitted: int, has_ended: bool) -> list[Stage]:
-    """What the folder itself shows."""
+    """The stages as far as the folder shows them, for a run that has left no note."""
     store, dates = run.store, run.store.dates
     if not dates:
         return [Stage("Fit", fitted, 0, "dates")] if fitted else []

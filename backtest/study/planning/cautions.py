@@ -38,10 +38,9 @@ def cautions(planner: Planner, horizons: pd.DataFrame) -> list[str]:
             "the fit was held at the limit of a parameter's range.": held,
             f"an older fit stands in for a missing one ({tally(fits)}).": horizons["fallback"] > 0,
         }
+    stale = horizons["stale_spot"]
     on_dates |= {
-        "the spot is an earlier day's close. Give the quotes a spot column.": horizons[
-            "stale_spot"
-        ],
+        "the spot is an earlier day's close. Give the quotes a spot column.": stale,
         f"the quotes' spot is over {_GAP:.0%} from the index's close. Check both files.": far,
     }
     for what, rows in on_dates.items():

@@ -55,9 +55,8 @@ class Planner:
             quotes = quotes.assign(dividend=quotes["earlier_dividend"])
             quotes = drop(quotes, quotes["dividend"].isna(), _NO_FORWARD, dropped)
         if not quotes.empty:
-            quotes = (self._estimated if self.fits is None else self._forecast)(
-                quotes, memory, dropped
-            )
+            with_parameters = self._estimated if self.fits is None else self._forecast
+            quotes = with_parameters(quotes, memory, dropped)
         if quotes.empty:
             return quotes
         quotes = _with_conditions(quotes.assign(**study.uncertainty.given()), study.chi)
@@ -121,7 +120,7 @@ class Planner:
 
 
 def tally(fits: pd.DataFrame | None) -> str:
-    """Of the chains that gave no fit."""
+    """How many chains gave no fit, for each reason."""
     counts = {} if fits is None else fits["problem"][fits["problem"] != ""].value_counts()
     return ", ".join(f"{problem}: {count:,}" for problem, count in counts.items())
 

@@ -28,15 +28,15 @@ def reconcile(
     store: ResultStore, rows: Mapping[str, slice], planned: Columns, may_differ: Collection[str]
 ) -> Repairs:
     """`rows` are where the raw `planned` columns belong. Rows beyond the store's are ignored."""
-    old = {date: place for date, place in rows.items() if place.start < store.size}
+    old = {date: own for date, own in rows.items() if own.start < store.size}
     repairs = Repairs({}, set())
     if not old:
         return repairs
-    _check_places(store, old)
+    _check_rows(store, old)
     span = slice(old[min(old)].start, old[max(old)].stop)
     stored = {name: chunks.read_rows(store.place, name, span) for name in planned}
-    for date, place in old.items():
-        part = slice(place.start - span.start, place.stop - span.start)
+    for date, own in old.items():
+        part = slice(own.start - span.start, own.stop - span.start)
         for name, column in planned.items():
             before, now = stored[name][part], column[part]
             recorded = store.ledger.checksums[name].get(date)
@@ -53,7 +53,7 @@ def reconcile(
     return repairs
 
 
-def _check_places(store: ResultStore, planned: Mapping[str, slice]) -> None:
+def _check_rows(store: ResultStore, planned: Mapping[str, slice]) -> None:
     start, stop = planned[min(planned)].start, planned[max(planned)].stop
     known = {
         date: store.ledger.rows[date] for date in store.dates if store.ledger.has(date, ["date"])

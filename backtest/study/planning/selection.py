@@ -26,8 +26,14 @@ class Extent(NamedTuple):
     most_days: int
 
     def covering(self, other: "Extent | None") -> "Extent":
-        firsts, lasts, fewest, most = zip(self, other or self, strict=True)
-        return Extent(min(firsts), max(lasts), min(fewest), max(most))  # type: ignore[type-var, arg-type]
+        if other is None:
+            return self
+        return Extent(
+            min(self.first, other.first),
+            max(self.last, other.last),
+            min(self.fewest_days, other.fewest_days),
+            max(self.most_days, other.most_days),
+        )
 
 
 class Limits:
@@ -42,9 +48,8 @@ class Limits:
         days = day_numbers(quotes["expiry"] - date)
         if date.size:
             first, last = day_names([date.min(), date.max()])
-            self.extent = Extent(first, last, int(days.min()), int(days.max())).covering(
-                self.extent
-            )
+            extent = Extent(first, last, int(days.min()), int(days.max()))
+            self.extent = extent.covering(self.extent)
         outside = {}
         if select.start:
             outside["start"] = date < np.datetime64(select.start)

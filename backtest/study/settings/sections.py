@@ -127,8 +127,8 @@ class ModelSection(Section):
                 raise InputError(f'{min(jumps)} is for jumps. Add name = "bates", or remove it.')
             if missing := [name for name in JUMPS if name not in jumps]:
                 raise InputError(f"{', '.join(missing)} missing. Give all of the jumps, or none.")
-            Bates(kappa=0, beta=0, sigma=0, rho=0, **jumps)
-        self.given()
+            Bates(kappa=0, beta=0, sigma=0, rho=0, **jumps)  # raises for values out of range
+        self.given()  # likewise
         return self
 
     @model_validator(mode="after")
@@ -200,11 +200,11 @@ class UncertaintySection(Section):
 
     @property
     def further_levels(self) -> list[float]:
-        """To the six digits that name their variables."""
+        """The levels beside the main one, rounded to the six digits of their variables' names."""
         return sorted({float(f"{level:g}") for level in self.levels or () if level != self.level})
 
     def given(self) -> dict[str, float]:
-        """The errors that replace estimated ones."""
+        """The standard errors that replace estimated ones."""
         errors = self.model_dump(include=set(ERRORS), exclude_none=True)
         return {name: value for name, value in errors.items() if value != "estimate"}
 

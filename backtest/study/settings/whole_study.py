@@ -96,7 +96,7 @@ class Study(Section):
 
     @property
     def degrees(self) -> int:
-        """Of freedom, of chi. They are the same on every date."""
+        """The degrees of freedom of chi. They are the same on every date."""
         given = self.uncertainty.sd_intensity
         estimated = self.model.name == "bates" and not self.model.given_jumps()
         return LEAST_DEGREES + (estimated if given is None else given > 0) + self.uncertain_variance
@@ -164,7 +164,10 @@ class Study(Section):
 
 
 def settings(resolved: Mapping[str, Mapping[str, Any]], files: Iterable[str]) -> dict[str, object]:
-    """What makes a study the one it is. Files count by their content, and the end may move on."""
+    """The keys that must stay the same for a run to resume, as `section.key`.
+
+    Files are compared by their content elsewhere, and `select.end` may move.
+    """
     keys = {
         f"{name}.{key}": value
         for name, section in resolved.items()
@@ -177,7 +180,7 @@ def settings(resolved: Mapping[str, Mapping[str, Any]], files: Iterable[str]) ->
 
 
 def fit_settings(keys: Mapping[str, object]) -> dict[str, object]:
-    """Those that bear on the calibration."""
+    """The `keys` that bear on the calibration."""
     bearing = ("data.", "market.", "model.", "select.start", *(f"{role}." for role in FORMS))
     return {key: value for key, value in keys.items() if key.startswith(bearing)}
 

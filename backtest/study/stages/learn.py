@@ -63,17 +63,7 @@ class Learning:
         self._keys: list[str] = []  # of the memory after each block that is learnt
         self._shared, self._shared_keys = shared, self._benchmark_keys() if shared else []
 
-        for block in self._blocks:
-            if not all(
-                store.status[d] == Status.DONE and store.ledger.has(d, self._columns)
-                for d in block.rows
-            ):
-                break
-            self._keys.append(self._next_key())
-        while self._keys and not cache.get(self._keys[-1]):
-            self._keys.pop()
-        for key in self._keys[-_MEMORIES_KEPT:]:
-            cache.entry(key)  # marks it as used
+        self._skip_learnt_blocks()
 
     @property
     def left(self) -> int:
@@ -83,7 +73,7 @@ class Learning:
         return not self.left or date < min(self._blocks[len(self._keys)].market.counts)
 
     def jobs(self) -> list[Job]:
-        """The next block's, once each of its dates is done or has failed."""
+        """The next block's job, once each of its dates is done or has failed."""
         if self._is_running or not self.left:
             return []
         block, store = self._blocks[len(self._keys)], self._store
@@ -98,8 +88,8 @@ class Learning:
         return [Job("learn", min(block.market.counts), _learn, task)]
 
     def accept(self, name: str, learnt: Columns) -> None:
-        memory = {name: values for name, values in learnt.items() if "/" in name}
-        columns = {name: values for name, values in learnt.items() if name not in memory}
+        memory = {key: values for key, values in learnt.items() if "/" in key}
+        columns = {key: values for key, values in learnt.items() if key not in memory}
         if self._shared and not self._shared.get(key := self._shared_keys[len(self._keys)]):
             self._shared.put(key, pack(self._benchmarks_in(learnt)))
         if rows := self._blocks[len(self._keys)].rows:
@@ -112,22 +102,37 @@ class Learning:
         self._is_running = False
 
     def save_index(self) -> None:
-        """Once all is learnt: where each block's quotes and memory are, to learn from it again."""
+        """Record where each block's quotes and memory are cached, for `Relearning`."""
         blocks = [
             {"last_date": max(block.market.counts), "market": block.market.cache_key, "memory": key}
             for block, key in zip(self._blocks, self._keys, strict=True)
         ]
         self._cache.put(index_key(), pack({}, blocks))
 
+    def _skip_learnt_blocks(self) -> None:
+        """Resume after the last block that is stored and whose memory is still in the cache."""
+        store = self._store
+        for block in self._blocks:
+            if not all(
+                store.status[date] == Status.DONE and store.ledger.has(date, self._columns)
+                for date in block.rows
+            ):
+                break
+            self._keys.append(self._next_key())
+        while self._keys and not self._cache.get(self._keys[-1]):
+            self._keys.pop()
+        for key in self._keys[-_MEMORIES_KEPT:]:
+            self._cache.entry(key)  # marks it as used
+
     def _next_key(self) -> str:
-        """It covers the stored columns too, so that a memory vouches only for its own."""
+        """The key of the next block's memory. It changes if the block's stored bands do."""
         block = self._blocks[len(self._keys)]
         failed = [date for date in block.rows if self._store.status[date] == Status.FAILED]
         stored = self._store.excerpt(list(block.rows), self._columns).checksums
         return "learn/" + digest(self._keys[-1:], block.key, failed, stored)
 
     def _benchmark_keys(self) -> list[str]:
-        """For each block, of all that the benchmarks have been given up to its end."""
+        """For each block, a digest of all that the benchmarks have read up to its end."""
         inputs, store, keys = self._inputs, self._store, []
         fitted = None if inputs.fitted_variance is None else inputs.fitted_variance.tolist()
         key = digest(inputs.levels, inputs.select, inputs.own_forward, fitted)

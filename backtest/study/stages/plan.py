@@ -27,7 +27,7 @@ from cluster.progress import Progress
 
 
 class PlannedBlock(NamedTuple):
-    key: str  # it stands for all earlier blocks too
+    key: str  # a digest of this block and all earlier ones
     market: MarketBlock
     rows: dict[str, slice]  # in the store, by selected date
     account: dict[str, Any]
@@ -46,7 +46,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Planning:
-    """A stored column among `may_differ` is replaced if it does, and its date priced anew."""
+    """A stored column may not change, except those of `may_differ`: their date is priced anew."""
 
     planner: Planner
     ingested: Ingested
@@ -91,11 +91,9 @@ class Planning:
         index = self.ingested.history.get("index", {})
         future = up_to(max(index), index) if study.model.window == "full" else None
         key = digest(study.identity, future)
-        fitted = (
-            {}
-            if fits is None
-            else dict(zip(day_names(fits.index), fit_checksums(fits).tolist(), strict=True))
-        )
+        fitted = {}
+        if fits is not None:
+            fitted = dict(zip(day_names(fits.index), fit_checksums(fits).tolist(), strict=True))
         before: dict[str, Any] = {"end": 0, "memory": {}}
         with Progress(quiet=True) as progress:
             for market in progress.track("Plan", self.ingested.blocks, "blocks"):
@@ -108,7 +106,7 @@ class Planning:
         if not (entry := self.cache.get(key)):
             return None
         account = entry.account()
-        rows = {date: slice(*place) for date, place in account["rows"].items()}
+        rows = {date: slice(*own) for date, own in account["rows"].items()}
         is_damaged = any(date in self.store.damaged_inputs for date in rows)
         if is_damaged or account["stored"] != self._stored(rows):
             return None
@@ -129,7 +127,7 @@ class Planning:
         if writes:
             self._write(rows, quotes[names], repairs)
         account = {
-            "rows": {date: (place.start, place.stop) for date, place in rows.items()},
+            "rows": {date: (own.start, own.stop) for date, own in rows.items()},
             "end": ends[-1],
             "memory": memory,
             "dropped": dropped,
@@ -150,14 +148,14 @@ class Planning:
             store.set(date, Status.PENDING)
         store.save()  # before their inputs change
         for date, names in repairs.columns.items():
-            place = rows[date]
-            store.put({date: place}, quotes[names].iloc[place.start - start : place.stop - start])
-        if new := {date: place for date, place in rows.items() if place.start >= store.size}:
+            own = rows[date]
+            store.put({date: own}, quotes[names].iloc[own.start - start : own.stop - start])
+        if new := {date: own for date, own in rows.items() if own.start >= store.size}:
             store.put(new, quotes.iloc[new[min(new)].start - start :])
         store.save()
 
     def _stored(self, rows: dict[str, slice]) -> str:
-        """Stands for the inputs that the store has on these dates."""
+        """A digest of the inputs that the store has on these dates."""
         ledger = self.store.ledger
         checksums = [[ledger.checksums[name].get(d) for d in rows] for name in self.store.given]
         return digest([ledger.rows.get(date) for date in rows], checksums)

@@ -42,7 +42,7 @@ class Pricing:
     read_from: Slots
 
     def jobs(self, before: PricedBefore | None = None) -> Iterator[Job]:
-        """Of the pending dates."""
+        """A job for each pending date."""
         engine, shared, shared_by = self.study.engine, None, None
         for date, task, row in self._tasks(Status.PENDING):
             if before and (copy := before.copy_job(date, task)):
@@ -83,7 +83,7 @@ class Pricing:
         return itertools.chain([first], jobs)
 
     def drop_surplus_checks(self) -> None:
-        """When a run grows, later quotes take the place of some in the cross-check."""
+        """Blank the cross-checks of quotes that later ones have displaced from the sample."""
         store = self.store
         for dates in store.blocks(store.with_status(Status.DONE)):
             excerpt = store.excerpt(dates, _CHECKS)
@@ -125,9 +125,8 @@ class Pricing:
         solved = inputs.drop(columns="sd_variance", errors="ignore")
         alike = (solved != solved.shift()).any(axis=1).cumsum()
         needs = horizons[["maturity", "has_call", "has_put"]].groupby(alike).transform("max")
-        rows = pd.concat([inputs, needs], axis=1).assign(alike=alike)[
-            ~horizons["date"].duplicated()
-        ]
+        is_first = ~horizons["date"].duplicated()
+        rows = pd.concat([inputs, needs], axis=1).assign(alike=alike)[is_first]
         rows["dates_alike"] = rows.groupby("alike")["alike"].transform("size")
         return dict(zip(day_names(horizons["date"].unique()), rows.to_dict("records"), strict=True))
 

@@ -41,7 +41,7 @@ class Reduction:
         return len(self._waiting) + len(self._running)
 
     def jobs(self, most: int) -> list[Job]:
-        """So many that at `most` are under way. A block whose sums are saved needs none."""
+        """New jobs, until `most` are under way. A block whose sums are cached needs none."""
         jobs = []
         while self._waiting and len(self._running) < most and self._is_final(self._waiting[0][-1]):
             excerpt = self._store.excerpt(self._waiting.popleft())

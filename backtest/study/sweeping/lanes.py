@@ -18,7 +18,7 @@ from backtest.study.on_demand import WorkerSource
 from backtest.study.priced_before import PricedBefore
 from backtest.study.settings.variants import Variant
 from backtest.study.shared_work import SharedWork
-from backtest.study.single_run import Company, run_study
+from backtest.study.single_run import RunContext, run_study
 from backtest.study.sweeping.tally import SweepTally
 from backtest.threads import one_thread
 from cluster.errors import ClusterError
@@ -28,7 +28,7 @@ from cluster.workers import Workers
 _LANES = 3
 _POLL_SECONDS = 0.1
 # Variants that differ in no other key may have dates with the same task.
-_BESIDE_THE_TASK = (
+_KEYS_OUTSIDE_THE_TASK = (
     "select.",
     "output.",
     "uncertainty.adapt",
@@ -56,7 +56,7 @@ class Lanes:
         self._refusal: InputError | None = None  # of the cluster
 
     def run(self, variants: list[Variant], each_round: Callable[[], None]) -> None:
-        """A variant's failure is noted in the tally. The cluster's ends them all."""
+        """A variant's failure is noted in the tally. A failure of the cluster ends the sweep."""
         # A run ignores libraries' notices, and limits BLAS, only for moments. Both are settings of
         # the process, which one thread would undo for another, so here they hold throughout.
         ignoring = warnings.catch_warnings(action="ignore", category=UserWarning)
@@ -94,14 +94,14 @@ class Lanes:
             self._workers = self._cluster.ready()
 
     def _in_turn(self, family: list[Variant]) -> None:
-        """Those that have begun go first, so that the others can copy their dates."""
+        """Run a family's variants. Begun ones go first, so the others can copy their dates."""
         priced = PricedBefore() if len(family) > 1 else None
-        company = Company(self._shared, self._workers_for, priced)
+        context = RunContext(self._shared, self._workers_for, priced)
         for variant in sorted(family, key=lambda each: not self._folders[each.name].exists()):
             self._unless_halted()
             try:
                 with muted(), watched_by(partial(self._note, variant.name)):
-                    run = run_study(variant.study, self._folders[variant.name], company=company)
+                    run = run_study(variant.study, self._folders[variant.name], context=context)
                 self._tally.finish(variant.name, run)
             except ClusterError:
                 raise
@@ -115,7 +115,7 @@ class Lanes:
         self._unless_halted()
 
     def _unless_halted(self) -> None:
-        """Bad input lets a run that has not begun to work leave its folder as it was."""
+        """If the cluster was refused, raise that: a run then leaves its folder as it was."""
         if self._is_halted.is_set():
             raise self._refusal or _Halted()
 
@@ -140,8 +140,11 @@ class _Borrowed:
 
 
 def _families(variants: list[Variant]) -> list[list[Variant]]:
+    """Group the variants whose dates may have the same tasks."""
     families: dict[str, list[Variant]] = {}
     for variant in variants:
-        values = {k: v for k, v in variant.values.items() if not k.startswith(_BESIDE_THE_TASK)}
+        values = {
+            k: v for k, v in variant.values.items() if not k.startswith(_KEYS_OUTSIDE_THE_TASK)
+        }
         families.setdefault(repr(values), []).append(variant)
     return list(families.values())

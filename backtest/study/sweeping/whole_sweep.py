@@ -49,8 +49,8 @@ def _run_variants(sweep: Combinations, listing: Listing, lock: Lock, client: Cli
         WorkersOnDemand(studies[0].cluster, client, probe, tally) as cluster,
         Progress() as progress,
     ):
-        bulletin = _Bulletin(tally, progress.bar("Sweep", len(studies), "variants"), out)
-        Lanes(folders, shared, cluster, tally).run(sweep.variants, bulletin.update)
+        reporter = _Reporter(tally, progress.bar("Sweep", len(studies), "variants"), out)
+        Lanes(folders, shared, cluster, tally).run(sweep.variants, reporter.update)
     if len(tally.errors) == len(studies) and all(isinstance(e, InputError) for e in tally.errors):
         raise tally.errors[0]
     if not tally.errors:
@@ -58,8 +58,8 @@ def _run_variants(sweep: Combinations, listing: Listing, lock: Lock, client: Cli
         shared.cache.keep_only()
 
 
-class _Bulletin:
-    """Tells of the variants as they go, and keeps the sweep's own files up to date."""
+class _Reporter:
+    """Shows the variants' progress, and keeps the sweep's own files up to date."""
 
     def __init__(self, tally: SweepTally, bar: Bar, out: Location) -> None:
         self._tally, self._bar, self._out = tally, bar, out
