@@ -26,7 +26,7 @@ test: .venv/has-dev
 
 test-slow: .venv/has-dev .venv/kubernetes
 	$(BIN)/python -m tests.compile_first
-	$(PYTEST) -m slow
+	$(PYTEST) --no-loadscope-reorder -m slow
 
 testbed: .venv/has-dev stores
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.testbed $(CASES)

@@ -4,6 +4,7 @@ import shutil
 import signal
 import sys
 import warnings
+from collections import Counter
 from pathlib import Path
 from unittest import mock
 
@@ -21,6 +22,34 @@ settings.load_profile("seeded")
 
 # A shell's background job ignores Ctrl-C, and would pass that on to the commands under test.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+# Files and folders with few tests that each take long.
+STARTED_FIRST = (
+    "tests/test_notebooks.py",
+    "tests/test_start.py",
+    "tests/testbed/",
+    "tests/page/",
+    "tests/cluster/",
+    "tests/study/",
+    "tests/sweep/",
+    "tests/paper/",
+)
+
+
+@pytest.hookimpl(trylast=True)  # after -m has deselected
+def pytest_collection_modifyitems(items):
+    """Order the files so that short ones come last, and parallel processes end together.
+
+    xdist keeps this order with `--no-loadscope-reorder`. Its own goes by the number of tests alone.
+    """
+    tests_in = Counter(item.path for item in items)
+
+    def position(item):
+        ranks = (n for n, start in enumerate(STARTED_FIRST) if item.nodeid.startswith(start))
+        return next(ranks, len(STARTED_FIRST)), -tests_in[item.path], item.path
+
+    items.sort(key=position)
 
 
 @pytest.fixture(scope="session")
