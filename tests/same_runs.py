@@ -13,5 +13,6 @@ def assert_same_folders(found, expected):
     for name in ("results", "paths", "fits", "coverage"):
         xr.testing.assert_identical(getattr(one, name), getattr(other, name))
     places = Location.of(found), Location.of(expected)
-    xr.testing.assert_identical(*(open_dataset(place / "coverage.zarr") for place in places))
+    stored = (open_dataset(place / "coverage.zarr").load() for place in places)
+    xr.testing.assert_identical(*stored)
     assert not places[0].read("run.lock")

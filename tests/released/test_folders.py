@@ -40,7 +40,7 @@ def stored(out, name):
     """A store as plain xarray reads it."""
     if not (out / f"{name}.zarr").exists():
         return xr.Dataset()
-    dataset = xr.open_zarr(out / f"{name}.zarr").load()
+    dataset = xr.open_zarr(out / f"{name}.zarr", chunks=None).load()
     return dataset.drop_vars([name for name in dataset.variables if name.endswith("checksum")])
 
 

@@ -16,7 +16,9 @@ from tests.markets import four_dates, simulated_index, study_of
 def assert_same_run(found, expected):
     for name in ("results", "paths", "coverage"):
         xr.testing.assert_identical(getattr(found, name), getattr(expected, name))
-        stored = (xr.open_zarr(f"{r.folder}/{name}.zarr") for r in (found, expected))
+        stored = (
+            xr.open_zarr(f"{r.folder}/{name}.zarr", chunks=None).load() for r in (found, expected)
+        )
         xr.testing.assert_identical(*stored)
 
 

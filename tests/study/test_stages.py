@@ -63,9 +63,8 @@ def weeks(quotes):
 
 def assert_same(found, expected):
     xr.testing.assert_identical(found.results, expected.results)
-    xr.testing.assert_allclose(
-        xr.open_zarr(found.folder / "coverage.zarr"), expected.coverage, 1e-12
-    )
+    stored = xr.open_zarr(found.folder / "coverage.zarr", chunks=None).load()
+    xr.testing.assert_allclose(stored, expected.coverage, 1e-12)
     assert (found.dropped, found.warnings) == (expected.dropped, expected.warnings)
 
 
