@@ -146,7 +146,7 @@ def test_the_end_may_move_through_the_files(quotes, whole, client, tmp_path):
 
 
 STAGES = [
-    ("run.cache/files", 3),
+    pytest.param("run.cache/files", 3, marks=pytest.mark.slow),
     pytest.param("run.cache/market", 3, marks=pytest.mark.slow),
     pytest.param("results.zarr/kappa/c", 3, marks=pytest.mark.slow),
     pytest.param("run.cache/plan", 3, marks=pytest.mark.slow),
@@ -156,7 +156,7 @@ STAGES = [
     pytest.param("checksums/bounds", 2, marks=pytest.mark.slow),
     pytest.param("results.zarr/status/c", 2, marks=pytest.mark.slow),
     pytest.param("results.zarr/adapted_upper/c", 3, marks=pytest.mark.slow),
-    ("run.cache/learn", 4),
+    pytest.param("run.cache/learn", 4, marks=pytest.mark.slow),
     pytest.param("run.cache/sums", 3, marks=pytest.mark.slow),
     pytest.param("coverage.zarr/score", 5, marks=pytest.mark.slow),
 ]
@@ -191,10 +191,10 @@ def test_a_full_disk_in_any_stage_is_named_and_loses_nothing(
 @pytest.mark.parametrize(
     "stage",
     [
-        *("pieces", "learn", "."),
+        ".",
         *(
             pytest.param(stage, marks=pytest.mark.slow)
-            for stage in ("files", "market", "plan", "sums", "seal")
+            for stage in ("files", "pieces", "market", "plan", "learn", "sums", "seal")
         ),
     ],
 )
