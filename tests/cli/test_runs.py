@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from backtest import open_run
+from backtest import InputError, open_run
 from backtest.demo import STUDY, write_demo
 from backtest.study.settings.loading import load_study
 from tests.markets import simulated_index, write_study
@@ -56,6 +56,11 @@ def test_set_replaces_keys_and_looking_ahead_is_said_in_every_output(run, comman
             table[["kind", "status", "look_ahead"]].values.tolist() == [["put", "done", True]] * 4
         )
         assert table["upper"].values == pytest.approx(open_run(tmp_path / "out").results["upper"])
+
+
+def test_the_first_of_several_unknown_keys_is_named():
+    with pytest.raises(InputError, match=r"model\.key0 is an unknown key"):
+        load_study({"model": {f"key{n}": 1 for n in range(1000)}})
 
 
 def test_a_failed_date_is_recorded_and_the_others_finish(run, index, quotes, tmp_path):

@@ -156,8 +156,9 @@ def _check_keys(sections: Mapping[str, Any]) -> None:
             raise InputError(f"{section} stands outside a section. {_suggestion(section)}")
         if section not in _KEYS:
             raise InputError(f"{section} is an unknown section. {_suggestion(section)}")
-        for key in keys.keys() - _KEYS[section]:
-            raise InputError(f"{section}.{key} is an unknown key. {_suggestion(key, section)}")
+        for key in keys:
+            if key not in _KEYS[section]:
+                raise InputError(f"{section}.{key} is an unknown key. {_suggestion(key, section)}")
 
 
 def _drop_replaced_estimator(sections: dict[str, Any], overrides: Mapping[str, Any]) -> None:
