@@ -18,15 +18,15 @@ class Section(BaseModel):
 
 @contextmanager
 def explained(prefix: str, *section: str) -> Iterator[None]:
+    """Turn a mistake in the keys, ours or pydantic's, into an `InputError` with this prefix."""
     try:
         yield
     except InputError as error:
         raise InputError(f"{prefix}{error}") from None
     except ValidationError as error:
         first = error.errors()[0]
-        raise InputError(
-            prefix + _explain(".".join(map(str, (*section, *first["loc"])[:2])), first)
-        ) from None
+        key = ".".join(map(str, (*section, *first["loc"])[:2]))
+        raise InputError(prefix + _explain(key, first)) from None
 
 
 def _explain(key: str, error: ErrorDetails) -> str:

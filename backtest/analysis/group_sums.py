@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from warnings import warn
 
 import numpy as np
 
@@ -11,14 +12,16 @@ from backtest.analysis.labelling import Grouping
 from backtest.analysis.paired_test import PARTS, paired_test
 from backtest.analysis.terms import quotient
 from backtest.arrays import Floats, Ints
+from backtest.errors import BacktestWarning
 
 _MOST_CELLS = 2_000_000  # dates times groups
 
 
 class GroupSums:
-    """`add` takes the terms of the block that `blocks` has last given.
+    """Sums of terms by group. Loop over `blocks`, and `add` the terms of each block in turn.
 
-    Only the `spanning` groups are summed by date: those of several dates, unless they are too many.
+    Intervals and tests need sums by date too. Those are kept for the `spanning` groups, which have
+    several dates; or for none, if they would take too much memory.
     """
 
     def __init__(self, results: DatedResults, grouping: Grouping) -> None:
@@ -27,11 +30,21 @@ class GroupSums:
         dates = np.zeros(self._size, int)
         for block in results.blocks():
             dates += np.bincount(self._cells(block)[0] % self._size, minlength=self._size)
-        self.is_too_fine = results.dates.size * (dates > 1).sum() > _MOST_CELLS
-        self.spanning = np.flatnonzero((dates > 1) & ~self.is_too_fine)
+        self._is_too_fine = results.dates.size * (dates > 1).sum() > _MOST_CELLS
+        self.spanning = np.flatnonzero((dates > 1) & ~self._is_too_fine)
         self.totals: dict[str, Floats] = defaultdict(lambda: np.zeros(self._size))
         self._kept_cells: list[Ints] = []
         self._by_date: dict[str, list[np.ndarray]] = defaultdict(list)
+
+    def warn_if_too_fine(self, stacklevel: int) -> None:
+        """`stacklevel` counts from the caller, as if it called `warn` itself."""
+        if self._is_too_fine:
+            warn(
+                "There are too many groups for intervals and tests, which are NaN. Use fewer "
+                "groups.",
+                BacktestWarning,
+                stacklevel + 1,
+            )
 
     def blocks(self) -> Iterator[slice]:
         for block in self._results.blocks():

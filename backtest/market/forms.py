@@ -107,7 +107,8 @@ class PositionsForm(Form):
 def positions_form(keys: Mapping[str, Any]) -> PositionsForm:
     """A file of positions has keys too, though it is no part of a study."""
     known = list(PositionsForm.model_fields)
-    for key in keys.keys() - known:
-        raise InputError(f"{key} is an unknown key. Did you mean {nearest_name(key, known)}?")
+    for key in keys:
+        if key not in known:
+            raise InputError(f"{key} is an unknown key. Did you mean {nearest_name(key, known)}?")
     with explained("", "positions"):
         return PositionsForm.model_validate(keys)

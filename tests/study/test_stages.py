@@ -63,9 +63,8 @@ def weeks(quotes):
 
 def assert_same(found, expected):
     xr.testing.assert_identical(found.results, expected.results)
-    xr.testing.assert_allclose(
-        xr.open_zarr(found.folder / "coverage.zarr"), expected.coverage, 1e-12
-    )
+    stored = xr.open_zarr(found.folder / "coverage.zarr", chunks=None).load()
+    xr.testing.assert_allclose(stored, expected.coverage, 1e-12)
     assert (found.dropped, found.warnings) == (expected.dropped, expected.warnings)
 
 
@@ -147,7 +146,7 @@ def test_the_end_may_move_through_the_files(quotes, whole, client, tmp_path):
 
 
 STAGES = [
-    ("run.cache/files", 3),
+    pytest.param("run.cache/files", 3, marks=pytest.mark.slow),
     pytest.param("run.cache/market", 3, marks=pytest.mark.slow),
     pytest.param("results.zarr/kappa/c", 3, marks=pytest.mark.slow),
     pytest.param("run.cache/plan", 3, marks=pytest.mark.slow),
@@ -157,7 +156,7 @@ STAGES = [
     pytest.param("checksums/bounds", 2, marks=pytest.mark.slow),
     pytest.param("results.zarr/status/c", 2, marks=pytest.mark.slow),
     pytest.param("results.zarr/adapted_upper/c", 3, marks=pytest.mark.slow),
-    ("run.cache/learn", 4),
+    pytest.param("run.cache/learn", 4, marks=pytest.mark.slow),
     pytest.param("run.cache/sums", 3, marks=pytest.mark.slow),
     pytest.param("coverage.zarr/score", 5, marks=pytest.mark.slow),
 ]
@@ -192,10 +191,10 @@ def test_a_full_disk_in_any_stage_is_named_and_loses_nothing(
 @pytest.mark.parametrize(
     "stage",
     [
-        *("pieces", "learn", "."),
+        ".",
         *(
             pytest.param(stage, marks=pytest.mark.slow)
-            for stage in ("files", "market", "plan", "sums", "seal")
+            for stage in ("files", "pieces", "market", "plan", "learn", "sums", "seal")
         ),
     ],
 )

@@ -31,14 +31,14 @@ def read_stages(folder: Location) -> list[Stage]:
 
 
 def stored_stages(run: Follower, fitted: int, has_ended: bool) -> list[Stage]:
-    """What the folder itself shows."""
+    """The stages as far as the folder shows them, for a run that has left no note."""
     store, dates = run.store, run.store.dates
     if not dates:
         return [Stage("Fit", fitted, 0, "dates")] if fitted else []
     bands = [
         band for band in learning_bands(run.manifest["attributes"]) if band.name in store.groups
     ]
-    ends = [f"{band.prefix}lower" for band in bands]
+    ends = [band.lower for band in bands]
     ended = [date for date in dates if store.status[date] != Status.PENDING]
     learnt = sum(store.status[d] == Status.FAILED or store.ledger.has(d, ends) for d in ended)
     stages = [Stage("Price", len(ended), len(dates), "dates")]

@@ -21,7 +21,7 @@ from backtest.study.settings.whole_study import Study
 
 StudySource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
-SWEEP = "sweep"
+SWEEP_SECTION = "sweep"
 _KEYS = {
     name: [field.alias or key for key, field in section.annotation.model_fields.items()]
     for name, section in Study.model_fields.items()
@@ -51,16 +51,21 @@ class WrittenStudy:
 
     @property
     def is_sweep(self) -> bool:
-        if self.overrides.get(SWEEP, True) is None:
+        if self.overrides.get(SWEEP_SECTION, True) is None:
             return False
-        return SWEEP in self.content or any(key.startswith(f"{SWEEP}.") for key in self.overrides)
+        return SWEEP_SECTION in self.content or any(map(_is_swept, self.overrides))
 
-    def study(self, values: Mapping[str, Any] | None = None) -> Study:
-        """Without its [sweep]. A variant gives the `values` of the swept keys."""
-        content = {name: keys for name, keys in self.content.items() if name != SWEEP}
-        overrides = {k: v for k, v in self.overrides.items() if not k.startswith(f"{SWEEP}.")}
+    def study(self) -> Study:
+        """Without its [sweep]. An error starts with the study's name."""
         with explained(f"{self.name}: "):
-            sections = _sections(content, overrides | dict(values or {}))
+            return self.with_values({})
+
+    def with_values(self, values: Mapping[str, Any]) -> Study:
+        """The variant with these values of the swept keys. An error does not name the study."""
+        content = {name: keys for name, keys in self.content.items() if name != SWEEP_SECTION}
+        overrides = {key: value for key, value in self.overrides.items() if not _is_swept(key)}
+        with explained(""):
+            sections = _sections(content, overrides | dict(values))
             if self.cluster:
                 sections["cluster"] = overriding(sections.get("cluster", {}), self.cluster)
             _anchor_paths(sections, self.folder)
@@ -113,6 +118,10 @@ def check_key(name: str) -> None:
     _check_keys({section: {rest.partition(".")[0]: None}})
 
 
+def _is_swept(override: str) -> bool:
+    return override.startswith(f"{SWEEP_SECTION}.")
+
+
 def _sections(content: Mapping[str, Any], overrides: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """The study with its overrides and its preset, and without any unknown key."""
     sections = {k: dict(v) if isinstance(v, Mapping) else v for k, v in content.items()}
@@ -124,9 +133,11 @@ def _sections(content: Mapping[str, Any], overrides: dict[str, Any]) -> dict[str
 
     if preset not in (None, "paper"):
         raise InputError(f'preset is {preset!r}. The only preset is "paper".')
-    for section, keys in _PAPER.items() if preset else ():
-        if not (section == "model" and "kappa" in sections.get("model", {})):
-            sections[section] = keys | sections.get(section, {})
+    if preset:
+        gives_parameters = "kappa" in sections.get("model", {})
+        for section, keys in _PAPER.items():
+            if not (section == "model" and gives_parameters):
+                sections[section] = keys | sections.get(section, {})
     return sections
 
 
@@ -136,8 +147,9 @@ def _check_keys(sections: Mapping[str, Any]) -> None:
             raise InputError(f"{section} stands outside a section. {_suggestion(section)}")
         if section not in _KEYS:
             raise InputError(f"{section} is an unknown section. {_suggestion(section)}")
-        for key in keys.keys() - _KEYS[section]:
-            raise InputError(f"{section}.{key} is an unknown key. {_suggestion(key, section)}")
+        for key in keys:
+            if key not in _KEYS[section]:
+                raise InputError(f"{section}.{key} is an unknown key. {_suggestion(key, section)}")
 
 
 def _drop_replaced_estimator(sections: dict[str, Any], overrides: Mapping[str, Any]) -> None:
@@ -194,7 +206,7 @@ def _suggestion(name: str, section: str | None = None) -> str:
         for key in keys
     }
     homes["preset"] = "at the top, before the first section"
-    own = _KEYS[section] if section else [*_KEYS, SWEEP]
+    own = _KEYS[section] if section else [*_KEYS, SWEEP_SECTION]
     if name not in homes and (near := difflib.get_close_matches(name, own, n=1)):
         return f"Did you mean {near[0]}?"
     if near := difflib.get_close_matches(name, homes, n=1):
