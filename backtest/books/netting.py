@@ -91,7 +91,7 @@ def _expiries(chain: Chain, quantity: Floats) -> list[Expiry]:
 def _shares(
     model: Parameters, chain: Chain, quantity: Floats, bound: SideBound, premium: float
 ) -> Floats:
-    """They come from coarser grids than the bound. The small rest is spread by their size."""
+    """They are less accurate than the bound. What they lack of it is spread by their size."""
     assert bound.leg_values
     shares = quantity * (bound.leg_values(chain) - value_chain(model, chain).price)
     sizes = np.abs(shares)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from backtest.arrays import Columns, Floats
-from backtest.books.netting import ERROR, PREMIUM, each_alone, netted, summed
+from backtest.books.netting import ERROR, PREMIUM, Netted, each_alone, netted, summed
 from backtest.errors import InputError, number
 from backtest.formula.fourier import value_chain
 from backtest.models.heston import DIFFUSION, JUMPS, parameters
@@ -22,6 +22,7 @@ from backtest.threads import one_thread
 PARAMETER_NAMES = (*DIFFUSION, *JUMPS, "lambda", *ERRORS)
 _AGGREGATION_FACTOR = 0.5  # of the annex to Regulation (EU) 2016/101
 _SPOT_BUMP = 1e-5
+_NEGLIGIBLE = 1e-5  # an error, for each unit of the underlying in a book
 _SIDE_NAMES = ("lower", "upper")
 
 
@@ -67,11 +68,11 @@ def value_date(task: ValueTask, with_shares: bool = False) -> tuple[Columns, Col
             whole = netted(centre, band, options, held, with_shares)
             cautious = netted(centre, prudent, options, held, with_shares=False)
             shares[:, rows] = whole.shares
+            apart = summed(alone[..., rows], held)
+            _confirm_convergence([whole, cautious], apart, size=np.abs(held) @ options.spot)
+            totals = {name: held @ legs[name][rows] for name in ("price", "value", "mid")}
             figures = _book_figures(
-                {name: held @ legs[name][rows] for name in ("price", "value", "mid")},
-                whole.sides,
-                summed(alone[..., rows], held),
-                adjustment=max(-cautious.sides[0, PREMIUM], 0.0),
+                totals, whole.sides, apart, max(-cautious.sides[0, PREMIUM], 0.0)
             )
             figures |= {name: held @ values[rows] for name, values in slopes.items()}
             figures["inaccurate"] = not (whole.is_accurate and cautious.is_accurate)
@@ -79,6 +80,16 @@ def value_date(task: ValueTask, with_shares: bool = False) -> tuple[Columns, Col
             books.append(figures)
     by_book = {name: np.array([figures[name] for figures in books]) for name in books[0]}
     return {"book": names} | by_book, legs | {"lower_share": shares[0], "upper_share": shares[1]}
+
+
+def _confirm_convergence(results: list[Netted], apart: Floats, size: float) -> None:
+    most = np.ptp(apart[:, PREMIUM]) / 2 + _NEGLIGIBLE * size
+    for found in results:
+        if not (np.isfinite(found.sides).all() and found.sides[:, ERROR].max() <= most):
+            raise InputError(
+                "The PDE solver does not converge for this book and this date's parameters. Check "
+                "the strikes and expiries, or give another date."
+            )
 
 
 def _leg_figures(legs: Columns, price: Floats, alone: Floats) -> Columns:
@@ -103,13 +114,8 @@ def _book_figures(
 ) -> dict[str, float]:
     """`whole` and `apart` are [side, figure] of the netted bounds and of the sum of the legs'."""
     price, value = totals["price"], totals["value"]
-    most = np.ptp(apart[:, PREMIUM]) / 2 + 1e-4 * abs(price)
-    if not (np.isfinite(whole).all() and np.isfinite(adjustment) and whole[:, ERROR].max() <= most):
-        raise InputError(
-            "The PDE solver does not converge for this book and this date's parameters. Check the "
-            "strikes and expiries, or give another date."
-        )
-    # The exact bounds enclose the model's value and lie within the legs', so rounding may not.
+    # The exact bounds enclose the model's value and lie within the legs', which numerical ones
+    # may miss by their error.
     premiums = whole[:, PREMIUM].clip([apart[0, PREMIUM], 0], [0, apart[1, PREMIUM]])
     figures = {"price": price, "value": value, "market_value": totals["mid"]}
     for n, side in enumerate(_SIDE_NAMES):

@@ -62,7 +62,8 @@ def test_it_is_the_book_under_the_last_dates_parameters(book_run, mixed):
 
 
 def test_one_leg_has_the_runs_own_bounds(book_run):
-    stored = book_run.results.to_dataframe().query("date == @DATES[2] and expiry == @FAR").iloc[0]
+    stored = book_run.results.to_dataframe().set_index(["date", "expiry"]).sort_index()
+    stored = stored.loc[DATES[2], FAR].squeeze()
     found = book_run.value(table([(FAR, "call", STRIKE, -2)]), DATES[2]).squeeze()
     expected = pytest.approx([-2 * stored[name] for name in ("upper", "price", "lower")])
     assert [found[name] for name in ("lower", "price", "upper")] == expected
@@ -78,7 +79,7 @@ def test_a_legs_share_is_its_quantity_times_the_bounds_slope_in_it(book_run, mix
         )
         for side in ("lower", "upper"):
             change = getattr(more, side) - more.price - (getattr(less, side) - less.price)
-            assert mixed[f"{side}_share"][n] == pytest.approx(change / 0.04, rel=0.005, abs=0.01)
+            assert mixed[f"{side}_share"][n] == pytest.approx(change / 0.04, rel=0.005)
     assert mixed["lower_share"].sum() == pytest.approx(mixed["lower"] - mixed["price"])
 
 
@@ -128,7 +129,7 @@ def test_the_prudent_value_is_a_one_sided_quantile(client, tmp_path):
         found = finished.value(table(rows), **keys).squeeze("book")
         assert found["prudent_value"] == pytest.approx(expected, abs=0.005)
         assert found["aggregated_adjustment"] == pytest.approx(
-            (found["price"] - expected) / 2, 1e-3
+            (found["price"].item() - expected) / 2, 1e-3
         )
 
 

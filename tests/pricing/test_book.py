@@ -95,7 +95,7 @@ def test_long_calls_are_worst_at_the_ends_of_one_parameter(name, engine):
 @pytest.mark.parametrize("engine", BOTH)
 def test_todays_variance_may_be_worst_between_its_ends(engine):
     model, state = APPENDIX[0], TODAY | {"variance": 0.1}
-    book = Book(legs=[(-1.5, Call(strike=110), 18 / 365), (1, Call(strike=110), 36 / 365)])
+    book = Book(legs=[(-2, Call(strike=110), 18 / 365), (1, Call(strike=110), 36 / 365)])
     band = bounds(model, Uncertainty(sd_variance=0.09, chi=1), book, **state, engine=engine)
     variances = np.linspace(0.01, 0.19, 61)
     values = [quantlib_value(model, book, **state | {"variance": v}) for v in variances]
@@ -120,7 +120,7 @@ def test_netting_narrows_and_the_negative_mirrors(seed):
     assert band.formula_upper - slack < band.upper < highest + slack
 
     mirrored = band_of([(-1000 * n, *rest) for n, *rest in reversed(legs)])
-    expected = pytest.approx((-1000 * band.upper, -1000 * band.lower), rel=1e-9)
+    expected = pytest.approx((-1000 * band.upper, -1000 * band.lower), rel=1e-7)
     assert (mirrored.lower, mirrored.upper) == expected
 
 

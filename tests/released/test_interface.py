@@ -60,7 +60,9 @@ def test_a_signature(name, released):
     wanted = parameters_in(released)
     found = inspect.signature(attrgetter(name)(backtest)).parameters
     assert in_order(wanted, found) == list(wanted)
-    assert {key: described(found[key]) for key in wanted} == wanted
+    for key, (by_position, default) in wanted.items():  # a required one may have become optional
+        is_positional, now = described(found[key])
+        assert (is_positional, default and now) == (by_position, default), key
     positional = [key for key, (by_position, _) in wanted.items() if by_position]
     assert list(found)[: len(positional)] == positional
     for key in found.keys() - wanted.keys():
