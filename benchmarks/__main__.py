@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import (
     accuracy,
+    books,
     calibration,
     large,
     models,
@@ -26,6 +27,7 @@ BENCHMARKS = {
     "arrays": pricing.arrays,
     "jumps": models.jumps,
     "assets": models.assets,
+    "book": books.large_book,
     "calibration": calibration.against_quantlib,
     "worker": studies.worker_memory,
     "chain": studies.chain,
@@ -35,6 +37,7 @@ BENCHMARKS = {
     "month": studies.simulated_month,
     "real-chains": accuracy.real_chains,
     "random-options": accuracy.random_options,
+    "random-books": books.random_books,
     "start": start.warm_price,
     "preset": pricing.preset,
     "reproduce": studies.reproduce,
