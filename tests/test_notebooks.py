@@ -168,7 +168,8 @@ def test_a_notebook_ships_with_light_outputs_of_no_machine(number):
 
 @pytest.mark.usefixtures("weekly", "chains")
 def test_the_manuals_python_runs(project):
-    pages = (page.read_text("utf-8") for page in (ROOT / "README.md", ROOT / "docs/python.md"))
+    names = "README.md", "docs/python.md", "docs/books.md"
+    pages = ((ROOT / name).read_text("utf-8") for name in names)
     script = "\n".join(re.findall(r"```python\n(.*?)```", "\n".join(pages), re.DOTALL))
     (project / "examples.py").write_text(script)
     printed = subprocess.check_output([sys.executable, "examples.py"], cwd=project, text=True)
