@@ -5,36 +5,63 @@ from typing import Annotated, Literal
 
 import typer
 
-from backtest.cli.options import CalendarName, FormKeys
+from backtest.cli.options import CalendarName, form_option
 from backtest.cli.printing import AsJson, print_json
+
+_KEYS = "For example: units=annual_volatility, dayfirst=true or columns.close=Last."
 
 
 def estimate(
-    file: Annotated[Path, typer.Argument(help="The index: realised variances, or bars.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE",
+            help="The index's history: closes with realised variances, or price bars.",
+        ),
+    ],
     model: Annotated[
-        Literal["heston", "bates"], typer.Option(help="Bates's has jumps.")
+        Literal["heston", "bates"],
+        typer.Option(help="The model to estimate. bates is Heston's model with jumps."),
     ] = "heston",
     end: Annotated[
-        str | None, typer.Option(metavar="DATE", help="Use what was known at this day's close.")
+        str | None,
+        typer.Option(
+            metavar="DATE",
+            help="Use only the data known at this day's close.  [default: the last date]",
+        ),
     ] = None,
     window: Annotated[
-        int | None, typer.Option(metavar="WEEKS", help="Use only the last weeks.")
+        int | None,
+        typer.Option(
+            metavar="WEEKS", help="Use only this many of the latest weeks.  [default: all]"
+        ),
     ] = None,
     sampling: Annotated[
-        Literal["weekly", "daily", "paper"], typer.Option(help="The paper's weeks share a day.")
+        Literal["weekly", "daily", "paper"],
+        typer.Option(
+            help="Fit to weekly means of the variance, to daily values, or to the paper's "
+            "weekly means, in which consecutive weeks share a day."
+        ),
     ] = "weekly",
     likelihood: Annotated[
         Literal["euler", "exact", "integrated"],
-        typer.Option(help="Only integrated allows for realised variance being a noisy average."),
+        typer.Option(
+            help="euler and exact take realised variance for the true variance, which biases the "
+            "estimates. integrated treats it as a noisy average."
+        ),
     ] = "euler",
     errors: Annotated[
-        Literal["information", "sandwich"], typer.Option(help="The kind of standard error.")
+        Literal["information", "sandwich"],
+        typer.Option(
+            help="How to compute standard errors: from the observed information, or by the "
+            "sandwich formula, which is robust to a misspecified model."
+        ),
     ] = "information",
     calendar: CalendarName = None,
-    keys: FormKeys = None,
+    keys: Annotated[list[str] | None, form_option(_KEYS)] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Estimate a model's parameters and their standard errors from an index file."""
+    """Estimate parameters and standard errors from an index file."""
     from backtest.study import index_estimates as estimates
     from backtest.study.settings.loading import load_form
 

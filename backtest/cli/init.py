@@ -15,13 +15,19 @@ def init(
     files: Annotated[
         list[Path],
         typer.Argument(
-            metavar="FILE...", help="Quotes, index, rates and dividends, in any order; or folders."
+            metavar="FILE...",
+            help="Files or folders of quotes, the index, rates and dividends, in any order.",
         ),
     ],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The study.")] = Path("study.toml"),
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The study file to write.")] = Path(
+        "study.toml"
+    ),
     calendar: CalendarName = None,
 ) -> None:
-    """Write a commented study for your files, and say what it still needs."""
+    """Draft a study for your market data files.
+
+    The study is a commented TOML file. The command says what it still needs before it can run.
+    """
     from backtest.market.calendars import calendar_named
     from backtest.study.drafting.commented import study_text
     from backtest.study.drafting.draft import draft_study

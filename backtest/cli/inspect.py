@@ -6,23 +6,35 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from backtest.cli.options import CalendarName, FormKeys
+from backtest.cli.options import CalendarName, form_option
 
 if TYPE_CHECKING:
     from backtest.market.reading import Reading
 
+_KEYS = (
+    "For any file: columns.MEANING (as in columns.bid=Geld), dayfirst, decimal, percent, sheet, "
+    "symbol. For quotes: price_divisor, strike_divisor, price_unit, kinds, date, expiry, "
+    "allow_american, check_prices. For the index: units, estimator, hours, overnight. For rates: "
+    "maturity_unit."
+)
+
 
 def inspect(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Files, or a folder.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="The files to read, or a folder of them."),
+    ],
     role: Annotated[
         Literal["index", "quotes", "rates", "dividends"],
-        typer.Option("--as", help="What they hold."),
+        typer.Option("--as", help="The kind of data in the files."),
     ],
     calendar: CalendarName = None,
-    keys: FormKeys = None,
-    csv: Annotated[bool, typer.Option("--csv", help="Print the plain table alone.")] = False,
+    keys: Annotated[list[str] | None, form_option(_KEYS)] = None,
+    csv: Annotated[
+        bool, typer.Option("--csv", help="Print all the rows as CSV, in place of the description.")
+    ] = False,
 ) -> None:
-    """Say how a market data file is understood."""
+    """Show how a market data file is read."""
     from backtest.market.calendars import calendar_named
     from backtest.market.forms import QuotesForm
     from backtest.market.price_check import warnings_on
@@ -55,7 +67,7 @@ def _account(reading: "Reading", role: str) -> str:
         "Layout": [", ".join(reading.layouts)],
         "Columns": [f"{meaning:<12} from {column}" for meaning, column in reading.columns.items()],
         "Calendar": [reading.calendar.name] if role in ("index", "quotes") else [],
-        "Units": reading.notes,
+        "Notes": reading.notes,
         "Rows": [f"{dates.size:,} on {dates.nunique():,} dates, {span(dates)}"],
         "Dropped": [f"{count:,}: {reason}" for reason, count in reading.dropped.items()]
         or ["none"],

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from backtest.cli import estimate, init, inspect, one_option, reproduce, run_commands, value
+from backtest.cli.usage import PlainCommand
 from backtest.errors import InputError, RunStopped
 
 BAD_INPUT = 2
@@ -24,22 +25,24 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    *(
-        run_commands.demo,
-        init.init,
-        run_commands.run,
-        run_commands.status,
-        run_commands.view,
-        run_commands.report,
-        run_commands.compare,
-        run_commands.export,
-        value.value,
-        run_commands.job_script,
-    ),
-    *(one_option.price, estimate.estimate, inspect.inspect, reproduce.reproduce),
+for command in (  # in the order in which a user meets them
+    run_commands.demo,
+    inspect.inspect,
+    init.init,
+    run_commands.run,
+    run_commands.status,
+    run_commands.view,
+    run_commands.report,
+    run_commands.compare,
+    run_commands.export,
+    value.value,
+    one_option.price,
+    estimate.estimate,
+    run_commands.job_script,
+    reproduce.reproduce,
 ):
-    app.command()(command)
+    # Without short_help, typer truncates a description that is wider than the terminal.
+    app.command(cls=PlainCommand, short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _print_version(wanted: bool) -> None:

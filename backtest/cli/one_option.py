@@ -15,46 +15,67 @@ if TYPE_CHECKING:
 PayoffName = Literal["call", "put", "digital", "straddle", "spread", "butterfly"]
 
 
-def _option(text: str, **more: Any) -> Any:
-    return typer.Option(help=text, **more)
+def _number(text: str, *flags: str) -> Any:
+    return typer.Option(*flags, metavar="NUMBER", help=text)
 
 
 def price(
     *,
     payoff: Annotated[
         PayoffName,
-        _option("A spread is short 1.2 times the strike; a butterfly's wings are at 0.8 and 1.2."),
+        typer.Option(
+            help="A spread is long a call at the strike, and short one at 1.2 times the "
+            "strike. A butterfly's wings are at 0.8 and 1.2 times the strike."
+        ),
     ] = "call",
-    spot: Annotated[float, _option("Today's price of the underlying.")],
-    strike: Annotated[float, _option("In the units of the spot.")],
-    maturity: Annotated[float, _option("In years.")],
-    variance: Annotated[float, _option("Today's, yearly: 0.04 for a volatility of 20%.")],
-    rate: Annotated[float, _option("Continuous: 0.05 for 5%.")] = 0.0,
-    dividend: Annotated[float, _option("A continuous yield.")] = 0.0,
-    kappa: Annotated[float, _option("Speed of mean reversion.")],
-    theta: Annotated[float | None, _option("Long-run variance.")] = None,
-    beta: Annotated[float | None, _option("kappa times theta, in place of --theta.")] = None,
-    sigma: Annotated[float, _option("Volatility of variance.")],
-    rho: Annotated[float, _option("Correlation of price and variance.")],
-    lambda_: Annotated[float, typer.Option("--lambda", help="Price of volatility risk.")] = 0.0,
-    sd_rate: Annotated[float, _option("Standard error of the rate.")] = 0.0,
-    sd_kappa: Annotated[float, _option("Standard error of kappa.")] = 0.0,
-    sd_beta: Annotated[float, _option("Standard error of beta.")] = 0.0,
-    corr: Annotated[float, _option("Correlation of the estimates of kappa and beta.")] = 0.0,
-    level: Annotated[float | None, _option("Confidence level.  [default: 0.95]")] = None,
-    chi: Annotated[float | None, _option("The squared radius, in place of --level.")] = None,
-    intensity: Annotated[float, _option("Jumps a year, for Bates's model.")] = 0.0,
-    jump_mean: Annotated[float, _option("Mean of a jump's log: -0.1 for about -10%.")] = 0.0,
-    jump_sd: Annotated[float, _option("Standard deviation of a jump's log.")] = 0.0,
-    sd_intensity: Annotated[float, _option("Standard error of the intensity.")] = 0.0,
-    sd_jump_mean: Annotated[float, _option("Standard error of --jump-mean; bsde only.")] = 0.0,
-    sd_jump_sd: Annotated[float, _option("Standard error of --jump-sd; bsde only.")] = 0.0,
-    sd_variance: Annotated[float, _option("Standard error of today's variance.")] = 0.0,
-    engine: Annotated[Literal["bsde", "pde"], _option("Simulation, or the PDE solver.")] = "bsde",
-    seed: Annotated[int, _option("Of the simulation.")] = 0,
+    spot: Annotated[float, _number("Today's price of the underlying.")],
+    strike: Annotated[float, _number("Strike, in the units of the spot.")],
+    maturity: Annotated[float, _number("Time to expiry, in years.")],
+    variance: Annotated[
+        float, _number("Today's annualised variance: 0.04 for a volatility of 20%.")
+    ],
+    rate: Annotated[float, _number("Interest rate, continuously compounded: 0.05 for 5%.")] = 0.0,
+    dividend: Annotated[float, _number("Dividend yield, continuously compounded.")] = 0.0,
+    kappa: Annotated[float, _number("The variance's speed of mean reversion.")],
+    theta: Annotated[float | None, _number("Long-run variance. Give this or --beta.")] = None,
+    beta: Annotated[float | None, _number("kappa times theta, in place of --theta.")] = None,
+    sigma: Annotated[float, _number("Volatility of variance.")],
+    rho: Annotated[float, _number("Correlation of price and variance.")],
+    lambda_: Annotated[float, _number("Price of volatility risk.", "--lambda")] = 0.0,
+    sd_rate: Annotated[float, _number("Standard error of the rate.")] = 0.0,
+    sd_kappa: Annotated[float, _number("Standard error of kappa.")] = 0.0,
+    sd_beta: Annotated[float, _number("Standard error of beta.")] = 0.0,
+    corr: Annotated[float, _number("Correlation of the estimates of kappa and beta.")] = 0.0,
+    level: Annotated[
+        float | None, _number("Confidence level of the parameters' ellipsoid.  [default: 0.95]")
+    ] = None,
+    chi: Annotated[
+        float | None, _number("Squared radius of that ellipsoid, in place of --level.")
+    ] = None,
+    intensity: Annotated[float, _number("Expected jumps a year, for Bates's model.")] = 0.0,
+    jump_mean: Annotated[float, _number("Mean log return of a jump: -0.1 for about -10%.")] = 0.0,
+    jump_sd: Annotated[float, _number("Standard deviation of a jump's log return.")] = 0.0,
+    sd_intensity: Annotated[float, _number("Standard error of the intensity.")] = 0.0,
+    sd_jump_mean: Annotated[
+        float, _number("Standard error of --jump-mean. Needs --engine bsde.")
+    ] = 0.0,
+    sd_jump_sd: Annotated[
+        float, _number("Standard error of --jump-sd. Needs --engine bsde.")
+    ] = 0.0,
+    sd_variance: Annotated[float, _number("Standard error of today's variance.")] = 0.0,
+    engine: Annotated[
+        Literal["bsde", "pde"],
+        typer.Option(
+            help="How to compute the bounds: bsde by Monte Carlo simulation, or pde by "
+            "finite differences."
+        ),
+    ] = "bsde",
+    seed: Annotated[
+        int, typer.Option(metavar="INTEGER", help="Random seed for --engine bsde.")
+    ] = 0,
     as_json: AsJson = False,
 ) -> None:
-    """Bound the price of one option."""
+    """Compute the price bounds of one option."""
     model = backtest.Heston(
         kappa=kappa, theta=theta, beta=beta, sigma=sigma, rho=rho, lambda_=lambda_
     )

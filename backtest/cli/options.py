@@ -8,22 +8,30 @@ import typer
 from backtest.errors import InputError
 
 Workers = Annotated[
-    int | None, typer.Option(min=1, help="Worker processes to start.  [default: one per core]")
+    int | None,
+    typer.Option(
+        min=1, metavar="COUNT", help="Worker processes to start.  [default: one per core]"
+    ),
 ]
 Scheduler = Annotated[
     str | None,
-    typer.Option(metavar="ADDRESS", help="Use a running dask scheduler: its address or its file."),
-]
-FormKeys = Annotated[
-    list[str] | None,
     typer.Option(
-        "--set", metavar="KEY=VALUE", help="Settle what the file leaves open; may be repeated."
+        metavar="ADDRESS",
+        help="Use a running dask scheduler, given by its address or its scheduler file.",
     ),
 ]
 CalendarName = Annotated[
     str | None,
-    typer.Option(metavar="CODE", help="The market's calendar, such as XNYS, XSHG, XTAI or 24/7."),
+    typer.Option(
+        metavar="CODE", help="The market's trading calendar, such as XNYS, XSHG, XTAI or 24/7."
+    ),
 ]
+
+
+def form_option(examples: str) -> Any:
+    """The flag --set for the keys that say how to read a file."""
+    text = f"Say how to read the file; may be repeated. {examples}"
+    return typer.Option("--set", metavar="KEY=VALUE", help=text)
 
 
 def cluster_keys(workers: int | None, scheduler: str | None) -> dict[str, Any]:

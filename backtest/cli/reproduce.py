@@ -12,11 +12,18 @@ _OUT = Path("reproduction")
 
 
 def reproduce(
-    quick: Annotated[bool, typer.Option("--quick", help="Fewer paths and repetitions.")] = False,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Use fewer paths and repetitions.")
+    ] = False,
     index: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also repeat the estimates, on this index.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Also repeat the paper's parameter estimates, on this index file."
+        ),
     ] = None,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the tables and plots.")] = _OUT,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder for the tables and plots.")
+    ] = _OUT,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:

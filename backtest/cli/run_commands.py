@@ -14,11 +14,18 @@ from backtest.errors import InputError, RunStopped
 
 INCOMPLETE, INTERRUPTED = 1, 130
 
-StudyFile = Annotated[Path, typer.Argument(help="The study, a TOML file.")]
-Folder = Annotated[str, typer.Argument(help="A run folder.")]
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study, a TOML file.")]
+Folder = Annotated[str, typer.Argument(metavar="FOLDER", help="The folder of a run.")]
+RunOrSweep = Annotated[
+    str, typer.Argument(metavar="FOLDER", help="The folder of a run or a sweep.")
+]
 Overrides = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Replace a key; may be repeated."),
+    typer.Option(
+        "--set",
+        metavar="SECTION.KEY=VALUE",
+        help="Override a key of the study, as in uncertainty.level=0.9; may be repeated.",
+    ),
 ]
 
 
@@ -27,16 +34,21 @@ def demo(
         Path | None,
         typer.Option(
             metavar="DIR",
-            help="For the files and run.  [default: demo; with --chains, demo-chains]",
+            help="The folder for the simulated data and the results.  "
+            "[default: demo; with --chains, demo-chains]",
         ),
     ] = None,
     workers: Workers = None,
     chains: Annotated[
         bool,
-        typer.Option("--chains", help="Calibrate to whole daily chains, in a year with a crash."),
+        typer.Option(
+            "--chains",
+            help="Run the larger demo, which calibrates to whole daily option chains in a year "
+            "with a crash.",
+        ),
     ] = False,
 ) -> None:
-    """Write a simulated market with a commented study, and run it."""
+    """Simulate a market, write a study for it, and run it."""
     from backtest.demo import write_chains_demo, write_demo
 
     print("Simulating a market.", file=sys.stderr)
@@ -51,12 +63,15 @@ def demo(
 def run(
     study: StudyFile,
     *,
-    out: Annotated[str, typer.Option(metavar="DIR", help="The run folder: a path, or s3://...")],
+    out: Annotated[
+        str, typer.Option(metavar="DIR", help="The folder for the results: a path or an s3:// URL.")
+    ],
     overrides: Overrides = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     performance_report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write dask's report, as HTML.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Write dask's performance report to this HTML file."),
     ] = None,
 ) -> None:
     """Run a study or a sweep, or resume it."""
@@ -94,8 +109,11 @@ def resumable() -> Iterator[None]:
         raise typer.Exit(INCOMPLETE if isinstance(stop, RunStopped) else INTERRUPTED) from None
 
 
-def status(folder: Folder) -> None:
-    """Say which dates are done, failed and left. It works during a run."""
+def status(folder: RunOrSweep) -> None:
+    """Count the dates that are done, failed and left.
+
+    It also works during a run. For a sweep, it counts the variants.
+    """
     from backtest.cli import summary, sweep_summary
     from backtest.store.location import Location
     from backtest.store.sweep_folder import is_sweep
@@ -108,10 +126,20 @@ def status(folder: Folder) -> None:
 def view(
     folder: Folder,
     port: Annotated[
-        int, typer.Option(min=0, max=65535, show_default=False, help="[default: any free one]")
+        int,
+        typer.Option(
+            min=0,
+            max=65535,
+            metavar="PORT",
+            show_default=False,
+            help="The port to listen on.  [default: any free one]",
+        ),
     ] = 0,
 ) -> None:
-    """Serve the dashboard's page for a folder, finished or running, on 127.0.0.1."""
+    """Serve a run's live page, to open in a browser.
+
+    The run may be finished or still running. The page is served on 127.0.0.1 only.
+    """
     import asyncio
 
     from backtest.cli import sweep_summary
@@ -134,8 +162,11 @@ def view(
         asyncio.run(viewer.serve(sockets, page.answer))
 
 
-def report(folder: Folder) -> None:
-    """Write DIR/report.html, also for a run or a sweep that is not finished."""
+def report(folder: RunOrSweep) -> None:
+    """Write the HTML report of a run or a sweep.
+
+    The report is FOLDER/report.html. The run or sweep need not be finished.
+    """
     from backtest.report.writing import write_report, write_sweep_report
     from backtest.store.folder import open_lazily
     from backtest.store.location import Location
@@ -148,11 +179,18 @@ def report(folder: Folder) -> None:
 
 
 def compare(
-    first: Folder,
-    second: Folder,
-    others: Annotated[list[str] | None, typer.Argument(help="Further run folders.")] = None,
+    first: Annotated[str, typer.Argument(metavar="FIRST", help="The folder of the baseline run.")],
+    second: Annotated[
+        str, typer.Argument(metavar="SECOND", help="The folder of the run to compare with it.")
+    ],
+    others: Annotated[
+        list[str] | None, typer.Argument(metavar="OTHERS...", help="The folders of further runs.")
+    ] = None,
 ) -> None:
-    """Compare runs with the first, on the quotes that all have priced."""
+    """Compare runs on the quotes that all of them have priced.
+
+    Each change in coverage, width and score is a run's value minus the first run's.
+    """
     from backtest.cli.summary import comparison_text
     from backtest.store import queries
 
@@ -161,12 +199,14 @@ def compare(
 
 def export(
     folder: Folder,
-    file: Annotated[Path, typer.Argument(help="The .csv or .parquet file to write.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The .csv or .parquet file to write.")
+    ],
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace FILE even if it is not an export.")
+        bool, typer.Option("--overwrite", help="Replace FILE even if it is not an earlier export.")
     ] = False,
 ) -> None:
-    """Write a run's results, one row a quote."""
+    """Write a run's results as CSV or Parquet, one row per quote."""
     from backtest.store import export
     from backtest.store.folder import open_lazily
 
@@ -177,7 +217,10 @@ def export(
 
 
 def job_script(study: StudyFile, overrides: Overrides = None) -> None:
-    """Print the SLURM script that the study's [cluster.slurm] makes, and submit nothing."""
+    """Print a study's SLURM job script, without submitting it.
+
+    The script is made from the study's section [cluster.slurm].
+    """
     from backtest.study.settings.loading import load_study
     from cluster import slurm
     from cluster.errors import ClusterError

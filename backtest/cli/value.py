@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from backtest.cli.options import FormKeys, Scheduler, Workers, cluster_keys
+from backtest.cli.options import Scheduler, Workers, cluster_keys, form_option
 from backtest.cli.printing import AsJson, print_json
 from backtest.cli.run_commands import INCOMPLETE, resumable
 from backtest.errors import InputError
@@ -19,31 +19,51 @@ if TYPE_CHECKING:
 def value(
     folders: Annotated[
         list[str],
-        typer.Argument(metavar="DIR...", help="A run's folder; or several, or a sweep's."),
+        typer.Argument(metavar="DIR...", help="The folders of one or more runs, or of a sweep."),
     ],
     positions: Annotated[
         Path,
         typer.Argument(
-            help="Columns: expiry, kind, strike, quantity; maybe mark, book, from, until."
+            metavar="POSITIONS",
+            help="A file with the columns expiry, kind, strike and quantity, and optionally "
+            "mark, book, from and until.",
         ),
     ],
     date: Annotated[
-        str | None, typer.Option(metavar="YYYY-MM-DD", help="[default: the run's last date]")
+        str | None,
+        typer.Option(
+            metavar="YYYY-MM-DD", help="The valuation date.  [default: the run's last date]"
+        ),
     ] = None,
     history: Annotated[
-        bool, typer.Option("--history", help="Value them on every date, and test the band.")
+        bool,
+        typer.Option(
+            "--history",
+            help="Value the positions on every date of the run, and backtest their band.",
+        ),
     ] = False,
-    confidence: Annotated[float, typer.Option(help="Of the prudent value, one-sided.")] = 0.9,
-    keys: FormKeys = None,
+    confidence: Annotated[
+        float,
+        typer.Option(metavar="NUMBER", help="One-sided confidence level of the prudent value."),
+    ] = 0.9,
+    keys: Annotated[
+        list[str] | None, form_option("For example: columns.quantity=Lots or dayfirst=true.")
+    ] = None,
     out: Annotated[
         str | None,
-        typer.Option(metavar="DIR", help="For the history.  [default: DIR/books/<file's name>]"),
+        typer.Option(
+            metavar="DIR",
+            help="The folder for the results of --history.  [default: DIR/books/<file's name>]",
+        ),
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Value positions under a run's parameters: netted bounds, and a prudent value."""
+    """Value a file of positions under a run's parameters.
+
+    Each book of positions gets netted bounds and a prudent value.
+    """
     if history and date:
         raise InputError("--date values one date, and --history all. Give one of them.")
     if not history and (out or workers or scheduler):

@@ -18,7 +18,7 @@ class Reading:
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
     layouts: list[str] = field(default_factory=list)
     columns: dict[str, str] = field(default_factory=dict)  # by meaning
-    notes: list[str] = field(default_factory=list)  # on units and measures
+    notes: list[str] = field(default_factory=list)  # on units, measures and assumptions
     warnings: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     valid_days: int = 0  # for which a row holds, where rows are monthly
