@@ -25,6 +25,7 @@ from backtest.analysis.terms import STATISTICS, WITH_INTERVALS
 from backtest.arrays import Floats
 from backtest.bands import BANDS, bands_in
 from backtest.errors import BacktestWarning
+from backtest.messages import counted
 
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth")
 
@@ -44,8 +45,9 @@ def cautions_of(compared: xr.Dataset) -> list[str]:
         )
     if count := compared.attrs["unequal_quotes"]:
         found.append(
-            f"{count:,} of the common quotes have other prices in one run than in another, so the "
-            "bands are scored against different markets. Check data.quotes and data.zero_dividend."
+            f"{counted(count, 'of the common quotes has', 'of the common quotes have')} other "
+            "prices in one run than in another, so the bands are scored against different markets. "
+            "Check data.quotes and data.zero_dividend."
         )
     return found
 

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from backtest.errors import BacktestWarning, InputError
+from backtest.messages import counted
 
 
 def along_quotes(results: xr.Dataset, labels: Any) -> Any:
@@ -22,7 +23,7 @@ def along_quotes(results: xr.Dataset, labels: Any) -> Any:
     size = results.sizes["quote"]
     if np.shape(labels) != (size,):
         raise InputError(
-            f"by has the shape {np.shape(labels)}, and there are {size:,} quotes. Give a label for "
+            f"by has the shape {np.shape(labels)}, for {counted(size, 'quote')}. Give a label for "
             "each, made from the same subset; or a pandas Series with one row for each date."
         )
     if not _is_in_order(results, labels, periods):

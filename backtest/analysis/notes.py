@@ -11,6 +11,7 @@ from backtest.bands.informed import INFORMED
 from backtest.blocks import first_rows
 from backtest.engines.choice import ENGINES, cross_check_tolerance
 from backtest.formula.black_scholes import price_limits
+from backtest.messages import counted
 from backtest.models.state import Chain
 
 
@@ -54,8 +55,8 @@ def run_notes(dates: pd.DataFrame, attrs: Mapping[str, Any]) -> list[str]:
     ]
     if attrs["converged"] and (rough := dates["rough_quotes"].sum()):
         notes.append(
-            f"{rough:,} of the quotes have an estimated error above the engine's tolerance, by a "
-            f"factor of {dates['worst_error'].max():.1f} at most. See lower_se and upper_se."
+            f"The estimated error is above the engine's tolerance for {counted(rough, 'quote')}, "
+            f"by a factor of {dates['worst_error'].max():.1f} at most. See lower_se and upper_se."
         )
     if below := (dates["below_intrinsic"] > 0).sum():
         notes.append(
@@ -65,7 +66,7 @@ def run_notes(dates: pd.DataFrame, attrs: Mapping[str, Any]) -> list[str]:
     if checked := dates["checked_quotes"].sum():
         at = dates.loc[dates["largest_gap"].idxmax()]
         notes.append(
-            f"Cross-check of {checked:,} quotes by the other engine: the largest gap is "
+            f"Cross-check of {counted(checked, 'quote')} by the other engine: the largest gap is "
             f"{at['largest_gap']:.3g} on a width of {at['largest_gap_width']:.3g}, for the "
             f"{at['largest_gap_strike']:g} {at['largest_gap_kind']} of {at['date']:%Y-%m-%d}. "
             f"No gap is above {dates['worst_gap'].max():.2f} times the bsde engine's tolerance."

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from backtest.cli.options import CalendarName, form_option
+from backtest.messages import counted
 
 if TYPE_CHECKING:
     from backtest.market.reading import Reading
@@ -68,7 +69,7 @@ def _account(reading: "Reading", role: str) -> str:
         "Columns": [f"{meaning:<12} from {column}" for meaning, column in reading.columns.items()],
         "Calendar": [reading.calendar.name] if role in ("index", "quotes") else [],
         "Notes": reading.notes,
-        "Rows": [f"{dates.size:,} on {dates.nunique():,} dates, {span(dates)}"],
+        "Rows": [f"{dates.size:,} on {counted(dates.nunique(), 'date')}, {span(dates)}"],
         "Dropped": [f"{count:,}: {reason}" for reason, count in reading.dropped.items()]
         or ["none"],
     }

@@ -11,6 +11,7 @@ import typer
 
 from backtest.cli.options import Scheduler, Workers, cluster_keys
 from backtest.errors import InputError, RunStopped
+from backtest.messages import counted
 
 INCOMPLETE, INTERRUPTED = 1, 130
 
@@ -211,9 +212,8 @@ def export(
     from backtest.store.folder import open_lazily
 
     if missing := export.export(open_lazily(folder), file, overwrite):
-        print(
-            f"Warning: {missing:,} quotes are not priced. See the column status.", file=sys.stderr
-        )
+        quotes_are = counted(missing, "quote is", "quotes are")
+        print(f"Warning: {quotes_are} not priced. See the column status.", file=sys.stderr)
 
 
 def job_script(study: StudyFile, overrides: Overrides = None) -> None:

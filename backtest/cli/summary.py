@@ -13,6 +13,7 @@ from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.analysis.notes import run_notes
 from backtest.analysis.terms import WITH_INTERVALS
 from backtest.bands import BANDS
+from backtest.messages import counted
 from backtest.report.pairings import all_pairs, judged_pairs
 from backtest.report.phrases import interval_text, outcome, p_clause, signed
 from backtest.report.text_tables import differences_table, pairs_table
@@ -82,7 +83,8 @@ def comparison_text(compared: xr.Dataset) -> str:
 
 def _pair_text(both: xr.Dataset) -> str:
     first, other = both["run"].values
-    lines = [f"On {both['quotes'][0, 0]:,.0f} common quotes. Width and score are in basis points."]
+    common = counted(both["quotes"][0, 0].item(), "common quote")
+    lines = [f"On {common}. Width and score are in basis points."]
     has_one_level = not np.ptp(both["level"].values)
     for band in both["band"].values:
         found, title = both.sel(band=band), BANDS[band].label.removesuffix(" interval")
@@ -113,14 +115,16 @@ def status_text(folder: Location) -> str:
         f"It is running, as {running}." if running else "It has stopped; the same command resumes."
     )
     if not is_planned:
-        return f"{folder}: no date is priced yet, and {fits:,} are fitted. {state}"
+        return f"{folder}: no date is priced yet, and {counted(fits, 'is', 'are')} fitted. {state}"
 
     run = open_lazily(folder.address)
     counts = np.bincount(dated_results(run).status, minlength=len(Status))
     done, failed, left = counts[[Status.DONE, Status.FAILED, Status.PENDING]]
     if not (running or left) and (folder / COVERAGE).exists():
         state = "It has finished."
-    lines = [f"{run.folder}: {done:,} dates done, {failed:,} failed, {left:,} left. {state}"]
+    lines = [
+        f"{run.folder}: {counted(done, 'date')} done, {failed:,} failed, {left:,} left. {state}"
+    ]
     lines += [f"Warning: {warning}" for warning in run.warnings]
     return "\n".join(lines + failure_lines(run))
 

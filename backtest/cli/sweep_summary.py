@@ -5,6 +5,7 @@ import textwrap
 
 from backtest.cli.summary import aligned
 from backtest.errors import InputError
+from backtest.messages import counted
 from backtest.report.variant_ranks import standings, variants_warnings
 from backtest.store.location import Location, reaching
 from backtest.store.lock import holder
@@ -28,7 +29,7 @@ def summary(sweep: Sweep) -> str:
 def failure_lines(sweep: Sweep) -> list[str]:
     lines = [f"{name} failed: {cause}" for name, cause in sweep.failures.items()]
     lines += [
-        f"{name}: {len(run.failures):,} of its dates failed, and count in no variant's rank."
+        f"{name}: {counted(len(run.failures), 'date')} failed, which no variant's rank includes."
         for name, run in sweep.runs.items()
         if run.failures
     ]
@@ -58,7 +59,8 @@ def status_text(folder: Location) -> str:
     else:
         state = "It has finished."
     total = len(sweep.runs) + len(sweep.failures)
-    lines = [f"{folder}: {len(sweep.runs)} of {total} variants are finished. {state}"]
+    finished = f"{len(sweep.runs)} of {counted(total, 'variant')} finished"
+    lines = [f"{folder}: {finished}. {state}"]
     lines += [f"{name}: {cause}" for name, cause in sweep.failures.items()]
     lines += [f"Skipped {name}: {reason}" for name, reason in sweep.skipped.items()]
     return "\n".join(lines)

@@ -126,8 +126,8 @@ def _check_series(variance: Floats, step: Floats) -> None:
     weeks = round(52 * step[usable].sum()) + 1 if usable.any() else 0  # n steps join n + 1 weeks
     if weeks < MIN_WEEKS:
         raise NoEstimate(
-            f"The history is too short: an estimate needs {MIN_WEEKS} completed weeks, and there "
-            f"are {weeks}. Give a longer index or a later date.",
+            f"The history is too short: an estimate needs {MIN_WEEKS} completed weeks, and it "
+            f"has {weeks}. Give a longer index or a later date.",
             reason="the history is too short",
         )
     if np.ptp(variance[:-1][usable]) <= 1e-9 * variance.max():

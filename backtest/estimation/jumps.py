@@ -67,7 +67,7 @@ def fit_jumps(index: pd.DataFrame, calendar: Calendar = WEEKDAYS) -> Jumps:
     days = pd.DataFrame({"move": _returns(index), "rv": _reference_variance(index)}).dropna()
     if len(days) < _FEWEST_RETURNS:
         raise NoEstimate(
-            f"The closes are too few: jumps need {_FEWEST_RETURNS} daily returns, and there are "
+            f"The closes are too few: jumps need {_FEWEST_RETURNS} daily returns, and they give "
             f"{len(days)}. Give a longer index, or the jumps' parameters.",
             reason="the closes are too few",
         )

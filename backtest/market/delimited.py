@@ -16,6 +16,7 @@ from backtest.market.charsets import decoder_for
 from backtest.market.forms import Form
 from backtest.market.sources import Content, too_large, unpacking
 from backtest.market.table import Table, column_names, decimal_mark, header_score
+from backtest.messages import counted
 
 Block = bytes | memoryview
 
@@ -106,7 +107,7 @@ class Delimited:
                 if is_note or row[: self._width] == self._header[: self._width]:
                     continue
                 if len(row) < self._width or any(row[count:]):
-                    raise csv.Error(f"{len(row)} cells under a header of {self._width}")
+                    raise csv.Error(f"{counted(len(row), 'cell')} under a header of {self._width}")
                 rows[line] = (row + [""] * count)[:count]
         except csv.Error as error:
             place = f"{self._name}, line {self._line + reader.line_num - 1}"

@@ -13,6 +13,7 @@ from backtest.market.delimited import DELIMITERS, MAX_TITLE_ROWS, decode
 from backtest.market.forms import Form
 from backtest.market.sources import Content, too_large, unpacking
 from backtest.market.table import Table, column_names, header_score
+from backtest.messages import counted
 
 
 class EveryLine:
@@ -69,7 +70,7 @@ class EveryLine:
                     raise csv.Error("a quotation mark is not closed on this line")
                 if len(row) != width:
                     if len(row) < width or "".join(row[width:]).strip():
-                        count = "1 cell" if len(row) == 1 else f"{len(row)} cells"
+                        count = counted(len(row), "cell")
                         self.misfits[line] = f"it has {count} under a header of {width}"
                     else:
                         self._padded[line] = len(row)

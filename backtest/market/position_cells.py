@@ -12,6 +12,7 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from backtest.errors import InputError
 from backtest.market import cells, dates
 from backtest.market.table import Table, decimal_mark
+from backtest.messages import counted
 
 _LISTED = 5
 _SAMPLE = 5000  # distinct numbers of a column, from which the decimal mark is judged
@@ -61,8 +62,7 @@ class Faults:
         rows = sorted(self._first)[:_LISTED]
         lines = [f"{self._table.place(row)}: {self._first[row]}" for row in rows]
         if more := int(self._bad.sum()) - len(rows):
-            unit = self._table.unit + ("s" if more > 1 else "")
-            lines.append(f"{more:,} more {unit} cannot be read either.")
+            lines.append(f"{counted(more, 'more ' + self._table.unit)} cannot be read either.")
         if lines:
             raise InputError("\n".join(lines))
 

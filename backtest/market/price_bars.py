@@ -94,7 +94,8 @@ def _warn_of_stale_opens(days: pd.DataFrame, reading: Reading) -> None:
     stale = np.isclose(days["open"], days["close"].shift(), rtol=1e-6)
     share = pd.Series(stale, days["date"].dt.year).groupby(level=0).mean()
     if (years := share.index[share > _STALE_OPENS]).size:
+        when = f"{years.size} years from {years[0]} to {years[-1]}" if years.size > 1 else years[0]
         reading.warn(
-            f"In {years.size} years from {years[0]} to {years[-1]} the index's open is often just "
-            "the last close. The overnight move then lies within the day's range."
+            f"In {when} the index's open is often just the last close. The overnight move then "
+            "lies within the day's range."
         )

@@ -19,6 +19,7 @@ from backtest.market.forms import QuotesForm
 from backtest.market.reading import Reading
 from backtest.market.table import toml
 from backtest.market.times_of_day import maturities
+from backtest.messages import counted
 from backtest.models.state import Chain
 
 _SAMPLED_DATES, _SAMPLED_QUOTES = (3, 12), 30_000  # of a table: fewer dates where they are large
@@ -71,8 +72,8 @@ def verdict(found: list[Finding]) -> list[str]:
     remedy, _ = Counter(finding.remedy for finding in failed).most_common(1)[0]
     first = next(finding for finding in failed if finding.remedy == remedy)
     cause = (
-        f"The quotes do not look like option prices on {len(failed):,} of {len(found):,} sampled "
-        f"dates. On {first.date}, {first.fault}."
+        f"The quotes do not look like option prices on {len(failed):,} of "
+        f"{counted(len(found), 'sampled date')}. On {first.date}, {first.fault}."
     )
     if len(failed) <= _MOST_ODD * len(found):
         return [f"{cause} Check that date's rows."]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from backtest.arrays import Floats
 from backtest.errors import InputError, choice, number
+from backtest.messages import counted
 from backtest.models.protocol import Model
 
 _ROUNDING = 1e-10
@@ -69,7 +70,10 @@ def one_each(name: str, values: object, count: int) -> list[float]:
     if isinstance(values, Real):
         listed *= count
     if len(listed) != count:
-        raise InputError(f"{name} has {len(listed)} values for {count} assets. Give one for each.")
+        raise InputError(
+            f"{name} has {counted(len(listed), 'value')} for {counted(count, 'asset')}. Give one "
+            "for each."
+        )
     return [number(name, value) for value in listed]
 
 

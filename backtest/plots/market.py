@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from backtest.bands import bands_in
+from backtest.messages import counted
 from backtest.plots.picks import central, chain_on, out_of_the_money, volatility_of
 from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure, time_left
 from backtest.store.folder import Day, overview_of
@@ -27,7 +28,8 @@ def band(run: Results, years: float = 1.0) -> Figure:
     axes = figure.subplots()
     _draw(axes, quotes["date"], quotes)
     axes.set(
-        xlabel=f"Date. The median quote has {365 * quotes['maturity'].median():.0f} days to expiry",
+        xlabel="Date. The median quote has "
+        f"{counted(round(365 * quotes['maturity'].median()), 'day')} to expiry",
         ylabel="Implied volatility (%)",
     )
     # On the day of a crash, a band that forecasts may be so wide that it flattens all else.

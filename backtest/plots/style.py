@@ -10,6 +10,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from backtest.messages import counted
+
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"  # Okabe and Ito's
 GREY = "#555555"
 _DPI = 110
@@ -61,7 +63,7 @@ def _add_legend(figure: Figure, entries: dict[str, Artist]) -> None:
 
 def time_left(maturity: float) -> str:
     days = 365 * maturity
-    return f"{days:.0f} days" if days > 1.5 else f"{24 * days:.0f} hours"
+    return f"{days:.0f} days" if days > 1.5 else counted(round(24 * days), "hour")
 
 
 def png(figure: Figure) -> bytes:

@@ -6,6 +6,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from backtest.messages import counted
 from backtest.plots.style import png
 
 
@@ -16,6 +17,7 @@ def render(template: str, **values: Any) -> str:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
+    environment.globals["counted"] = counted
     return environment.get_template(template).render(**values)
 
 

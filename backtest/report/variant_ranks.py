@@ -13,6 +13,7 @@ from backtest.analysis.paired_test import PARTS, PairedTest
 from backtest.bands import BANDS
 from backtest.bands.declaration import Band
 from backtest.errors import InputError
+from backtest.messages import counted
 from backtest.report.phrases import TOO_FEW, interval_text, outcome, p_clause, p_text, signed
 from backtest.report.text_tables import TextTable
 from backtest.store.sweep_folder import Sweep
@@ -54,7 +55,8 @@ class Standing(NamedTuple):
             return [f"Only {_name(best)} has this band at this level, so there is no ranking."]
         if (self.variants["rank"] == 1).all():
             return [f"All {count} variants have the same score, {best.score:,.1f}."]
-        found = f"On {best.quotes:,.0f} common quotes the lowest score is {best.score:,.1f}, of "
+        common = counted(best.quotes, "common quote")
+        found = f"On {common} the lowest score is {best.score:,.1f}, of "
         ties = (self.variants["rank"] == 1).sum() - 1
         found += _name(best) + (f" and of {ties} more" if ties else "")
         return [f"{found}. {self._confidence_set()}", *self._halves()]
@@ -100,7 +102,8 @@ def standings(sweep: Sweep) -> tuple[list[Standing], list[str]]:
             for level, rivals in table.sort_values("rank", kind="stable").groupby("level"):
                 found.append(Standing(band, level, rivals, ranking.attrs["second_half_from"]))
     if ahead := ranking["look_ahead"].values.sum():
-        notes.append(f"{ahead} of the variants look ahead, which gives them an unfair advantage.")
+        variants_look = counted(ahead, "variant looks", "variants look")
+        notes.append(f"{variants_look} ahead, which is an unfair advantage.")
     return found, notes
 
 

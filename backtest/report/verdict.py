@@ -8,6 +8,7 @@ from backtest.analysis.paired_test import SIGNIFICANCE
 from backtest.bands import BANDS
 from backtest.bands.declaration import Band
 from backtest.bands.from_model import BOUNDS
+from backtest.messages import counted
 from backtest.report.pairings import Pair, all_pairs, judged_pairs, stronger_benchmark
 from backtest.report.phrases import TOO_FEW, outcome, p_clause
 
@@ -45,7 +46,7 @@ def _coverage(found: xr.Dataset) -> str:
     """One band's coverage, and whether it meets the level."""
     level, low, high = found.attrs["level"], found["coverage_low"], found["coverage_high"]
     stated = f"the level of {100 * level:.4g}%"
-    text = f"{found['coverage']:.1%} of {found['quotes']:,} quotes"
+    text = f"{found['coverage']:.1%} of {counted(found['quotes'].item(), 'quote')}"
     if not np.isnan(low):
         text += f" (95% interval: {low:.1%} to {high:.1%})"
     if high < level or low > level:
@@ -131,7 +132,7 @@ def _maturities(bounds: xr.Dataset) -> str | None:
 
 def _benchmark(coverage: xr.Dataset, band: Band) -> str:
     share, quotes = (coverage[name].sel(band=band.name) for name in ("coverage", "quotes"))
-    return f"The {band.label} covers {share:.1%} of {quotes:,} quotes. {band.note}"
+    return f"The {band.label} covers {share:.1%} of {counted(quotes.item(), 'quote')}. {band.note}"
 
 
 def _stronger(coverage: xr.Dataset) -> str | None:
@@ -163,7 +164,7 @@ def _scores(pair: Pair) -> str:
         result += f" ({p_clause(test.p)})"
     return (
         f"{pair.title}, with interval scores of {score:.1f} and {other:.1f} on "
-        f"{pair.found['paired_quotes']:,} common quotes: {result}."
+        f"{counted(pair.found['paired_quotes'].item(), 'common quote')}: {result}."
     )
 
 

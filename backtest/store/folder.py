@@ -21,6 +21,7 @@ from backtest.bands import BANDS
 from backtest.books.across_runs import Positions, value_positions
 from backtest.books.figures import DEFAULT_CONFIDENCE
 from backtest.errors import InputError
+from backtest.messages import counted
 from backtest.models.heston import Heston
 from backtest.models.rows import model_in, state_in, uncertainty_in
 from backtest.models.uncertainty import Uncertainty
@@ -177,9 +178,7 @@ def open_lazily(folder: str | os.PathLike[str], checked: bool = True) -> Run:
 
     flaws, study = _blank_columns(store), manifest["study"]
     if lost:
-        flaws.append(
-            f"{len(lost)} of the dates are damaged on disk, and count as pending. {REPAIR}"
-        )
+        flaws.append(damage_warning(len(lost)))
     if attrs["source"] == "quotes" and not fits:
         flaws.append(f"{FITS} is missing or damaged. {REPAIR}")
     if not paths and "paths" in study["solver"] and study["output"]["paths"] != "none":
@@ -202,6 +201,11 @@ def open_lazily(folder: str | os.PathLike[str], checked: bool = True) -> Run:
         run, "_on_disk", _OnDisk(dated, whole, Cache(place), dict(run.results.variables))
     )
     return run
+
+
+def damage_warning(dates: int) -> str:
+    dates_are = counted(dates, "of the dates is", "of the dates are")
+    return f"{dates_are} damaged on disk, and counted as pending. {REPAIR}"
 
 
 def dated_results(run: Run) -> DatedResults:
@@ -265,10 +269,12 @@ def _blank_columns(store: ResultStore) -> list[str]:
     for name in store.groups.keys() & BANDS.keys() - {PRICED}:
         if count := lacking(store.groups[name]):
             warnings.append(
-                f"{count:,} priced quotes have no {BANDS[name].label} yet. A run makes it in "
-                "order of date."
+                f"{counted(count, 'priced quote has', 'priced quotes have')} no "
+                f"{BANDS[name].label} yet. A run makes it in order of date."
             )
     for name in store.groups[PRICED]:
         if count := lacking([name]):
-            warnings.append(f"{name} is NaN for {count:,} quotes, which an earlier release priced.")
+            warnings.append(
+                f"{name} is NaN for {counted(count, 'quote')}, which an earlier release priced."
+            )
     return sorted(warnings)

@@ -10,6 +10,7 @@ from backtest.analysis.comparison import compare_results, run_label, warn_if_unl
 from backtest.analysis.labelling import grouping_of
 from backtest.bands import BANDS, bands_in
 from backtest.errors import InputError, nearest_name
+from backtest.messages import counted
 from backtest.store.folder import Run, dated_results
 from backtest.store.subsets import Results, as_run
 from backtest.variables import Status
@@ -61,7 +62,9 @@ def compare(
 def _checked_bands(bands: Sequence[str], runs: list[Run]) -> list[str]:
     bands = [bands] * len(runs) if isinstance(bands, str) else list(bands)
     if len(bands) != len(runs):
-        raise InputError(f"bands has {len(bands)} names for {len(runs)} runs. Give one for each.")
+        raise InputError(
+            f"bands has {counted(len(bands), 'name')} for {len(runs)} runs. Give one for each."
+        )
     for number, (name, run) in enumerate(zip(bands, runs, strict=True)):
         held = [band.name for band in bands_in(run.results)]
         if name not in BANDS:

@@ -19,6 +19,7 @@ from backtest.books.across_runs import Positions, value_positions
 from backtest.books.figures import DEFAULT_CONFIDENCE
 from backtest.errors import InputError
 from backtest.html_tables import html_table
+from backtest.messages import counted
 from backtest.store.folder import Day, Run, dated_results, open_lazily
 from backtest.store.location import Location, reaching
 from backtest.store.manifest import MANIFEST, SWEEP
@@ -127,7 +128,7 @@ class Sweep:
 
     def _title(self) -> str:
         total = len(self.runs) + len(self.failures)
-        return f"Sweep {self.folder}: {len(self.runs)} of {total} variants finished"
+        return f"Sweep {self.folder}: {len(self.runs)} of {counted(total, 'variant')} finished"
 
     def _settings(self) -> dict[str, Any]:
         """Coordinates along `variant`: each swept key's value, and whether it looks ahead."""
@@ -185,7 +186,7 @@ def _finished_run(folder: Location, listed: Listed) -> Run:
     if run.study["select"].get("end") != listed.end:
         raise InputError("It has not been extended to the new select.end.")
     if left := (status == Status.PENDING).sum():
-        raise InputError(f"It has {left:,} of its {status.size:,} dates left to do.")
+        raise InputError(f"It has {left:,} of its {counted(status.size, 'date')} left to do.")
     if not (status == Status.DONE).any():
         raise InputError(f"Every date failed, the first with {run.failures[min(run.failures)]}")
     return run

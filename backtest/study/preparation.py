@@ -9,6 +9,7 @@ import xarray as xr
 
 from backtest.errors import InputError
 from backtest.market.calendars import recorded_calendar
+from backtest.messages import counted
 from backtest.store.cache import CACHE, Cache, digest
 from backtest.store.fit_store import FITS, read_fits
 from backtest.store.location import Location
@@ -181,13 +182,13 @@ def _announce(ingested: Ingested, plan: Plan, to_do: int, lost: int, reused: int
     if calendar.zone:
         say(f"Calendar: {calendar.name}, with {calendar.days_per_year} trading days a year.")
     if lost:
-        say(f"{lost:,} of the dates are damaged on disk, and are done again.")
-    say(
-        f"{plan.size:,} quotes on {plan.horizons['date'].nunique():,} dates; {to_do:,} dates to do."
-    )
+        say(f"{counted(lost, 'date is', 'dates are')} damaged on disk, and will be done again.")
+    dates = counted(plan.horizons["date"].nunique(), "date")
+    say(f"{counted(plan.size, 'quote')} on {dates}; {counted(to_do, 'date')} to do.")
     for role, reading in ingested.readings.items():
         say(" ".join([f"{role.title()}: {', '.join(reading.layouts)}.", *reading.notes]))
     for warning in plan.warnings:
         say(f"Warning: {warning}")
     if reused:
-        say(f"The paths of {reused:,} dates and expiries are read, and not simulated.")
+        horizons = counted(reused, "date and expiry", "dates and expiries")
+        say(f"The paths of {horizons} are read, and not simulated.")

@@ -17,6 +17,7 @@ from backtest.errors import BacktestWarning, InputError, choice, number
 from backtest.formula.black_scholes import implied_volatilities
 from backtest.market.calendars import Calendar, recorded_calendar
 from backtest.market.unquoted_terms import unquoted_terms
+from backtest.messages import counted
 from backtest.models.payoffs import Call, Put
 from backtest.models.state import MAX_MATURITY, Chain
 from backtest.pricing.bounds import bounds
@@ -119,8 +120,9 @@ def _warn_of_unread(contracts: pd.DataFrame, select: Select) -> None:
     limits = Select(kind=select.kind, days=select.days)
     if outside := len(contracts) - len(within_limits(contracts, limits, Counter())):
         warnings.warn(
-            f"{outside} of the contracts lie outside select.kind or select.days, so the band has "
-            "learnt from no quotes like them. Run the study with a wider selection.",
+            f"{counted(outside, 'contract lies', 'contracts lie')} outside select.kind or "
+            "select.days, where the band has learnt from no quotes. Run the study with a wider "
+            "selection.",
             BacktestWarning,
             stacklevel=3,
         )

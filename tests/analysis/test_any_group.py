@@ -156,7 +156,7 @@ def test_a_quotes_mid_delta_miss_and_score():
         (RESULTS, "matruity", "Did you mean 'maturity'"),
         (RESULTS, "volatility regime", "Did you mean 'regime'"),
         (RESULTS, ["kind", "delta_bucket"], "Did you mean 'delta'"),
-        (RESULTS, [1, 2, 3], "there are 1,080 quotes"),
+        (RESULTS, [1, 2, 3], "for 1,080 quotes"),
         (RESULTS, np.full(1080, np.nan), "no quote a label"),
         (RESULTS, ["bid", "ask"], "pandas.cut"),
         (RESULTS.sortby("strike"), RESULTS["bid"] > 10, "other quotes"),

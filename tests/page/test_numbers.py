@@ -113,7 +113,7 @@ def test_no_maturity_is_extrapolated(ask, results, days, nearest):
     assert found[["mid_iv", "lower_iv", "upper_iv"]].isna().all(axis=None)
     expected = 365 * results.groupby("date")["maturity"].agg(nearest)
     np.testing.assert_allclose(found["nearest_days"].dropna(), expected)
-    assert "8 of 8 dates lack quotes" in answer["charts"][1]["caption"]
+    assert "On 8 of 8 dates the quotes do not lie" in answer["charts"][1]["caption"]
 
 
 def test_neither_noise_nor_a_quote_on_one_side_counts_as_at_the_money():

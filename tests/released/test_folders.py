@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 from backtest import open_run, run
+from backtest.messages import counted
 
 HERE = Path(__file__).parent
 FINISHED = ["format-1-index", "format-2-index", "format-2-calibrated"]
@@ -172,7 +173,7 @@ def run_keeping_what_is_stored(out, client, capsys, later_dates=0):
     capsys.readouterr()
     finished = run(out.parent / "study.toml", out, client)
     said = capsys.readouterr().err
-    assert f"; {to_do} dates to do" in said
+    assert f"; {counted(to_do, 'date')} to do" in said
     notice = said.partition("Price:")[0].partition("This release makes")[2]
     assert "naive benchmark" in notice
     assert ("conformal band" in notice) == ("adapted_lower" in results)

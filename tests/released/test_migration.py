@@ -8,6 +8,7 @@ import xarray as xr
 import zarr
 
 from backtest import InputError, open_run, run
+from backtest.messages import counted
 from tests.crashes import Killed, failing_from
 from tests.released.test_folders import (
     REMADE,
@@ -58,7 +59,7 @@ def test_a_killed_migration_loses_nothing(client, capsys, tmp_path, name, file, 
     capsys.readouterr()
     assert_kept(run(tmp_path / "study.toml", out, client).results)
     to_do = 0 if "naive" in file else 2  # the later dates are priced before they are learnt from
-    assert f"; {to_do} dates to do" in capsys.readouterr().err
+    assert f"; {counted(to_do, 'date')} to do" in capsys.readouterr().err
     assert json.loads((out / "run.json").read_text())["format_version"] == 3
     assert not list(out.glob("results.zarr/*_checksum"))
 

@@ -71,7 +71,7 @@ def test_a_run_folder_on_s3(processes, index, quotes, client, tmp_path, monkeypa
     s3.mkdir("bucket")
     run(study_of(index, quotes[:16], cluster=cluster), out)
     s3.rm_file(f"{out}/paths.zarr/spot/c/0/0/0/0")
-    assert "1 dates done, 0 failed, 1 left" in command("status", out)[1]
+    assert "1 date done, 0 failed, 1 left" in command("status", out)[1]
     run(study_of(index, quotes, cluster=cluster), out)
 
     expected = run(study_of(index, quotes), tmp_path / "local", client)

@@ -110,7 +110,7 @@ def test_a_forecast_needs_no_pair_on_its_own_date_and_starts_before_its_selectio
     finished = run(study(calls, "index", select, dividends="parity", quote_lag=2), tmp_path, client)
     assert finished.results["informed_upper"].count() == 15
     np.testing.assert_allclose(finished.results["dividend"], DIVIDEND, atol=1e-9)
-    with pytest.warns(BacktestWarning, match="1 of the contracts lie outside"):
+    with pytest.warns(BacktestWarning, match="1 contract lies outside"):
         conformal_band(finished, kind="put", strike=800, expiry=["2020-12-18", "2022-12-16"])
 
 

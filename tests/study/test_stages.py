@@ -182,7 +182,7 @@ def test_a_full_disk_in_any_stage_is_named_and_loses_nothing(
 
     assert_same(run(study(files), out, client), whole)
     said = capsys.readouterr().err
-    assert int(re.search(r"; (\d+) dates to do", said)[1]) <= DATES - done
+    assert int(re.search(r"; (\d+) dates? to do", said)[1]) <= DATES - done
     assert {file: file.stat().st_mtime_ns for file in saved} == saved
     if "learn" in file:
         assert "Learn: 3/3" in said

@@ -129,7 +129,7 @@ def test_it_resumes_and_gains_values_and_keys(index, quotes, client, tmp_path, t
     found = run(study | {"sweep": gained}, tmp_path, client)
     assert tasks["price_date"] == 2
     assert (
-        "1 x 2 = 2 combinations. 2 variants will run, of which 1 resume" in capsys.readouterr().err
+        "1 x 2 = 2 combinations. 2 variants will run, of which 1 resumes" in capsys.readouterr().err
     )
     assert found.runs["sd_beta=0.02,sigma=0.4"].folder == tmp_path / "sigma=0.4"
 
@@ -178,7 +178,7 @@ def test_a_failed_variant_stops_no_other(index, quotes, client, tmp_path, comman
     assert "sigma=0.5,start=2020-09-20 failed: ZeroDivisionError: planted" in errors
     assert "sigma=0.4,start=2031-01-01 failed: The selection is empty" in errors
     assert "Only sigma=0.4,start=2020-09-20 has this band" in said
-    assert "1 of 4 variants are finished" in command("status", out)[1]
+    assert "1 of 4 variants finished" in command("status", out)[1]
     assert (seen[0]["title"], len(seen[0]["stages"])) == (str(out), 4)
 
     assert command(*arguments, "--set", 'sweep."select.start"=[2020-09-20]')[0] == 0

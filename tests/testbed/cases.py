@@ -137,7 +137,7 @@ def client_replaced(bed, study):
     assert "is in use by" in trial.ends(trial.start(other), 2)
     time.sleep(60)
     before, second = len(trial.paths()), trial.start(other)
-    wait_for(lambda: "dates to do" in second.said() or second.poll() is not None, _MOST_SECONDS)
+    wait_for(lambda: " to do." in second.said() or second.poll() is not None, _MOST_SECONDS)
     bed.client.heal()
     assert "Another run has taken over" in trial.ends(first, 1)
     trial.ends(second)
@@ -149,7 +149,7 @@ def client_killed(bed, study):
     """Its lock stays behind, and the same command takes it over at once."""
     trial = Trial(bed, study)
     process = trial.start()
-    wait_for(lambda: "dates to do" in process.said() or process.poll() is not None, _MOST_SECONDS)
+    wait_for(lambda: " to do." in process.said() or process.poll() is not None, _MOST_SECONDS)
     command_of(process).kill()
     process.wait()
     trial.ends(trial.start())

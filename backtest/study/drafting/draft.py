@@ -17,6 +17,7 @@ from backtest.market.dates import need_date
 from backtest.market.recognition import Recognised, recognise
 from backtest.market.roles import FORMS
 from backtest.market.sources import files
+from backtest.messages import counted
 from backtest.store.cache import Cache
 from backtest.store.location import Location
 from backtest.study.index_estimates import estimates_by_date
@@ -166,7 +167,9 @@ def _choose_model(draft: Draft, ingested: Ingested, last: pd.DataFrame) -> None:
     dates = sum(len(block.counts) for block in ingested.blocks)
     quotes = sum(sum(block.counts.values()) for block in ingested.blocks)
     extent = ingested.extent
-    draft.said.append(f"{quotes:,} quotes on {dates:,} dates, {extent.first} to {extent.last}.")
+    draft.said.append(
+        f"{counted(quotes, 'quote')} on {counted(dates, 'date')}, {extent.first} to {extent.last}."
+    )
     draft.said += [f"Left out, {count:,}: {reason}." for reason, count in ingested.dropped.items()]
     if last["spot_gap"].median() > _MOST_SPOT_GAP:
         draft.warnings.append("The quotes' spot is far from the index's close. Check data.index.")

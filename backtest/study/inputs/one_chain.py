@@ -14,6 +14,7 @@ from backtest.market.quote_table import quote_table, without
 from backtest.market.quotes import QuoteReader
 from backtest.market.reading import Reading
 from backtest.market.roles import no_usable_row, read
+from backtest.messages import counted
 from backtest.study.inputs.carry import parity_rate
 from backtest.study.inputs.market_state import MarketState
 from backtest.study.inputs.study_calendar import study_calendar
@@ -52,7 +53,7 @@ def read_chain(study: Study, date: dt.date | None, spot: float | None) -> Readin
     if chain.table.empty:
         raise _no_carry(quotes, state, dropped)
     for reason, count in dropped.items():
-        chain.note(f"{count:,} of the quotes are left out: {reason}.")
+        chain.note(f"{counted(count, 'quote is', 'quotes are')} left out: {reason}.")
     return chain
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.bands import BANDS, bands_in
-from backtest.store.location import REPAIR, Location, reaching
+from backtest.store.folder import damage_warning
+from backtest.store.location import Location, reaching
 from backtest.store.manifest import COVERAGE
 from backtest.study.live import scoreboard, standing
 from backtest.study.live.date_smiles import smiles_on
@@ -72,9 +73,7 @@ class FolderPage:
             cause = look_ahead_cause(run.manifest["study"], attrs)
             alerts.append(f"These results look ahead: {cause}.")
         if damaged := len(run.damaged):
-            alerts.append(
-                f"{damaged:,} of the dates are damaged on disk, and count as pending. {REPAIR}"
-            )
+            alerts.append(damage_warning(damaged))
         return {"alerts": alerts, "notes": list(dict.fromkeys([*alerts, *notes]))}
 
     def _progress(self) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from backtest.bands import bands_in
 from backtest.bands.declaration import Band
 from backtest.blocks import day_names
 from backtest.formula.black_scholes import implied_volatilities
+from backtest.messages import counted
 from backtest.models.state import DAYS_PER_YEAR, Chain
 from backtest.store.follower import Follower
 from backtest.study.live.elements import MARKET, MISSED, plain, preferred, shade
@@ -80,7 +81,7 @@ class _Smiles:
         known, missed = (int(flags[rows].sum()) for flags in self._verdicts)
         if not known:
             return "no quote has this band" if rows.size else "no quote of this kind"
-        return f"{missed:,} of {known:,} quotes missed"
+        return f"{missed:,} of {counted(known, 'quote')} missed"
 
     def _expiry(self, rows: Ints) -> str:
         (day,) = day_names(self.quotes["expiry"][rows[:1]])
@@ -90,7 +91,7 @@ class _Smiles:
         return f"{self.quotes['maturity'][rows[0]] * DAYS_PER_YEAR:.0f}"
 
     def _name(self, rows: Ints) -> str:
-        return f"{self._days(rows)} days, to {self._expiry(rows)}"
+        return f"{counted(int(self._days(rows)), 'day')}, to {self._expiry(rows)}"
 
     def _tile(self, rows: Ints) -> Tile:
         known, missed = (int(flags[rows].sum()) for flags in self._verdicts)

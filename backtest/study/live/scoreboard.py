@@ -10,6 +10,7 @@ from backtest.analysis.groups import CELL_AXES, spelt_out
 from backtest.analysis.terms import STATISTICS
 from backtest.bands import bands_in
 from backtest.bands.declaration import Band
+from backtest.messages import counted
 from backtest.study.live.elements import shade
 from backtest.study.live.observer import Observer
 from backtest.variables import Status
@@ -44,7 +45,7 @@ def band_table(seen: Observer, choice: Choice) -> Table:
         cells[band.name] = [_statistic(name, terms) for name in _SHOWN]
     caption = "The interval score is in basis points of the spot; lower is better."
     if unread := len(store.with_status(Status.DONE)) - len(seen.glances):
-        caption += f" {unread:,} done dates are not counted yet."
+        caption += f" {counted(unread, 'done date is', 'done dates are')} not counted yet."
     return Table(
         choice,
         [header for header, _ in _SHOWN.values()],
@@ -72,7 +73,7 @@ def coverage_grid(seen: Observer, band: Band) -> Grid:
             return None
         hint = (
             f"{maturities[row]} days, strike over spot {strikes[column]}\n"
-            f"{covered:,} of {quotes:,} quotes covered ({covered / quotes:.1%})\n"
+            f"{covered:,} of {counted(quotes, 'quote')} covered ({covered / quotes:.1%})\n"
             f"{above:,} with the ask above the band\n{below:,} with the bid below it"
         )
         return Tile(f"{covered / quotes:.0%}", shade(covered / quotes, level), hint)

@@ -14,6 +14,7 @@ from backtest.analysis.volatilities import AtTheMoney, at_maturity
 from backtest.arrays import Floats
 from backtest.bands import bands_in
 from backtest.bands.declaration import Band
+from backtest.messages import counted
 from backtest.models.state import DAYS_PER_YEAR
 from backtest.study.live.elements import MARKET, PARAMETER, plain, preferred
 from backtest.study.live.observer import Observer
@@ -163,9 +164,9 @@ class Timelines:
             lines={"market": "mid_iv"},
             dots={"market, nearest expiry": "nearest_mid"},
             caption=(
-                f"{lacking:,} of {is_constant.size:,} dates lack quotes on both sides of "
-                f"{days.value} days and of the forward. Nothing is extrapolated: they show their "
-                "nearest quotes."
+                f"On {lacking:,} of {counted(is_constant.size, 'date')} the quotes do not lie on "
+                f"both sides of {days.value} days and of the forward. Nothing is extrapolated: "
+                "the nearest quotes are shown."
                 if lacking
                 else ""
             ),

@@ -21,6 +21,7 @@ from backtest.market.quotes import QuoteReader
 from backtest.market.reading import Reading
 from backtest.market.roles import FORMS, no_usable_row, read
 from backtest.market.sources import files
+from backtest.messages import counted
 from backtest.store.cache import Cache, Entry, digest, pack
 from backtest.study.inputs.hashes import Input, InputHashes
 from backtest.study.inputs.history import date_checksums, up_to
@@ -99,8 +100,9 @@ def ingest(
         chains=_merged(accounts, "chains"),
         extent=quotes.extent,
         dropped=dropped,
-        report=f"Ingest: {len(sources) - quotes.unchanged:,} of {len(sources):,} files of quotes "
-        f"read, {quotes.unchanged:,} unchanged; {len(blocks):,} blocks of dates.",
+        report=f"Ingest: {len(sources) - quotes.unchanged:,} of {counted(len(sources), 'file')} "
+        f"of quotes read, {quotes.unchanged:,} unchanged; "
+        f"{counted(len(blocks), 'block')} of dates.",
     )
 
 

@@ -5,6 +5,7 @@ import math
 from distributed import Client
 
 from backtest.errors import InputError
+from backtest.messages import counted
 from backtest.report.writing import write_sweep_report
 from backtest.store.cache import CACHE, Cache
 from backtest.store.location import Location
@@ -87,8 +88,9 @@ def _announce(
     product = " x ".join(map(str, sweep.sizes))
     product += f" = {math.prod(sweep.sizes)}" if len(sweep.sizes) > 1 else ""
     say(
-        f"Sweep: {product} combinations. {len(sweep.variants)} variants will run"
-        + (f", of which {begun} resume." if begun else ".")
+        f"Sweep: {product} {'combination' if math.prod(sweep.sizes) == 1 else 'combinations'}. "
+        f"{counted(len(sweep.variants), 'variant')} will run"
+        + (f", of which {counted(begun, 'resumes', 'resume')}." if begun else ".")
     )
     for name, reason in sweep.skipped.items():
         say(f"Skipped {name}: {reason}")
