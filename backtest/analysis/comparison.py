@@ -181,4 +181,6 @@ def _tests(sums: GroupSums) -> Floats:
         if name != "score" and (untested := np.isnan(p)).any():
             ends = sums.for_all_groups(interval(sums.by_date(name), sums.by_date("quotes")))
             low[untested], high[untested] = ends[:, untested]
+        if name == "coverage":  # a difference of two shares lies between -1 and 1
+            low[:], high[:] = low.clip(-1, 1), high.clip(-1, 1)
     return tests

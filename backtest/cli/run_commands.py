@@ -192,10 +192,14 @@ def compare(
 
     Each change in coverage, width and score is a run's value minus the first run's.
     """
-    from backtest.cli.summary import comparison_text
+    from backtest.cli.summary import comparison_text, unfinished_lines
     from backtest.store import queries
+    from backtest.store.folder import open_lazily
 
-    print(comparison_text(queries.compare(first, second, *others or ())))
+    runs = [open_lazily(folder) for folder in (first, second, *(others or ()))]
+    print(comparison_text(queries.compare(*runs)))
+    if lines := unfinished_lines(runs):
+        print("", *lines, sep="\n")
 
 
 def export(

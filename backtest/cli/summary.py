@@ -2,12 +2,13 @@
 
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from backtest.analysis.band_pairs import read_test
+from backtest.analysis.comparison import run_label
 from backtest.analysis.groups import spelt_out
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.analysis.notes import run_notes
@@ -107,6 +108,25 @@ def _pair_text(both: xr.Dataset) -> str:
     return "\n".join(lines)
 
 
+def unfinished_lines(runs: Sequence[Run]) -> list[str]:
+    """For a comparison: the runs that have not priced all their dates."""
+    lines = []
+    for number, run in enumerate(runs):
+        done, failed, left = _date_counts(run)
+        if failed or left:
+            lines.append(
+                f"The {run_label(number)} run is UNFINISHED: {counted(done, 'date')} done, "
+                f"{failed:,} failed, {left:,} left. Only dates that are done are compared."
+            )
+    return lines
+
+
+def _date_counts(run: Run) -> list[int]:
+    """Done, failed and left."""
+    counts = np.bincount(dated_results(run).status, minlength=len(Status))
+    return [int(counts[status]) for status in (Status.DONE, Status.FAILED, Status.PENDING)]
+
+
 def status_text(folder: Location) -> str:
     with reaching(folder):
         running, is_planned = holder(folder), read_manifest(folder)["last_date"]
@@ -118,8 +138,7 @@ def status_text(folder: Location) -> str:
         return f"{folder}: no date is priced yet, and {counted(fits, 'is', 'are')} fitted. {state}"
 
     run = open_lazily(folder.address)
-    counts = np.bincount(dated_results(run).status, minlength=len(Status))
-    done, failed, left = counts[[Status.DONE, Status.FAILED, Status.PENDING]]
+    done, failed, left = _date_counts(run)
     if not (running or left) and (folder / COVERAGE).exists():
         state = "It has finished."
     lines = [
@@ -176,7 +195,7 @@ def aligned(rows: list[list[str]]) -> list[str]:
 
 
 def _shown(value: float, form: str) -> str:
-    return "" if np.isnan(value) else format(value, form)
+    return "" if np.isnan(value) else format(value, f"z{form}")  # z: never -0
 
 
 def _change_row(name: str, values: list[str], change: str, ends: str) -> str:

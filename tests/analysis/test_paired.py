@@ -1,4 +1,5 @@
 import itertools
+import re
 import tracemalloc
 
 import numpy as np
@@ -14,7 +15,8 @@ from backtest.analysis.paired_test import paired_test
 from backtest.analysis.sums import block_sums
 from backtest.analysis.totals import Totals
 from backtest.bands import BANDS, bands_in
-from backtest.cli.summary import comparison_text
+from backtest.cli.summary import comparison_text, unfinished_lines
+from backtest.variables import Status
 from tests.equal_models import without_difference
 from tests.made_up_results import ATTRS, chains, run_of, with_bands
 
@@ -156,6 +158,31 @@ def test_the_comparison_names_the_winner_and_the_maturities_that_disagree():
         text.count("But at") == text.count("But at 366-730 days to expiry the first run won") == 1
     )
     assert "won" not in comparison_text(compare(first, first))
+
+
+@pytest.mark.parametrize("dates", [8, 24], ids=["bootstrap", "paired test"])
+def test_the_interval_of_a_change_in_coverage_holds_only_possible_values(dates):
+    table = chains(dates).assign(bid=9.5, ask=10.5)
+    is_late = table.index >= len(table) * 3 // 4
+    always = run_of(with_bands(table, bounds=1))
+    late = run_of(with_bands(table, bounds=np.where(is_late, 1, 0.1)))
+    fall, rise = (compare(*runs).sel(band="bounds") for runs in ((always, late), (late, always)))
+    for ending in ("", "_by_maturity"):
+        assert fall[f"coverage_difference_low{ending}"].min() == -1
+        assert rise[f"coverage_difference_high{ending}"].max() == 1
+    assert fall["coverage_difference"] == -0.75
+
+
+def test_a_change_that_rounds_to_zero_has_no_sign():
+    runs = (run_of(with_bands(chains(5), bounds=half)) for half in (1, 0.999))
+    assert not re.search(r"-0(\.0%)?\s", comparison_text(compare(*runs)))
+
+
+def test_the_comparison_names_an_unfinished_run():
+    whole = with_bands(chains(3), bounds=1)
+    part = whole.assign(status=whole["status"].where(whole.index < 6, Status.PENDING))
+    (line,) = unfinished_lines([run_of(whole), run_of(part)])
+    assert line.startswith("The second run is UNFINISHED: 1 date done, 0 failed, 2 left.")
 
 
 def test_runs_at_different_levels_are_not_ranked():

@@ -120,6 +120,7 @@ def test_mid_only_partial_and_empty_runs_get_a_sensible_report(
     assert "8 common quotes" in command("compare", tmp_path, tmp_path)[1]
     (tmp_path / "paths.zarr/spot/c/3/0/0/0").unlink()
     assert "Dates done: 3; failed: 0; left: 1" in report()
+    assert "run is UNFINISHED: 3 dates done" in command("compare", tmp_path, tmp_path)[1]
     (tmp_path / "results.zarr/status/c/0").unlink()
     assert "no verdict" in report()
     with pytest.raises(InputError, match="nothing to plot"):
