@@ -39,10 +39,17 @@ def accuracy_by_date(quotes: Columns, attrs: Mapping[str, Any]) -> Columns:
 
 
 def below_intrinsic_by_date(quotes: Columns) -> Columns:
-    """How many quotes have an informed benchmark that reaches below their intrinsic value."""
-    lower = quotes.get(INFORMED.lower, np.nan)
-    is_below = lower < price_limits(Chain.of(quotes))[0] - 1e-9 * quotes["spot"]
-    return {"below_intrinsic": np.add.reduceat(is_below.astype(int), first_rows(quotes["date"]))}
+    """How many of the informed benchmark's lower ends, and asks, are below intrinsic value."""
+    intrinsic = price_limits(Chain.of(quotes))[0] - 1e-9 * quotes["spot"]
+    prices = {
+        "below_intrinsic": quotes.get(INFORMED.lower, np.nan),
+        "asks_below_intrinsic": quotes["ask"],
+    }
+    starts = first_rows(quotes["date"])
+    return {
+        name: np.add.reduceat((price < intrinsic).astype(int), starts)
+        for name, price in prices.items()
+    }
 
 
 def run_notes(dates: pd.DataFrame, attrs: Mapping[str, Any]) -> list[str]:
@@ -50,19 +57,22 @@ def run_notes(dates: pd.DataFrame, attrs: Mapping[str, Any]) -> list[str]:
     feller, truncated = int(dates["feller"].sum()), int(dates["cut"].sum())
     novikov = int((dates["novikov_kappa"] * dates["novikov_beta"]).sum())
     notes = [
-        f"Of {len(dates):,} dates, Feller's condition holds on {feller:,} and the paper's Novikov "
-        f"conditions on {novikov:,}; the ellipsoid is truncated on {truncated:,}."
+        f"For information: Feller's condition holds on {feller:,} of "
+        f"{counted(len(dates), 'date')}, and the paper's Novikov conditions on {novikov:,}. "
+        "The bounds need neither."
     ]
+    if truncated:
+        notes.append(
+            f"On {counted(truncated, 'date')} the ellipsoid is truncated, to leave out negative "
+            "values of its parameters."
+        )
     if attrs["converged"] and (rough := dates["rough_quotes"].sum()):
         notes.append(
             f"The estimated error is above the engine's tolerance for {counted(rough, 'quote')}, "
             f"by a factor of {dates['worst_error'].max():.1f} at most. See lower_se and upper_se."
         )
     if below := (dates["below_intrinsic"] > 0).sum():
-        notes.append(
-            f"On {below:,} of the dates the bands that learn reach below intrinsic value, because "
-            "earlier quotes were often there. If the spreads are not wide, check the dividends."
-        )
+        notes.append(_below_intrinsic_note(below, dates["asks_below_intrinsic"].sum()))
     if checked := dates["checked_quotes"].sum():
         at = dates.loc[dates["largest_gap"].idxmax()]
         notes.append(
@@ -72,3 +82,17 @@ def run_notes(dates: pd.DataFrame, attrs: Mapping[str, Any]) -> list[str]:
             f"No gap is above {dates['worst_gap'].max():.2f} times the bsde engine's tolerance."
         )
     return notes
+
+
+def _below_intrinsic_note(dates: int, asks: int) -> str:
+    """A spread wider than the time value puts a bid below intrinsic value, but never an ask."""
+    found = (
+        f"On {counted(dates, 'date')} the bands that learn from quotes reach below intrinsic "
+        "value, because earlier bids often did."
+    )
+    if not asks:
+        return f"{found} That is normal: deep in the money, the spread can exceed the time value."
+    return (
+        f"{found} {counted(asks, 'ask is', 'asks are')} below it too, which no spread explains. "
+        "Check the dividends, and whether the prices are stale."
+    )

@@ -17,7 +17,7 @@ from backtest.models.heston import JUMPS, Bates, Heston
 from backtest.models.uncertainty import Uncertainty
 
 MIN_WEEKS = 52
-LIMITS = "kappa = 0, beta = 0, |rho| = 0.99, or jumps too small to tell from the diffusion"
+SMALL_JUMPS = "jumps too small to tell from the diffusion"
 _MAX_RHO = 0.99
 _OUT_OF_RANGE = "the estimated parameters are out of range"
 
@@ -84,8 +84,19 @@ class Estimate:
                 f"Today's variance is {self.variance:.4f}, a volatility of {volatility:.1%}."
             )
         if self.on_boundary:
-            notes.append(f"The fit was held at a limit: {LIMITS}.")
+            limits = limits_reached(self.model.kappa, self.model.beta, self.model.rho)
+            notes.append(f"The fit was held at a limit: {' and '.join(limits or [SMALL_JUMPS])}.")
         return [*notes, self.measure] if self.measure else notes
+
+
+def limits_reached(kappa: float, beta: float, rho: float) -> list[str]:
+    """In words. An estimate that is `on_boundary` at none of these has `SMALL_JUMPS`."""
+    limits = {
+        "kappa = 0": kappa == 0,
+        "beta = 0": beta == 0,
+        f"|rho| = {_MAX_RHO}": abs(rho) >= _MAX_RHO,
+    }
+    return [limit for limit, is_reached in limits.items() if is_reached]
 
 
 def fit(series: pd.DataFrame, moments: Moments, errors: Errors) -> Estimate:

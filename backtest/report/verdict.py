@@ -136,7 +136,7 @@ def _benchmark(coverage: xr.Dataset, band: Band) -> str:
 
 
 def _stronger(coverage: xr.Dataset) -> str | None:
-    """Which benchmark the model's bands are held against, and why."""
+    """Which benchmark the model's bands are compared with, and why."""
     stronger = stronger_benchmark(coverage)
     if stronger is None:
         return None
@@ -145,7 +145,7 @@ def _stronger(coverage: xr.Dataset) -> str | None:
         for pair in all_pairs(coverage)
         if pair.band.role == "benchmark" and stronger in (pair.band, pair.versus)
     ]
-    text = f"The model is held against the {stronger.label}"
+    text = f"The model is compared with the {stronger.label}"
     if rivals and all(_beats(stronger, pair) for pair in rivals):
         text += ", the stronger one"
     elif rivals:

@@ -71,6 +71,8 @@ def test_a_variance_that_only_grows_is_held_on_the_boundary(index):
     index["rv"] = 1e-5 * np.exp(np.linspace(0, 4, len(index))) * (1 + 20 * index["rv"])
     found = estimate(index)
     assert (found.model.kappa, found.on_boundary) == (0, True)
+    assert "held at a limit: kappa = 0" in str(found)
+    assert "jumps" not in str(found)
 
 
 def test_too_short_a_history_is_refused():

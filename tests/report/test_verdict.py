@@ -42,7 +42,7 @@ def test_the_stronger_benchmark_is_judged_on_common_quotes():
     is_hard = table["days"] == 400
     naive, informed = np.where(is_hard, np.nan, 1 + noisy(table)), np.where(is_hard, 5, 0.5)
     text = said(with_bands(table, bounds=np.where(is_hard, 6, 0.7), naive=naive, informed=informed))
-    assert "held against the informed benchmark, the stronger one" in text
+    assert "compared with the informed benchmark, the stronger one" in text
     assert re.search(r"Bounds against informed benchmark[^:]*: the informed benchmark won", text)
     assert "Bounds against naive" not in text
 
@@ -104,7 +104,7 @@ def test_the_verdict_agrees_with_the_tables(seed, dates, spread, absent):
 
     if not absent & {"naive", "informed"}:
         _, (naive, _), (informed, _), *_ = rows["Naive benchmark against informed benchmark"]
-        chosen = re.search(r"held against the (\w+)", text)[1]
+        chosen = re.search(r"compared with the (\w+)", text)[1]
         scores = {"naive": float(naive), "informed": float(informed)}
         assert scores[chosen] == min(scores.values())
         assert f"Bounds against {chosen}" in text

@@ -125,7 +125,9 @@ def test_a_short_expirys_vast_yield_does_not_spread_to_an_unquoted_neighbour():
 
 def test_a_run_says_when_its_bands_reach_below_intrinsic_value(chains, client, tmp_path):
     wide = chains.assign(bid=(chains["bid"] - 30).clip(lower=0.01), ask=chains["ask"] + 30)
-    assert "below intrinsic value" in summary(run(study(wide, "index"), tmp_path, client))
+    text = summary(run(study(wide, "index"), tmp_path, client))
+    assert "below intrinsic value" in text
+    assert "Check the dividends" not in text
 
 
 @pytest.mark.slow

@@ -63,7 +63,7 @@ def test_lambda_moves_the_pricing_measure_and_is_held_where_kappa_would_be_negat
     assert (plain.results["kappa"] == dear.results["kappa"]).all()
     assert (plain.results["price"] < dear.results["price"]).all()
     assert held.results["lambda"][0] == -held.results["kappa"][0] / held.results["sigma"][0]
-    assert "was held" in held.warnings[0]
+    assert held.warnings[0].endswith("was held at a limit: kappa + sigma lambda = 0.")
 
 
 @pytest.mark.slow

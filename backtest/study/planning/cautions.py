@@ -3,7 +3,7 @@
 import pandas as pd
 
 from backtest.analysis.look_ahead import look_ahead_cause
-from backtest.estimation.from_index import LIMITS
+from backtest.estimation.from_index import SMALL_JUMPS, limits_reached
 from backtest.market.trading_days import span
 from backtest.study.planning.planner import Planner, tally
 
@@ -32,7 +32,8 @@ def cautions(planner: Planner, horizons: pd.DataFrame) -> list[str]:
 
     held, far = horizons["on_boundary"] > 0, horizons["spot_gap"] > _GAP
     if fits is None:
-        on_dates = {f"the estimate was held at kappa + sigma lambda = 0, {LIMITS}.": held}
+        limits = _limits_in(horizons[held], study.model.lambda_)
+        on_dates = {f"the estimate was held at a limit: {' or '.join(limits)}.": held}
     else:
         on_dates = {
             "the fit was held at the limit of a parameter's range.": held,
@@ -48,3 +49,14 @@ def cautions(planner: Planner, horizons: pd.DataFrame) -> list[str]:
             dates = horizons.loc[rows, "date"]
             warnings.append(f"On {dates.nunique()} of the dates ({span(dates)}) {what}")
     return warnings
+
+
+def _limits_in(held: pd.DataFrame, given_lambda: float) -> list[str]:
+    """Those that any of these estimates from the index has reached."""
+    found = []
+    for kappa, beta, rho, lambda_ in held[["kappa", "beta", "rho", "lambda"]].to_numpy():
+        limits = limits_reached(kappa, beta, rho)
+        if lambda_ > given_lambda:
+            limits.append("kappa + sigma lambda = 0")
+        found += limits or [SMALL_JUMPS]
+    return list(dict.fromkeys(found))
