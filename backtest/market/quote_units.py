@@ -59,13 +59,14 @@ class QuoteUnits(NamedTuple):
             options[["bid", "ask"]] /= self.price_divisor
         if self.in_underlying is not None:
             reading.note(_IN_UNDERLYING if self.in_underlying else _IN_CURRENCY)
+            reading.price_units.add("underlying" if self.in_underlying else "currency")
         if self.in_underlying:
             options["in_underlying"] = 1.0
         return options
 
 
 def refuse_mixed_units(reading: Reading) -> None:
-    if {_IN_UNDERLYING, _IN_CURRENCY} <= set(reading.notes):
+    if len(reading.price_units) > 1:
         raise InputError(
             "Some files of the quotes seem to have prices in coin, and others in currency. Give "
             'them one unit, and set quotes.price_unit to "underlying" or "currency".'

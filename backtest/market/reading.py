@@ -21,6 +21,7 @@ class Reading:
     notes: list[str] = field(default_factory=list)  # on units, measures and assumptions
     warnings: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
+    price_units: set[str] = field(default_factory=set)  # values of price_unit, given or inferred
     valid_days: int = 0  # for which a row holds, where rows are monthly
     calendar: Calendar = WEEKDAYS
 

@@ -51,6 +51,7 @@ class QuoteFiles:
             self._cache.put(key, pack({}, account))
         reader.dayfirst, reader.underlying.seen = account["dayfirst"], set(account["underlyings"])
         self.reading.include(account["reading"])
+        self.reading.price_units.update(account["price_units"])
         self.tally.include(account["tally"])
         self.counts.update(account["counts"])
         if account["extent"]:
@@ -103,6 +104,7 @@ class QuoteFiles:
             on_rows(counts.total())
         return {
             "reading": reading.account,
+            "price_units": sorted(reading.price_units),
             "tally": tally.account,
             "counts": counts,
             "pieces": pieces,
