@@ -17,7 +17,8 @@ from backtest.models.heston import JUMPS, Bates, Heston, parameters
 
 DEFAULT_LEVEL = 0.95
 LEAST_DEGREES = 3  # of freedom, even if some standard errors are zero
-LOWER, UPPER = SIDES = (-1.0, 1.0)
+LOWER = -1.0
+SIDES = (LOWER, 1.0)
 FURTHER = (*JUMPS, "variance")
 
 
