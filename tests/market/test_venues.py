@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from backtest import InputError
+from backtest import InputError, run
 from backtest.market.forms import QuotesForm
 from backtest.market.price_check import warnings_on
 from backtest.market.quotes import read_quotes
@@ -62,6 +62,17 @@ def test_prices_in_coin_forwards_futures_and_several_coins(reading):
     assert rows(found, "bid", "spot", "forward") == [[2600, 50000, 50200], [7500, 50000, 53500]]
     assert found.dropped == {"a future, and no option": 1, "another underlying": 1}
     assert rows(reading("quotes", DERIBIT, symbol="eth"), "bid", "ask") == [[120, 140]]
+
+
+def test_a_study_refuses_files_in_coin_beside_files_in_currency(client, tmp_path):
+    converted = DERIBIT.replace("0.052,0.0535", "2600,2675").replace("0.15,0.155", "7500,7750")
+    files = [tmp_path / "coin.csv", tmp_path / "currency.csv"]
+    for file, text in zip(files, (DERIBIT, converted), strict=True):
+        file.write_text(text)
+    study = {"data": {"quotes": files, "rates": 0.0}, "quotes": {"symbol": "BTC"}}
+    for _ in ("read", "from the cache"):
+        with pytest.raises(InputError, match="in coin, and others in currency"):
+            run(study | {"model": {"source": "quotes"}}, tmp_path / "out", client)
 
 
 def test_prices_that_a_user_has_converted_are_left_alone(reading):
