@@ -64,6 +64,7 @@ def test_prices_in_coin_forwards_futures_and_several_coins(reading):
     assert rows(reading("quotes", DERIBIT, symbol="eth"), "bid", "ask") == [[120, 140]]
 
 
+@pytest.mark.slow
 def test_a_study_refuses_files_in_coin_beside_files_in_currency(client, tmp_path):
     converted = DERIBIT.replace("0.052,0.0535", "2600,2675").replace("0.15,0.155", "7500,7750")
     files = [tmp_path / "coin.csv", tmp_path / "currency.csv"]
