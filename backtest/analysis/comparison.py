@@ -25,6 +25,7 @@ from backtest.analysis.terms import STATISTICS, WITH_INTERVALS
 from backtest.arrays import Floats
 from backtest.bands import BANDS, bands_in
 from backtest.errors import BacktestWarning
+from backtest.messages import counted
 
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth")
 
@@ -44,8 +45,9 @@ def cautions_of(compared: xr.Dataset) -> list[str]:
         )
     if count := compared.attrs["unequal_quotes"]:
         found.append(
-            f"{count:,} of the common quotes have other prices in one run than in another, so the "
-            "bands are scored against different markets. Check data.quotes and data.zero_dividend."
+            f"{counted(count, 'of the common quotes has', 'of the common quotes have')} other "
+            "prices in one run than in another, so the bands are scored against different markets. "
+            "Check data.quotes and data.zero_dividend."
         )
     return found
 
@@ -179,4 +181,6 @@ def _tests(sums: GroupSums) -> Floats:
         if name != "score" and (untested := np.isnan(p)).any():
             ends = sums.for_all_groups(interval(sums.by_date(name), sums.by_date("quotes")))
             low[untested], high[untested] = ends[:, untested]
+        if name == "coverage":  # a difference of two shares lies between -1 and 1
+            low[:], high[:] = low.clip(-1, 1), high.clip(-1, 1)
     return tests

@@ -2,17 +2,19 @@
 
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from backtest.analysis.band_pairs import read_test
+from backtest.analysis.comparison import run_label
 from backtest.analysis.groups import spelt_out
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.analysis.notes import run_notes
 from backtest.analysis.terms import WITH_INTERVALS
 from backtest.bands import BANDS
+from backtest.messages import counted
 from backtest.report.pairings import all_pairs, judged_pairs
 from backtest.report.phrases import interval_text, outcome, p_clause, signed
 from backtest.report.text_tables import differences_table, pairs_table
@@ -82,7 +84,8 @@ def comparison_text(compared: xr.Dataset) -> str:
 
 def _pair_text(both: xr.Dataset) -> str:
     first, other = both["run"].values
-    lines = [f"On {both['quotes'][0, 0]:,.0f} common quotes. Width and score are in basis points."]
+    common = counted(both["quotes"][0, 0].item(), "common quote")
+    lines = [f"On {common}. Width and score are in basis points."]
     has_one_level = not np.ptp(both["level"].values)
     for band in both["band"].values:
         found, title = both.sel(band=band), BANDS[band].label.removesuffix(" interval")
@@ -105,6 +108,25 @@ def _pair_text(both: xr.Dataset) -> str:
     return "\n".join(lines)
 
 
+def unfinished_lines(runs: Sequence[Run]) -> list[str]:
+    """For a comparison: the runs that have not priced all their dates."""
+    lines = []
+    for number, run in enumerate(runs):
+        done, failed, left = _date_counts(run)
+        if failed or left:
+            lines.append(
+                f"The {run_label(number)} run is UNFINISHED: {counted(done, 'date')} done, "
+                f"{failed:,} failed, {left:,} left. Only dates that are done are compared."
+            )
+    return lines
+
+
+def _date_counts(run: Run) -> list[int]:
+    """Done, failed and left."""
+    counts = np.bincount(dated_results(run).status, minlength=len(Status))
+    return [int(counts[status]) for status in (Status.DONE, Status.FAILED, Status.PENDING)]
+
+
 def status_text(folder: Location) -> str:
     with reaching(folder):
         running, is_planned = holder(folder), read_manifest(folder)["last_date"]
@@ -113,14 +135,15 @@ def status_text(folder: Location) -> str:
         f"It is running, as {running}." if running else "It has stopped; the same command resumes."
     )
     if not is_planned:
-        return f"{folder}: no date is priced yet, and {fits:,} are fitted. {state}"
+        return f"{folder}: no date is priced yet, and {counted(fits, 'is', 'are')} fitted. {state}"
 
     run = open_lazily(folder.address)
-    counts = np.bincount(dated_results(run).status, minlength=len(Status))
-    done, failed, left = counts[[Status.DONE, Status.FAILED, Status.PENDING]]
+    done, failed, left = _date_counts(run)
     if not (running or left) and (folder / COVERAGE).exists():
         state = "It has finished."
-    lines = [f"{run.folder}: {done:,} dates done, {failed:,} failed, {left:,} left. {state}"]
+    lines = [
+        f"{run.folder}: {counted(done, 'date')} done, {failed:,} failed, {left:,} left. {state}"
+    ]
     lines += [f"Warning: {warning}" for warning in run.warnings]
     return "\n".join(lines + failure_lines(run))
 
@@ -172,7 +195,7 @@ def aligned(rows: list[list[str]]) -> list[str]:
 
 
 def _shown(value: float, form: str) -> str:
-    return "" if np.isnan(value) else format(value, form)
+    return "" if np.isnan(value) else format(value, f"z{form}")  # z: never -0
 
 
 def _change_row(name: str, values: list[str], change: str, ends: str) -> str:

@@ -110,7 +110,7 @@ def test_a_forecast_needs_no_pair_on_its_own_date_and_starts_before_its_selectio
     finished = run(study(calls, "index", select, dividends="parity", quote_lag=2), tmp_path, client)
     assert finished.results["informed_upper"].count() == 15
     np.testing.assert_allclose(finished.results["dividend"], DIVIDEND, atol=1e-9)
-    with pytest.warns(BacktestWarning, match="1 of the contracts lie outside"):
+    with pytest.warns(BacktestWarning, match="1 contract lies outside"):
         conformal_band(finished, kind="put", strike=800, expiry=["2020-12-18", "2022-12-16"])
 
 
@@ -125,7 +125,9 @@ def test_a_short_expirys_vast_yield_does_not_spread_to_an_unquoted_neighbour():
 
 def test_a_run_says_when_its_bands_reach_below_intrinsic_value(chains, client, tmp_path):
     wide = chains.assign(bid=(chains["bid"] - 30).clip(lower=0.01), ask=chains["ask"] + 30)
-    assert "below intrinsic value" in summary(run(study(wide, "index"), tmp_path, client))
+    text = summary(run(study(wide, "index"), tmp_path, client))
+    assert "below intrinsic value" in text
+    assert "Check the dividends" not in text
 
 
 @pytest.mark.slow
