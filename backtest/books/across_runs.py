@@ -12,7 +12,7 @@ import xarray as xr
 
 from backtest.analysis.dated_results import DatedResults
 from backtest.books.figures import ACROSS_RUNS
-from backtest.books.valuation import valuation
+from backtest.books.one_run import valuation
 from backtest.errors import BacktestWarning, InputError
 from backtest.market.forms import positions_form
 from backtest.market.positions import read_positions

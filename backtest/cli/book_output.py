@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from backtest.books.figures import ACROSS_RUNS, LEG_PREFIX, SCOPE
-from backtest.books.history import BookHistory
+from backtest.books.whole_history import BookHistory
 from backtest.cli.summary import aligned
 from backtest.report.book_tables import amounts, exceptions_table, overview_sentence, percent
 from backtest.store.history_folder import PAGE, TABLE

@@ -105,7 +105,7 @@ def _one_date(
     runs: dict[str, "Run"], positions: "Reading", date: str | None, confidence: float, as_json: bool
 ) -> None:
     from backtest.books.across_runs import valuations
-    from backtest.books.valuation import valuation
+    from backtest.books.one_run import valuation
     from backtest.cli.book_output import valuation_json, valuation_text
     from backtest.store.folder import dated_results
 

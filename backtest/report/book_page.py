@@ -3,8 +3,8 @@
 import pandas as pd
 
 from backtest.books.figures import SCOPE
-from backtest.books.history import BookHistory
-from backtest.plots.books import book_history
+from backtest.books.whole_history import BookHistory
+from backtest.plots.book_band import book_history
 from backtest.report.book_tables import exceptions_table, overview_sentence
 from backtest.report.rendering import picture, render
 

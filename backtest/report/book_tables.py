@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from backtest.analysis.miss_tests import TESTS
+from backtest.messages import counted
 from backtest.report.phrases import p_text
 from backtest.report.text_tables import TextTable
 
@@ -25,7 +26,7 @@ def percent(share: float) -> str:
 
 def overview_sentence(summary: Mapping[str, Any]) -> str:
     failed, tested = summary["failed_dates"], summary["tested_dates"]
-    text = f"It is held on {summary['dates']:,} dates"
+    text = f"It is held on {counted(summary['dates'], 'date')}"
     text += f", of which {failed:,} failed. " if failed else ". "
     if tested:
         text += f"All its legs are quoted on {tested:,}, and only those are tested."
@@ -52,7 +53,7 @@ def exceptions_table(summary: Mapping[str, Any], level: float, confidence: float
             title: [_p_cell(found[test]) for found in both]
             for test, title in zip(TESTS, titles, strict=True)
         },
-        f"Exceptions on the last {prudent['recent_dates']} dates": [
+        f"Exceptions on the last {counted(prudent['recent_dates'], 'date')}": [
             str(found["recent_exceptions"]) for found in both
         ],
         "Traffic light": [found["traffic_light"] or "too few dates" for found in both],

@@ -7,10 +7,11 @@ from pathlib import Path
 from distributed import Client
 
 from backtest.arrays import Columns
-from backtest.books.by_date import DatedTasks, book_figures
-from backtest.books.history import BookHistory
+from backtest.books.dated_tasks import DatedTasks, book_figures
 from backtest.books.one_date import ValueTask
+from backtest.books.whole_history import BookHistory
 from backtest.market.reading import Reading
+from backtest.messages import counted
 from backtest.store import history_folder
 from backtest.store.cache import Cache, digest, pack
 from backtest.store.folder import Run, dated_results
@@ -43,7 +44,8 @@ def value_history(
     with holding(out) as lock:
         history_folder.begin(lock.folder, record | {"confidence": tasks.confidence})
         saved = _SavedDates(Cache(lock.folder), tasks)
-        say(f"Positions are held on {len(tasks.dates):,} dates; {saved.left:,} dates to do.")
+        held, left = counted(len(tasks.dates), "date"), counted(saved.left, "date")
+        say(f"Positions are held on {held}; {left} to do.")
         if saved.left:
             with cluster.checked_workers(client, preload=[book_figures.__module__]) as workers:
                 saved.complete(workers)

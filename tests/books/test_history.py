@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from scipy.stats import binom
 
-from backtest.books.by_date import book_figures
+from backtest.books.dated_tasks import book_figures
 from backtest.books.exceptions import traffic_light
 from backtest.store.history_folder import write_table
 from backtest.store.location import Location
@@ -108,7 +108,7 @@ def test_a_failed_date_is_in_no_test_and_is_tried_again(history):
 
     status, printed, said, _ = history(rows)
     assert (status, printed["books"][0]["band"]["exceptions"]) == (0, 2)
-    assert "1 dates to do" in said
+    assert "1 date to do" in said
 
 
 @pytest.mark.parametrize(

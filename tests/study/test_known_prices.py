@@ -11,8 +11,9 @@ import xarray as xr
 
 from backtest import BacktestWarning, InputError, conformal_band, open_run, run
 from backtest.cli.summary import summary
+from backtest.market.calendars import WEEKDAYS
+from backtest.market.unquoted_terms import unquoted_terms
 from backtest.study.inputs.lag import first_unknown_dates
-from backtest.study.unquoted import _in_market
 from tests.markets import DIVIDEND, RATE, simulated_chains, simulated_index, study_of
 
 INDEX = simulated_index()
@@ -116,10 +117,12 @@ def test_a_forecast_needs_no_pair_on_its_own_date_and_starts_before_its_selectio
 
 def test_a_short_expirys_vast_yield_does_not_spread_to_an_unquoted_neighbour():
     """The forward is 0.5% below the spot at every expiry."""
-    maturity = np.array([1, 60]) / 365
-    state = {"spot": 100, "variance": 0.04, "rate": 0, "known_before": 0}
-    quoted = pd.DataFrame(state | {"maturity": maturity, "dividend": 0.005 / maturity})
-    found = _in_market(pd.DataFrame({"maturity": [30 / 365]}), quoted)
+    days, date = np.array([1, 60]), np.datetime64("2024-01-02")
+    state = {"date": date, "morning": False, "spot": 100, "variance": 0.04, "rate": 0}
+    terms = {"expiry": date + days, "maturity": days / 365, "dividend": 0.005 * 365 / days}
+    contract = pd.DataFrame({"expiry": [date + 30], "morning": False})
+    found = unquoted_terms(contract, pd.DataFrame(state | terms), WEEKDAYS)
+    assert found["maturity"] == pytest.approx(30 / 365)
     assert (found["dividend"] * found["maturity"]).item() == pytest.approx(0.005)
 
 

@@ -12,7 +12,7 @@ from backtest.books.exceptions import with_exceptions
 from backtest.books.figures import OF_BOOK
 from backtest.books.holdings import Holdings
 from backtest.books.one_date import ValueTask, checked_confidence, value_date
-from backtest.books.valuation import far_strikes, stored_quotes
+from backtest.books.one_run import far_strikes, stored_quotes
 from backtest.errors import InputError
 from backtest.market.calendars import recorded_calendar
 from backtest.market.reading import Reading
