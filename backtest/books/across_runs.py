@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from backtest.analysis.dated_results import DatedResults
+from backtest.books.cautions import SourceRun
 from backtest.books.figures import ACROSS_RUNS
 from backtest.books.one_run import valuation
 from backtest.errors import BacktestWarning, InputError
@@ -24,7 +24,7 @@ _SAME_SPOT = 0.02
 
 
 def value_positions(
-    runs: Mapping[str, DatedResults],
+    runs: Mapping[str, SourceRun],
     positions: Positions,
     date: object,
     confidence: float,
@@ -48,11 +48,13 @@ def value_positions(
 
 
 def valuations(
-    runs: Mapping[str, DatedResults], positions: Reading, date: object, confidence: float
+    runs: Mapping[str, SourceRun], positions: Reading, date: object, confidence: float
 ) -> xr.Dataset:
     """Each run's `valuation` along `run`, by default on the last date that all have."""
     if date is None:
-        common = reduce(np.intersect1d, (run.dates.astype("M8[D]") for run in runs.values()))
+        common = reduce(
+            np.intersect1d, (run.results.dates.astype("M8[D]") for run in runs.values())
+        )
         if not common.size:
             raise InputError("These runs have no date in common. Give runs of one period.")
         date = common[-1]
@@ -67,7 +69,7 @@ def valuations(
     names = pd.Index(list(each), object, name="run")
     found = xr.concat(each.values(), names, data_vars="all", coords="minimal", compat="override")
     value = found["value"]
-    low = value.quantile(1 - confidence, "run", method="lower").drop_vars("quantile")
+    low = value.quantile(round(1 - confidence, 12), "run", method="lower").drop_vars("quantile")
     spreads = {
         "price_spread": found["price"].max("run") - found["price"].min("run"),
         "value_spread": value.max("run") - value.min("run"),
@@ -84,7 +86,7 @@ def valuations(
 
 
 def _valuation(
-    name: str, run: DatedResults, positions: Reading, date: object, confidence: float
+    name: str, run: SourceRun, positions: Reading, date: object, confidence: float
 ) -> xr.Dataset:
     try:
         return valuation(run, positions, date, confidence)

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from backtest.analysis.dated_results import DatedResults
+from backtest.analysis.look_ahead import has_own_forward
 from backtest.arrays import Columns
+from backtest.books.cautions import Cautions, SourceRun
 from backtest.books.exceptions import with_exceptions
 from backtest.books.figures import OF_BOOK
 from backtest.books.holdings import Holdings
 from backtest.books.one_date import ValueTask, checked_confidence, value_date
-from backtest.books.one_run import far_strikes, stored_quotes
+from backtest.books.one_run import stored_quotes
 from backtest.errors import InputError
 from backtest.market.calendars import recorded_calendar
 from backtest.market.reading import Reading
@@ -27,27 +28,31 @@ class HeldDate(NamedTuple):
 class DatedTasks:
     """Positions that cannot be valued on some date are refused here, before any work is done."""
 
-    def __init__(self, results: DatedResults, positions: Reading, confidence: float) -> None:
-        self._results, self.attrs = results, results.dataset.attrs
+    def __init__(self, run: SourceRun, positions: Reading, confidence: float) -> None:
+        self._results, self.attrs = run.results, run.results.dataset.attrs
         self.confidence = checked_confidence(confidence)
-        self.notes, self.warnings = list(positions.notes), list(positions.warnings)
-        if positions.table["mark"].notna().any():
-            self.warnings.append("A mark holds for one date, so the history uses quotes alone.")
-        table = positions.table.assign(mark=np.nan)
-        self._holdings = Holdings(table, recorded_calendar(self.attrs))
-        self.books = list(table["book"].unique())
+        self._holdings = Holdings(
+            positions.table.assign(mark=np.nan), recorded_calendar(self.attrs)
+        )
+        cautions = Cautions(run.study, positions, self._holdings)
 
         self.dates: list[HeldDate] = []
-        is_held, far = np.zeros(len(table), bool), None
+        is_held = np.zeros(len(positions.table), bool)
         for date, task in self:
-            legs = task.legs
-            self.dates.append(
-                HeldDate(date, np.median(legs["spot"]), list(pd.unique(legs["book"])))
-            )
-            is_held[legs["position"]] = True
-            far = far or next(far_strikes(self._holdings, legs), None)
-        self.warnings += [far] if far else []
+            spot, books = np.median(task.legs["spot"]), list(pd.unique(task.legs["book"]))
+            self.dates.append(HeldDate(date, spot, books))
+            is_held[task.legs["position"]] = True
+            cautions.see(task.legs)
+
+        self.notes, self.warnings = list(cautions.notes()), list(cautions.warnings())
         self._account_for(is_held)
+        if positions.table["mark"].notna().any():
+            self.warnings.append("A mark holds for one date, so the history uses quotes alone.")
+        if has_own_forward(run.study, self.attrs):
+            self.warnings.append(
+                "The run takes each date's forward from that date's own option prices, which "
+                "flatters the tests of a book whose value depends on the forward."
+            )
 
     def __iter__(self) -> Iterator[tuple[str, ValueTask]]:
         """It reads one block of the run at a time."""

@@ -25,8 +25,8 @@ def traffic_light(exceptions: int, dates: int, rate: float) -> str:
 def with_exceptions(history: pd.DataFrame) -> pd.DataFrame:
     """`exception` and `prudent_exception` are missing where a date cannot be tested.
 
-    Both compare the market value with figures around the model's value, which use no option price
-    of the date itself.
+    Both compare the market value with figures around the model's value, since those around the
+    fair value move with it.
     """
     market = history["market_value"]
     rounding = 1e-12 * history["spot"]
@@ -58,7 +58,7 @@ def summaries(history: pd.DataFrame, level: float, confidence: float) -> Iterato
             "mean_legs_width": float((done["legs_upper"] - done["legs_lower"]).mean()),
             "mean_adjustment": float(done["adjustment"].mean()),
             "band": band,
-            "prudent_value": _tests(tested["prudent_exception"].to_numpy(bool), 1 - confidence),
+            "prudent_price": _tests(tested["prudent_exception"].to_numpy(bool), 1 - confidence),
         }
 
 

@@ -46,7 +46,11 @@ class Holdings:
         return "; ".join(names) + more
 
     def legs(self, held: Bools, date: np.datetime64, quotes: Columns) -> Columns:
-        """`position` is a leg's row in the file. Without a quote, its bid and ask are NaN."""
+        """Without a quote, a leg's bid and ask are NaN.
+
+        `position` is its row in the file, and `is_beyond` says that its expiry is before the first
+        of the quotes or after their last.
+        """
         rows = np.flatnonzero(held)
         legs: Columns = {name: values[rows] for name, values in self.columns.items()}
         legs["position"] = rows
@@ -56,6 +60,8 @@ class Holdings:
                 f"These positions expire over {MAX_MATURITY} years after {date!s:.10}: "
                 f"{self.named(rows[is_distant])}. Check the year."
             )
+        if not quotes["morning"].any():  # the run's files may not have said
+            legs["morning"] = np.zeros(rows.size)
         found = self._quote_rows(legs, date, quotes)
         market = {name: quotes[name][found].astype(float) for name in MARKET}
         if (unquoted := found == _NO_QUOTE).any():
@@ -64,7 +70,8 @@ class Holdings:
             )
             for name, values in market.items():
                 values[unquoted] = terms.get(name, np.nan)
-        return legs | market
+        first, last = quotes["expiry"].min(), quotes["expiry"].max()
+        return legs | market | {"is_beyond": (legs["expiry"] < first) | (last < legs["expiry"])}
 
     def _quote_rows(self, legs: Columns, date: np.datetime64, quotes: Columns) -> Ints:
         """Of each leg's quote. Strikes are compared in single precision, which some files have."""

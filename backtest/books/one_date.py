@@ -51,7 +51,8 @@ def checked_confidence(confidence: object) -> float:
 def value_date(task: ValueTask, with_shares: bool = False) -> tuple[Columns, Columns]:
     """The figures by book, in order of first mention, and by leg."""
     model, chain = model_in(task.estimates), Chain.of(task.legs)
-    # A price that is linear in the parameters is this many standard errors from its quantile.
+    # With this radius, a price that is linear in constant parameters is bounded at its quantile.
+    # Moving parameters, and an uncertain variance today, make the bound more cautious than that.
     one_sided = float(ndtri(task.confidence)) ** 2
     band, prudent = (
         Ellipsoid.around(model, uncertainty_in(task.estimates, chi))
@@ -63,32 +64,27 @@ def value_date(task: ValueTask, with_shares: bool = False) -> tuple[Columns, Col
         alone, slopes = each_alone(centre, band, chain), _sensitivities(centre, chain)
         legs = _leg_figures(task.legs, value_chain(centre, chain).price, alone)
         shares, books = np.empty((2, len(chain))), []
-        for rows in (numbers == n for n in range(len(names))):
+        for n, book in enumerate(names):
+            rows = numbers == n
             held, options = quantity[rows], chain.take(rows)
             whole = netted(centre, band, options, held, with_shares)
             cautious = netted(centre, prudent, options, held, with_shares=False)
-            shares[:, rows] = whole.shares
-            apart = summed(alone[..., rows], held)
-            _confirm_convergence([whole, cautious], apart, size=np.abs(held) @ options.spot)
-            totals = {name: held @ legs[name][rows] for name in ("price", "value", "mid")}
-            figures = _book_figures(
-                totals, whole.sides, apart, max(-cautious.sides[0, PREMIUM], 0.0)
-            )
-            figures |= {name: held @ values[rows] for name, values in slopes.items()}
-            figures["inaccurate"] = not (whole.is_accurate and cautious.is_accurate)
-            figures |= {"legs": rows.sum(), "quoted_legs": np.isfinite(legs["mid"][rows]).sum()}
-            books.append(figures)
+            apart, shares[:, rows] = summed(alone[..., rows], held), whole.shares
+            _confirm_convergence(book, [whole, cautious], apart, np.abs(held) @ options.spot)
+            own = {name: values[rows] for name, values in legs.items()}
+            figures = _book_figures(held, own, whole, cautious, apart)
+            books.append(figures | {name: held @ values[rows] for name, values in slopes.items()})
     by_book = {name: np.array([figures[name] for figures in books]) for name in books[0]}
     return {"book": names} | by_book, legs | {"lower_share": shares[0], "upper_share": shares[1]}
 
 
-def _confirm_convergence(results: list[Netted], apart: Floats, size: float) -> None:
+def _confirm_convergence(book: str, results: list[Netted], apart: Floats, size: float) -> None:
     most = np.ptp(apart[:, PREMIUM]) / 2 + _NEGLIGIBLE * size
     for found in results:
         if not (np.isfinite(found.sides).all() and found.sides[:, ERROR].max() <= most):
             raise InputError(
-                "The PDE solver does not converge for this book and this date's parameters. Check "
-                "the strikes and expiries, or give another date."
+                f"The PDE solver does not converge for the book {book!r} under this date's "
+                "parameters. Check its strikes and expiries, or value the other books without it."
             )
 
 
@@ -110,26 +106,37 @@ def _leg_figures(legs: Columns, price: Floats, alone: Floats) -> Columns:
 
 
 def _book_figures(
-    totals: Mapping[str, float], whole: Floats, apart: Floats, adjustment: float
+    held: Floats, legs: Columns, whole: Netted, cautious: Netted, apart: Floats
 ) -> dict[str, float]:
-    """`whole` and `apart` are [side, figure] of the netted bounds and of the sum of the legs'."""
-    price, value = totals["price"], totals["value"]
+    """`apart` is [side, figure] of the sum of the legs' bounds."""
+    price, value = held @ legs["price"], held @ legs["value"]
     # The exact bounds enclose the model's value and lie within the legs', which numerical ones
     # may miss by their error.
-    premiums = whole[:, PREMIUM].clip([apart[0, PREMIUM], 0], [0, apart[1, PREMIUM]])
-    figures = {"price": price, "value": value, "market_value": totals["mid"]}
-    for n, side in enumerate(_SIDE_NAMES):
-        figures |= {side: price + premiums[n], f"value_{side}": value + premiums[n]}
-        figures[f"legs_{side}"] = price + apart[n, PREMIUM]
-        names = f"{side}_se", f"{side}_delta", f"{side}_variance_delta"
-        figures |= dict(zip(names, whole[n, ERROR:], strict=True))
-    return figures | {
-        "netting": float(np.ptp(apart[:, PREMIUM]) - np.ptp(premiums)),
-        "prudent_value": value - adjustment,
-        "prudent_price": price - adjustment,
+    premiums = whole.sides[:, PREMIUM].clip([apart[0, PREMIUM], 0], [0, apart[1, PREMIUM]])
+    shortfall = max(-cautious.sides[0, PREMIUM], 0.0)
+    # Around a low quote, long options must not be worth less than nothing, nor short ones more.
+    floor, ceiling = -np.inf if (held < 0).any() else 0.0, np.inf if (held > 0).any() else 0.0
+    adjustment = min(shortfall, value - floor)
+
+    figures = {
+        "legs": held.size,
+        "quoted_legs": np.isfinite(legs["mid"]).sum(),
+        "price": price,
+        "value": value,
+        "market_value": held @ np.where(held == 0, 0, legs["mid"]),
+        "inaccurate": not (whole.is_accurate and cautious.is_accurate),
+        "netting": np.ptp(apart[:, PREMIUM]) - np.ptp(premiums),
         "adjustment": adjustment,
         "aggregated_adjustment": (1 - _AGGREGATION_FACTOR) * adjustment,
+        "prudent_value": value - adjustment,
+        "prudent_price": price - shortfall,
     }
+    for n, side in enumerate(_SIDE_NAMES):
+        figures[side], figures[f"legs_{side}"] = price + premiums[n], price + apart[n, PREMIUM]
+        figures[f"value_{side}"] = np.clip(value + premiums[n], floor, ceiling)
+        names = f"{side}_se", f"{side}_delta", f"{side}_variance_delta"
+        figures |= dict(zip(names, whole.sides[n, ERROR:], strict=True))
+    return figures
 
 
 def _sensitivities(model: Parameters, chain: Chain) -> Columns:

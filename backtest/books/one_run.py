@@ -8,6 +8,7 @@ import xarray as xr
 
 from backtest.analysis.dated_results import DatedResults
 from backtest.arrays import Bools, Columns
+from backtest.books.cautions import Cautions, SourceRun
 from backtest.books.figures import LEG_LABELS, LEG_PREFIX, OF_BOOK, OF_LEG, SCOPE
 from backtest.books.holdings import Holdings
 from backtest.books.one_date import PARAMETER_NAMES, ValueTask, checked_confidence, value_date
@@ -16,25 +17,23 @@ from backtest.market.calendars import recorded_calendar
 from backtest.market.reading import Reading
 from backtest.variables import LABELS, MARKET, Variable
 
-_FAR_STRIKE = 5  # times the spot, or that part of it
 
-
-def valuation(
-    results: DatedResults, positions: Reading, date: object, confidence: float
-) -> xr.Dataset:
+def valuation(run: SourceRun, positions: Reading, date: object, confidence: float) -> xr.Dataset:
     """Along `book` and `leg`, on `date` or the run's last. Its attributes have any warnings."""
-    confidence, attrs = checked_confidence(confidence), results.dataset.attrs
-    number, holdings = (
-        _date_number(results, date),
-        Holdings(positions.table, recorded_calendar(attrs)),
-    )
+    results, attrs = run.results, run.results.dataset.attrs
+    confidence, number = checked_confidence(confidence), _date_number(results, date)
+    holdings = Holdings(positions.table, recorded_calendar(attrs))
+    cautions = Cautions(run.study, positions, holdings)
     day, quotes = results.dates[number], stored_quotes(results, slice(number, number + 1))
     held = _held_on(day, holdings, quotes)
 
     task = ValueTask.of(quotes, attrs["chi"], confidence, holdings.legs(held, day, quotes))
     books, legs = value_date(task, with_shares=True)
     legs = task.legs | legs
-    notes = [*positions.notes, *_notes(holdings, held, legs, quotes)]
+    cautions.see(legs)
+    notes = list(cautions.notes())
+    if not held.all():
+        notes.append(f"According to from and until, these are not held: {holdings.named(~held)}.")
     return xr.Dataset(
         _variables("book", OF_BOOK, books) | _variables("leg", OF_LEG, legs),
         {"book": books["book"]} | _variables("leg", LEG_LABELS, legs),
@@ -46,7 +45,7 @@ def valuation(
             "look_ahead": attrs["look_ahead"],
             "scope": SCOPE,
             "notes": notes,
-            "warnings": [*positions.warnings, *far_strikes(holdings, legs), *_inaccurate(books)],
+            "warnings": [*cautions.warnings(), *_inaccurate(books)],
         },
     )
 
@@ -55,16 +54,6 @@ def stored_quotes(results: DatedResults, dates: slice) -> Columns:
     """What a valuation needs of them. A date has it whether or not the run has priced it."""
     names = [name for name in (*LABELS, *MARKET, *PARAMETER_NAMES) if name in results.dataset]
     return results.columns(dates, names)
-
-
-def far_strikes(holdings: Holdings, legs: Columns) -> Iterator[str]:
-    is_far = np.abs(np.log(legs["strike"] / legs["spot"])) > np.log(_FAR_STRIKE)
-    if is_far.any():
-        yield (
-            f"The spot is {legs['spot'][0]:g}, and these strikes are far from it: "
-            f"{holdings.named(legs['position'][is_far])}. Check their unit, and that the run is of "
-            "their underlying."
-        )
 
 
 def _date_number(results: DatedResults, date: object) -> int:
@@ -92,16 +81,6 @@ def _held_on(day: np.datetime64, holdings: Holdings, quotes: Columns) -> Bools:
             "another date."
         )
     return held
-
-
-def _notes(holdings: Holdings, held: Bools, legs: Columns, quotes: Columns) -> Iterator[str]:
-    if not held.all():
-        yield f"According to from and until, these are not held: {holdings.named(~held)}."
-    if (is_beyond := legs["maturity"] > quotes["maturity"].max()).any():
-        yield (
-            "These expire after the date's last quoted expiry, and have its rate and dividend "
-            f"yield: {holdings.named(legs['position'][is_beyond])}."
-        )
 
 
 def _inaccurate(books: Columns) -> Iterator[str]:

@@ -10,6 +10,7 @@ import xarray as xr
 from backtest.books.figures import ACROSS_RUNS, LEG_PREFIX, SCOPE
 from backtest.books.whole_history import BookHistory
 from backtest.cli.summary import aligned
+from backtest.market.positions import DEFAULT_BOOK
 from backtest.report.book_tables import amounts, exceptions_table, overview_sentence, percent
 from backtest.store.history_folder import PAGE, TABLE
 from backtest.store.location import Location
@@ -19,6 +20,10 @@ Record = Mapping[str, Any]
 _WIDTH = 100
 _MOST_LEGS = 20
 _LOOKS_AHEAD = "The run looks ahead: its figures use what was not known on their date."
+_TESTED = (
+    "The market value is tested against the netted bounds around the model's value, and against "
+    "the prudent price: the prudent value with every leg at the model's price."
+)
 _SENSITIVITIES = {
     "delta": "spot (delta)",
     "gamma": "spot twice (gamma)",
@@ -47,7 +52,7 @@ def valuation_text(found: xr.Dataset) -> str:
     if about["look_ahead"]:
         lines.append(_LOOKS_AHEAD)
     for number, book in enumerate(about["books"]):
-        lines += ["", f"Book {_printable(book['book'])}", ""]
+        lines += ["", _heading(book["book"]), ""]
         if "runs" in about:
             lines += _across_runs(
                 book, {r["run"]: r["books"][number] for r in about["runs"]}, about
@@ -75,13 +80,13 @@ def history_json(history: BookHistory, folder: Location) -> dict[str, Any]:
 def history_text(history: BookHistory, folder: Location) -> str:
     lines = [_LOOKS_AHEAD, ""] if history.look_ahead else []
     for summary in history.summaries:
-        lines += [f"Book {_printable(summary['book'])}", *_wrapped(overview_sentence(summary)), ""]
+        lines += [_heading(summary["book"]), *_wrapped(overview_sentence(summary)), ""]
         if summary["tested_dates"]:
             table = exceptions_table(summary, history.level, history.confidence)
             rows = [[title, *(value for value, _ in cells)] for title, cells in table.rows]
             lines += [*aligned([table.header, *rows]), ""]
     ending = f"{TABLE} and {PAGE} are in {folder}."
-    return "\n".join([*lines, *_wrapped(*history.notes, SCOPE), "", ending])
+    return "\n".join([*lines, *_wrapped(*history.notes, _TESTED, SCOPE), "", ending])
 
 
 def _books(found: xr.Dataset) -> list[dict[str, Any]]:
@@ -110,8 +115,12 @@ def _figures(book: Record, about: Record) -> list[str]:
         "Sum of the legs' bounds": ("legs_lower", "price", "legs_upper"),
         "Netted bounds, around the fair value": ("value_lower", "value", "value_upper"),
     }
-    names = [*(name for row in rows.values() for name in row), "netting", "prudent_value"]
-    names += ["adjustment", "aggregated_adjustment"]
+    names = [
+        *(name for row in rows.values() for name in row),
+        "netting",
+        "adjustment",
+        "prudent_value",
+    ]
     shown = dict(zip(names, amounts(*(book[name] for name in names)), strict=True))
     table = [[title, *(shown[name] for name in row)] for title, row in rows.items()]
 
@@ -124,7 +133,7 @@ def _figures(book: Record, about: Record) -> list[str]:
         f"{sources.count('quote'):,} at a quote and {sources.count('model'):,} at the model's "
         "price.",
         f"The prudent value at {percent(about['confidence'])} is {shown['prudent_value']}, after "
-        f"an adjustment of {shown['adjustment']} ({shown['aggregated_adjustment']} if aggregated).",
+        f"an adjustment of {shown['adjustment']}.",
     )
     header = [f"At the level {percent(about['level'])}", "lower", "value", "upper"]
     return [*aligned([header, *table]), "", *_wrapped(*sentences)]
@@ -185,22 +194,30 @@ def _across_runs(spreads: Record, books: Mapping[str, Record], about: Record) ->
         *_cells(list(books.values()), *names), *(spreads[name] for name in ACROSS_RUNS)
     )
     rows = np.reshape(cells, (len(books), -1)).tolist()
-    header = ["Run", "lower", "model's value", "upper", "fair value", "prudent value"]
+    header = ["Run", "level", "lower", "model's value", "upper", "fair value", "prudent value"]
     sentence = (
         f"Across these runs the model's value has a spread of {of_prices}, and the fair value one "
-        f"of {of_values}. The adjustment for that spread at {percent(about['confidence'])} is "
-        f"{adjustment}. It stands for model risk only as far as the runs differ."
+        f"of {of_values}. Only legs without a mark or a quote add to the latter. The adjustment "
+        f"for it at {percent(about['confidence'])} is {adjustment}, and is not in the prudent "
+        "values. It stands for model risk only as far as the runs differ."
     )
     flagged = {
         leg["place"] for b in books.values() for leg in filter(_is_flagged_mark, b["positions"])
     }
     notes = [f"{place}: the mark is outside its bounds in some run." for place in sorted(flagged)]
-    table = [[_printable(name), *row] for name, row in zip(books, rows, strict=True)]
+    table = [
+        [_printable(run["run"]), percent(run["level"]), *row]
+        for run, row in zip(about["runs"], rows, strict=True)
+    ]
     return [*aligned([header, *table]), "", *_wrapped(sentence, *notes)]
 
 
 def _cells(records: list[Record], *names: str) -> Iterator[float]:
     return (record[name] for record in records for name in names)
+
+
+def _heading(book: str) -> str:
+    return "The book" if book == DEFAULT_BOOK else f"Book {_printable(book)}"
 
 
 def _printable(name: str) -> str:

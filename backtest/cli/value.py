@@ -73,6 +73,8 @@ def value(
     from backtest.market.positions import read_positions
     from backtest.study.settings.loading import load_positions_form
 
+    if (positions / "run.json").exists():
+        raise InputError(f"{positions} is a run's folder. Give the file of positions last.")
     form = load_positions_form(keys or ())
     runs, reading = _runs_in(folders), read_positions(positions, form)
     if not history:
@@ -107,9 +109,9 @@ def _one_date(
     from backtest.books.across_runs import valuations
     from backtest.books.one_run import valuation
     from backtest.cli.book_output import valuation_json, valuation_text
-    from backtest.store.folder import dated_results
+    from backtest.store.folder import as_source
 
-    results = {name: dated_results(run) for name, run in runs.items()}
+    results = {name: as_source(run) for name, run in runs.items()}
     if len(results) == 1:
         (only,) = results.values()
         found = valuation(only, positions, date, confidence)

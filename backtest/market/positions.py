@@ -86,9 +86,8 @@ class _PositionReader:
         if self._chosen is not None and self._chosen not in self._underlyings:
             there = f"the positions are on {seen}" if seen else "no column names the underlying"
             raise InputError(f"symbol is {self.form.symbol!r}, but {there}. Change or remove it.")
-        if name := self._chosen or seen:
-            self.reading.note(f"The positions are on {name.upper()}.")
-        if name.lower() in symbols.INVERSE_COINS and "mark" in self.reading.columns:
+        name = self.reading.underlying = self._chosen or seen.lower()
+        if name in symbols.INVERSE_COINS and "mark" in self.reading.columns:
             self.reading.warn(
                 "The marks are taken to be in the strike's currency. Convert any that are in "
                 f"{name.upper()}."

@@ -22,6 +22,7 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     price_units: set[str] = field(default_factory=set)  # values of price_unit, given or inferred
+    underlying: str = ""  # the plain name of that of a file of positions, if it says
     valid_days: int = 0  # for which a row holds, where rows are monthly
     calendar: Calendar = WEEKDAYS
 

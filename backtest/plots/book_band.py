@@ -29,7 +29,7 @@ def book_history(rows: pd.DataFrame, dates: pd.Index, looks_ahead: bool) -> Figu
     ):
         ends = rows[f"{prefix}lower"] - price, rows[f"{prefix}upper"] - price
         bottom.fill_between(dates, *ends, color=colour, alpha=alpha, linewidth=0, label=label)
-    bottom.plot(-rows["adjustment"], color=GREEN, linewidth=1, label="Prudent value")
+    bottom.plot(rows["prudent_price"] - price, color=GREEN, linewidth=1, label="Prudent price")
     gap, is_out = rows["market_value"] - price, rows["exception"].fillna(0) == 1
     bottom.plot(gap.mask(is_out), color="black", markersize=size, **dots)
     bottom.plot(gap.where(is_out), color=ORANGE, markersize=1.6 * size, label="Exception", **dots)

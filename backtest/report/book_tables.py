@@ -28,12 +28,12 @@ def overview_sentence(summary: Mapping[str, Any]) -> str:
     failed, tested = summary["failed_dates"], summary["tested_dates"]
     text = f"It is held on {counted(summary['dates'], 'date')}"
     text += f", of which {failed:,} failed. " if failed else ". "
+    if failed == summary["dates"]:
+        return text.strip()
     if tested:
         text += f"All its legs are quoted on {tested:,}, and only those are tested."
     else:
-        text += "On none of them are all its legs quoted, so nothing is tested."
-    if failed == summary["dates"]:
-        return text
+        text += "No date that was valued has a quote for every leg, so nothing is tested."
     means = (summary[f"mean_{name}"] for name in ("width", "legs_width", "adjustment"))
     width, apart, adjustment = amounts(*means)
     return (
@@ -43,7 +43,7 @@ def overview_sentence(summary: Mapping[str, Any]) -> str:
 
 
 def exceptions_table(summary: Mapping[str, Any], level: float, confidence: float) -> TextTable:
-    band, prudent = both = summary["band"], summary["prudent_value"]
+    band, prudent = both = summary["band"], summary["prudent_price"]
     titles = "Kupiec's p: the rate", "Christoffersen's p: independence", "Christoffersen's p: both"
     rows = {
         "Exceptions": [f"{found['exceptions']:,}" for found in both],
@@ -58,7 +58,7 @@ def exceptions_table(summary: Mapping[str, Any], level: float, confidence: float
         ],
         "Traffic light": [found["traffic_light"] or "too few dates" for found in both],
     }
-    header = ["", f"Netted band at {percent(level)}", f"Prudent value at {percent(confidence)}"]
+    header = ["", f"Netted band at {percent(level)}", f"Prudent price at {percent(confidence)}"]
     return TextTable(header, [(title, [(c, "") for c in cells]) for title, cells in rows.items()])
 
 

@@ -19,6 +19,7 @@ from backtest.analysis.sums import BlockSums
 from backtest.analysis.worst_dates import worst_dates
 from backtest.bands import BANDS
 from backtest.books.across_runs import Positions, value_positions
+from backtest.books.cautions import SourceRun
 from backtest.books.figures import DEFAULT_CONFIDENCE
 from backtest.errors import InputError
 from backtest.messages import counted
@@ -119,7 +120,7 @@ class Run:
         runs = [self, *others] if isinstance(others, Sequence) else [self, others]
         if not all(isinstance(run, Run) for run in runs):
             raise InputError("others holds something that is no run. Give a list from open_run.")
-        by_name = {str(run.folder): dated_results(run) for run in runs}
+        by_name = {str(run.folder): as_source(run) for run in runs}
         return value_positions(by_name, positions, date, confidence, form, along_run=len(runs) > 1)
 
     def worst_dates(self, count: int = 5, band: str = "bounds") -> pd.DataFrame:
@@ -210,6 +211,10 @@ def damage_warning(dates: int) -> str:
 
 def dated_results(run: Run) -> DatedResults:
     return run._on_disk.results if run._on_disk else DatedResults.of(run.results)
+
+
+def as_source(run: Run) -> SourceRun:
+    return SourceRun(dated_results(run), run.study)
 
 
 def overview_of(run: Run) -> Overview:

@@ -20,7 +20,7 @@ from backtest.books.figures import DEFAULT_CONFIDENCE
 from backtest.errors import InputError
 from backtest.html_tables import html_table
 from backtest.messages import counted
-from backtest.store.folder import Day, Run, dated_results, open_lazily
+from backtest.store.folder import Day, Run, as_source, dated_results, open_lazily
 from backtest.store.location import Location, reaching
 from backtest.store.manifest import MANIFEST, SWEEP
 from backtest.variables import Status
@@ -108,7 +108,7 @@ class Sweep:
         form: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         """`Run.value` of each finished variant along `run`, with the spread across them."""
-        runs = {name: dated_results(run) for name, run in finished_runs(self).items()}
+        runs = {name: as_source(run) for name, run in finished_runs(self).items()}
         return value_positions(runs, positions, date, confidence, form, along_run=True)
 
     def __repr__(self) -> str:

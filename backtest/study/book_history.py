@@ -14,7 +14,7 @@ from backtest.market.reading import Reading
 from backtest.messages import counted
 from backtest.store import history_folder
 from backtest.store.cache import Cache, digest, pack
-from backtest.store.folder import Run, dated_results
+from backtest.store.folder import Run, as_source
 from backtest.store.location import Location
 from backtest.study.settings.clusters import Cluster
 from backtest.study.single_run import holding
@@ -39,9 +39,11 @@ def value_history(
     from backtest.report.book_page import book_page  # it imports matplotlib
 
     history_folder.refuse_foreign(out)
-    tasks = DatedTasks(dated_results(run), positions, confidence)
+    tasks = DatedTasks(as_source(run), positions, confidence)
     record = {"run": str(run.folder), "positions": str(file.resolve())}
     with holding(out) as lock:
+        if (earlier := history_folder.positions_in(out)) not in (None, record["positions"]):
+            say(f"Warning: This replaces the history of {earlier} in {out}.")
         history_folder.begin(lock.folder, record | {"confidence": tasks.confidence})
         saved = _SavedDates(Cache(lock.folder), tasks)
         held, left = counted(len(tasks.dates), "date"), counted(saved.left, "date")

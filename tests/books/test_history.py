@@ -55,7 +55,7 @@ def test_exceptions_are_the_shocked_dates(history, book_run, written, tmp_path):
         assert other.loc[DATES[12], name] == pytest.approx(alone[name].item(), rel=1e-12)
 
     summary = printed["books"][0]
-    band, prudent = summary["band"], summary["prudent_value"]
+    band, prudent = summary["band"], summary["prudent_price"]
     assert (summary["dates"], summary["tested_dates"]) == (24, 23)
     assert (band["below"], band["above"], prudent["exceptions"]) == (2, 1, 2)
     # Kupiec's ratio is at least that of 3 in 23 for every higher count, and for 0.
@@ -125,7 +125,9 @@ def test_positions_that_are_never_held(history, tmp_path, row, message):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("name", ["history.csv", "history.html", "history.json", "run.json"])
+@pytest.mark.parametrize(
+    "name", ["history.csv", "history.html", "history.json", "run.json", "run.cache"]
+)
 def test_it_overwrites_no_file_of_another(history, tmp_path, name):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / name).write_text("mine")
@@ -135,7 +137,8 @@ def test_it_overwrites_no_file_of_another(history, tmp_path, name):
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
     guarded = ["=A1", "+1", "-2+3", "@SUM(A1)", " =A1", "\t=A1", "007", "1e5", "2024-01-05", "TRUE"]
-    plain = ["期权", 'a, "b"\nc', "2024 hedges", "x=1"]
+    guarded += ["Mar-13", "5 January", "'007"]
+    plain = ["May", "Marks 2", "期权", 'a, "b"\nc', "2024 hedges", "x=1"]
     write_table(Location(tmp_path), pd.DataFrame({"book": guarded + plain, "price": -1.5}))
     with (tmp_path / "history.csv").open(encoding="utf-8-sig", newline="") as file:
         _, *rows = csv.reader(file)

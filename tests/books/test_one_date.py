@@ -245,6 +245,40 @@ def test_bad_input(book_run, command, written, row, flags, message):
 
 
 def test_a_strike_in_another_unit_gets_a_warning(book_run):
-    with pytest.warns(BacktestWarning, match="far from it") as caught:
+    with pytest.warns(BacktestWarning, match="far from the spot") as caught:
         book_run.value(table([(NEAR, "put", STRIKE / 10, 1)]))
     assert caught[0].filename == __file__
+
+
+def test_a_long_option_is_never_worth_less_than_nothing(book_run):
+    rows = [(NEAR, "call", STRIKE, n, 0.01, name) for n, name in ((100, "long"), (-100, "short"))]
+    found = book_run.value(table(rows, "mark", "book"))
+    long, short = found.sel(book="long"), found.sel(book="short")
+    assert long["value_lower"] == long["prudent_value"] == short["value_upper"] == 0
+    assert long["adjustment"] == pytest.approx(1)
+    assert short["adjustment"] > 10
+
+
+def test_quotes_count_where_the_run_knows_no_settlement_and_beside_an_empty_leg(book_run):
+    rows = [(NEAR, "call", STRIKE, 1, "AM"), (*UNQUOTED, 0, "AM")]
+    found = book_run.value(table(rows, "settlement"))
+    assert found["market_value"].item() == pytest.approx(true_price(LAST, NEAR, "call"))
+
+
+def with_keys(book_run, section, **keys):
+    changed = book_run.study | {section: book_run.study.get(section, {}) | keys}
+    return replace(book_run, study=changed)
+
+
+def test_a_run_that_does_not_suit_the_positions(book_run):
+    call = table([(NEAR, "call", STRIKE, 1, "RUT")], "underlying")
+    with pytest.raises(InputError, match="without dividends"):
+        with_keys(book_run, "data", zero_dividend=True).value(call)
+    with pytest.raises(InputError, match="on RUT, and the run is on SPXW"):
+        with_keys(book_run, "quotes", symbol="SPXW").value(call)
+    assert "on RUT" in book_run.value(call).attrs["notes"][-1]
+
+    narrow, early = with_keys(book_run, "select", contracts="atm"), ("2020-11-20", "put", STRIKE, 1)
+    assert "count as unquoted" in narrow.value(table([early])).attrs["notes"][-1]
+    with pytest.warns(BacktestWarning, match="take that one's rate"):
+        with_keys(narrow, "data", rates="curve.csv").value(table([early]))
