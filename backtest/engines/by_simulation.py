@@ -1,6 +1,7 @@
 """The engine "bsde": the converged forward-backward scheme, or one of the paper's."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -9,6 +10,7 @@ import numpy as np
 
 from backtest.arrays import Floats, Ints, Record
 from backtest.engines.bsde import simulation as bsde
+from backtest.engines.bsde.book_simulation import BookSimulation
 from backtest.engines.bsde.whole_chain import ChainSimulation
 from backtest.engines.general.problems import problem_of
 from backtest.engines.general.valuation import solve
@@ -24,6 +26,7 @@ from backtest.engines.schemes import milstein
 from backtest.engines.schemes import scheme_simulation as paper
 from backtest.engines.schemes.scheme import Scheme
 from backtest.errors import InputError, whole
+from backtest.models.book import Expiry
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound
@@ -32,6 +35,7 @@ from backtest.models.todays_variance import variance_ends
 from backtest.models.uncertainty import SIDES, Ellipsoid
 
 MAX_PATH_POINTS = 50_000_000  # paths times steps: about 3 GB in a worker
+_NEAR_FLOOR = 0.8  # if beta can lose more of itself, a control can hold the variance near 0
 
 AnySimulation = bsde.Simulation | paper.SchemeSimulation
 
@@ -169,6 +173,13 @@ class Converged(ForwardBackward):
                 out[..., left] = self._one_by_one(problem, first, left)
         return out
 
+    def book_bounds(
+        self, model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry], *, seed: Seed
+    ) -> list[SideBound]:
+        return BookSimulation(
+            model=model, ellipsoid=ellipsoid, expiries=expiries, seed=seed, **vars(self)
+        ).bounds()
+
     def general_bounds(self, problem: GeneralProblem, seed: int) -> GeneralBounds:
         model, uncertainty, payoff, states, price = problem
         posed, discount = problem_of(model, uncertainty, payoff, states), states[0].discount
@@ -180,11 +191,13 @@ class Converged(ForwardBackward):
         return GeneralBounds(discount * values, discount * errors, size)
 
     def caveat(self, convexity: int, ellipsoid: Ellipsoid) -> str | None:
-        if convexity or not ellipsoid.is_cut:
+        nears_floor = ellipsoid.beta > _NEAR_FLOOR * -ellipsoid.beta_floor
+        if convexity or not (ellipsoid.is_cut or nears_floor):
             return None
         return (
-            "The payoff is not convex and the ellipsoid reaches kappa = 0 or beta = 0. The bsde "
-            "engine's band can then be too narrow by some percent, beyond its standard error."
+            "The payoff is not convex and the ellipsoid reaches kappa = 0 or beta = 0, or nearly "
+            "so. The bsde engine's band can then be too narrow by some percent, beyond its "
+            "standard error."
         )
 
 

@@ -76,6 +76,39 @@ def anchor_exposure(greeks: Floats, scales: Scales, legs: Floats, x: Floats, v: 
 
 
 @kernel
+def grid_exposure(greeks: Floats, scales: Scales, legs: Floats, x: Floats, v: Floats) -> Floats:
+    """`anchor_exposure` at every pair of an x and a v: [row, x, v].
+
+    All points at one variance read the same line of the table, which makes it several times faster.
+    """
+    top_s, top_y = greeks.shape[0] - 1, greeks.shape[1] - 1
+    out, column = np.zeros((3, v.size, x.size)), np.empty(x.size)
+    for n in range(v.size):
+        w = scales.b * v[n] + scales.drift
+        per_x, root = 1 / math.sqrt(w + scales.floor), math.sqrt(v[n] / scales.pivot)
+        row = min(root / (root + 1) / TOP_S, 1.0) * top_s
+        j, per_width = min(int(row), top_s - 1), per_x / (1 + scales.jump * per_x)
+        line = (j + 1 - row) * greeks[j] + (row - j) * greeks[j + 1]
+        for m in range(3 if scales.jump else 2):
+            value, slope = line[:, (0, 2, 5)[m]], line[:, (1, 3, 6)[m]]
+            unit = (1.0, scales.b * per_x, scales.jump**2 * per_width)[m]
+            call = unit * value
+            digital = unit * (per_x, per_x, per_width)[m] * slope - call
+            total = out[m, n]
+            for leg in range(legs.shape[0]):
+                both = legs[leg, 1] * call + legs[leg, 2] * digital
+                centre = legs[leg, 0] + scales.offset + w / 2
+                for i in range(x.size):
+                    z = (x[i] - centre) * per_x
+                    column[i] = (z / (2 + abs(z)) + 1) * (top_y / 2)
+                for i in range(x.size):
+                    k = min(max(int(column[i]), 0), top_y - 1)
+                    left, right = both[np.uint64(k)], both[np.uint64(k + 1)]
+                    total[i] += left + (column[i] - k) * (right - left)
+    return out.transpose(0, 2, 1).copy()
+
+
+@kernel
 def add_rate_gains(
     greeks: Floats,
     scales: Scales,

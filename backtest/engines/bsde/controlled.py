@@ -9,6 +9,7 @@ is a control variate for it. An error in the policy costs only in second order, 
 """
 
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -21,8 +22,9 @@ from backtest.models.parameters import Parameters
 from backtest.models.state import State
 from backtest.models.uncertainty import Ellipsoid
 
-_PERIODS = 4  # each has its own weights for the hedges in x and in v
-_MAX_STEPS = 2000
+HEDGE_PERIODS = 4  # each has its own weights for the hedges in x and in v
+MAX_STEPS = 2000
+_MAX_BATCHES = 40
 
 
 def pace(
@@ -43,21 +45,18 @@ def step_count(policy: AnchoredPolicy, state: State, least: int) -> int:
     yearly = max(
         pace(policy.model, anchor, policy.ellipsoid, state, direction), 2 * anchor.intensity
     )
-    return max(least, min(math.ceil(yearly * state.maturity), _MAX_STEPS))
+    return max(least, min(math.ceil(yearly * state.maturity), MAX_STEPS))
 
 
-class PolicyValue:
-    """A running Monte Carlo estimate of a policy's value minus its anchor's price.
+class HedgedMean(ABC):
+    """A running Monte Carlo estimate `mean`, and its standard error `error`.
 
-    `mean` and its standard error `error` are in units of the discounted forward.
+    Paths start from `state`. Its maturity and the `anchor` set the bumps of `slopes`.
     """
 
-    def __init__(
-        self, policy: AnchoredPolicy, state: State, steps: int, random: np.random.Generator
-    ) -> None:
-        self.policy, self._state, self._random = policy, state, random
-        self._steps = step_count(policy, state, steps if policy.basis.convexity else 4 * steps)
-        self._terms = np.empty((1 + 2 * _PERIODS, 0))
+    def __init__(self, anchor: Parameters, state: State) -> None:
+        self._anchor, self._state = anchor, state
+        self._terms = np.empty((1 + 2 * HEDGE_PERIODS, 0))
         self.mean = self.error = math.nan
 
     def add(self, paths: int) -> None:
@@ -69,27 +68,48 @@ class PolicyValue:
         values = np.r_[_hedge_weights(odd) @ even, _hedge_weights(even) @ odd]
         self.mean, self.error = values.mean(), values.std(ddof=1) / math.sqrt(values.size)
 
+    def refine(self, paths: int, enough: float) -> None:
+        """Add batches of `paths` after the first, until the standard error is small enough."""
+        for _ in range(1, _MAX_BATCHES):
+            if self.error <= enough:
+                break
+            self.add(paths)
+
     def slopes(self, paths: int) -> Floats:
         """The derivatives in x and v, by differences under common random numbers."""
         v = self._state.variance
-        level = mean_variance(self.policy.basis.anchor, self._state) + 1e-8
+        level = mean_variance(self._anchor, self._state) + 1e-8
         dx, dv = 0.1 * math.sqrt(level * self._state.maturity), 0.2 * max(level, v)
         starts = np.array([[-dx, dx, 0, 0], [v, v, max(v - dv, 0), v + dv]])
         values = _hedge_weights(self._terms) @ self._sample(starts, paths).mean(axis=2)
         return np.asarray((values[1::2] - values[::2]) / np.ptp(starts, axis=1))
 
+    @abstractmethod
     def _sample(self, starts: Floats, paths: int) -> Floats:
         """[term, start, path]: the integral, then the hedges. `starts` has rows x and v."""
+
+
+class PolicyValue(HedgedMean):
+    """A policy's value minus its anchor's price, in units of the discounted forward."""
+
+    def __init__(
+        self, policy: AnchoredPolicy, state: State, steps: int, random: np.random.Generator
+    ) -> None:
+        super().__init__(policy.basis.anchor, state)
+        self.policy, self._random = policy, random
+        self._steps = step_count(policy, state, steps if policy.basis.convexity else 4 * steps)
+
+    def _sample(self, starts: Floats, paths: int) -> Floats:
         policy, steps, maturity = self.policy, self._steps, self._state.maturity
         x, v = np.repeat(starts, paths, axis=1)
         h, discount = maturity / steps, np.ones(x.size)
         at = policy.gradient(maturity, x, v)
         shift = policy.shift(at, v)
-        total, hedges = h / 2 * policy.gain(shift, at, v), np.zeros((_PERIODS, 2, x.size))
+        total, hedges = h / 2 * policy.gain(shift, at, v), np.zeros((HEDGE_PERIODS, 2, x.size))
         for k in range(1, steps + 1):
             z = np.tile(draws(policy.model, self._random, paths), starts.shape[1])
             x, v, x_noise, v_noise = move(policy.model, x, v, shift, z, h)
-            hedge = hedges[(k - 1) * _PERIODS // steps]
+            hedge = hedges[(k - 1) * HEDGE_PERIODS // steps]
             hedge[0] += discount * at.hedge_x * x_noise
             hedge[1] += discount * at.hedge_v * v_noise
             discount *= np.exp(-h * shift[0])

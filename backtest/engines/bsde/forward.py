@@ -49,9 +49,14 @@ def draws(model: Parameters, random: np.random.Generator, paths: int) -> Floats:
     return np.vstack([random.standard_normal((3, paths)), random.random(paths)])
 
 
+def diffuse(model: Parameters, x: Floats, v: Floats, shift: Floats, z: Floats, h: float) -> Floats:
+    """`move` without the jumps and their compensating drift."""
+    return step(x + h * shift[0], v, model.kappa + shift[1], model.beta + shift[2], z, h, model)
+
+
 def move(model: Parameters, x: Floats, v: Floats, shift: Floats, z: Floats, h: float) -> Floats:
     """One time step. The rows are the next x and v, and the mean-zero parts of their diffusions."""
-    moved = step(x + h * shift[0], v, model.kappa + shift[1], model.beta + shift[2], z, h, model)
+    moved = diffuse(model, x, v, shift, z, h)
     if model.has_jumps:
         expected = h * (model.intensity + shift[3])
         count = poisson(expected, z[3])

@@ -24,7 +24,6 @@ from backtest.models.uncertainty import SIDES, Ellipsoid
 DEFAULT_PATHS, MIN_PATHS = 2048, 256
 DEFAULT_STEPS, MIN_STEPS = 40, 20
 
-_MAX_BATCHES = 40
 _FORWARD, _ITERATION, _VALUE = range(3)  # streams of random numbers
 
 
@@ -75,10 +74,7 @@ class Simulation:
 
         bounds = []
         for value, price in zip(values, prices, strict=True):
-            for _ in range(1, _MAX_BATCHES):
-                if unit * value.error <= enough:
-                    break
-                value.add(self.paths)
+            value.refine(self.paths, float(enough / unit))
             d_x, d_v = unit * value.slopes(self.paths // 8)
             bound = SideBound(
                 float(price.price + unit * value.mean),
