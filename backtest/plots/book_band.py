@@ -1,6 +1,7 @@
 """A book's band and its market value, over the dates of a run."""
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from backtest.plots.style import BLUE, GREEN, GREY, ORANGE, finish, new_figure
@@ -33,5 +34,20 @@ def book_history(rows: pd.DataFrame, dates: pd.Index, looks_ahead: bool) -> Figu
     gap, is_out = rows["market_value"] - price, rows["exception"].fillna(0) == 1
     bottom.plot(gap.mask(is_out), color="black", markersize=size, **dots)
     bottom.plot(gap.where(is_out), color=ORANGE, markersize=1.6 * size, label="Exception", **dots)
+    _limit_to_usual_widths(bottom, rows)
     bottom.set_ylabel("Less the model's value")
     return finish(figure, bottom)
+
+
+def _limit_to_usual_widths(axes: Axes, rows: pd.DataFrame) -> None:
+    """Every market value stays in view, but a few very wide bands do not squash the rest."""
+    shares = {
+        "market_value": 1.0,
+        "lower": 0.98,
+        "upper": 0.98,
+        "legs_lower": 0.8,
+        "legs_upper": 0.8,
+    }
+    ends = pd.Series([(rows[k] - rows["price"]).abs().quantile(q) for k, q in shares.items()])
+    if (limit := 1.1 * ends.max()) > 0:
+        axes.set_ylim(-limit, limit)

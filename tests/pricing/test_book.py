@@ -8,10 +8,12 @@ import pytest
 
 from backtest import (
     Assets,
+    BacktestWarning,
     Book,
     Call,
     Custom,
     Digital,
+    Heston,
     InputError,
     Put,
     Scheme,
@@ -75,9 +77,9 @@ def test_a_leg_of_no_quantity_changes_nothing(engine):
 @pytest.mark.parametrize("name", ["rate", "beta", "intensity"])
 def test_long_calls_are_worst_at_the_ends_of_one_parameter(name, engine):
     """Each expiry has its own rate and forward."""
-    model, reach = BATES[0], {"rate": 0.02, "beta": 0.08, "intensity": 0.3}[name]
+    model, semi_axis = BATES[0], {"rate": 0.02, "beta": 0.08, "intensity": 0.3}[name]
     book = Book(legs=[(2, Call(strike=103), 0.2), (1, Call(strike=95), 1.0)])
-    errors = Uncertainty(**{f"sd_{name}": reach}, chi=1)
+    errors = Uncertainty(**{f"sd_{name}": semi_axis}, chi=1)
     band = bounds(model, errors, book, **TODAY | CURVES, engine=engine)
 
     def value(shift):
@@ -86,7 +88,7 @@ def test_long_calls_are_worst_at_the_ends_of_one_parameter(name, engine):
         moved = {"beta": model.beta, "theta": None} | {name: getattr(model, name) + shift}
         return quantlib_value(replace(model, **moved), book, **TODAY | CURVES)
 
-    expected = value(-reach), value(reach)
+    expected = value(-semi_axis), value(semi_axis)
     assert band.price == pytest.approx(value(0), abs=1e-8)
     assert (band.lower, band.upper) == pytest.approx(expected, abs=tolerance(engine, band))
     assert (band.formula_lower, band.formula_upper) == pytest.approx(expected, abs=1e-5)
@@ -186,3 +188,16 @@ def test_bad_terms(changes, message):
     terms = {"model": APPENDIX[0], "uncertainty": APPENDIX[1], "payoff": CALENDAR, **TODAY}
     with pytest.raises(InputError, match=message):
         bounds(**terms | changes)
+
+
+@pytest.mark.slow
+def test_the_solver_shortens_its_steps_where_the_control_is_unstable():
+    """With little diffusion of the variance and a strong drift, the usual steps blow up."""
+    model = Heston(kappa=5.8, beta=0.37, sigma=0.26, rho=-0.1)
+    errors = Uncertainty(sd_rate=0.005, sd_kappa=4.5, sd_beta=0.36, corr=-0.2, chi=1)
+    long_dated = [(1.6, Call(strike=112)), (-1.2, Put(strike=105)), (-14, Digital(strike=84))]
+    book = Book(legs=[(-12, Digital(strike=100), 0.05), *((*leg, 1.6) for leg in long_dated)])
+    solved = bounds(model, errors, book, **TODAY, engine="pde")
+    with pytest.warns(BacktestWarning, match="too narrow"):
+        simulated = bounds(model, errors, book, **TODAY, engine="bsde")
+    assert_same_band(simulated, solved, "bsde")

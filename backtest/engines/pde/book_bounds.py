@@ -4,7 +4,8 @@ As for one payoff, the model's price is solved on each grid and subtracted, and 
 added. One solve serves every value of today's variance.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -22,19 +23,47 @@ from backtest.models.todays_variance import over_variances
 from backtest.models.uncertainty import SIDES, Ellipsoid
 
 _FINENESSES = (2, 3, 4, 6, 8, 12, 16)
+_SHORTER_STEPS = 4
 _MOST_WORK = 4e7  # nodes times steps of a grid that is refined no further: some seconds a side
 
 
 def bounds(model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry]) -> list[SideBound]:
-    on_grid = cache(partial(BookEquation, model, ellipsoid, expiries))
+    """If no grid is accurate enough, the result is that with the least estimated error.
+
+    The control lags by a step, which is unstable where a strong drift flips from step to step. Then
+    the error grows as the grid is refined, and the solver starts again with shorter time steps.
+    """
+    tried: list[list[SideBound]] = []
+    for in_time in (1, _SHORTER_STEPS):
+        before = math.inf
+        for sides in _refinements(model, ellipsoid, expiries, in_time):
+            error, width = _error(sides), sides[1].value - sides[0].value
+            if error < math.inf and error <= acceptable_error(width, gross_size(expiries)):
+                return sides
+            tried.append(sides)
+            if error == math.inf or error > 2 * before:
+                break
+            before = error
+        else:
+            break
+    return min(tried, key=_error)
+
+
+def _error(sides: list[SideBound]) -> float:
+    return float(np.nan_to_num([side.error for side in sides], nan=np.inf, posinf=np.inf).max())
+
+
+def _refinements(
+    model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry], in_time: int
+) -> Iterator[list[SideBound]]:
+    """The bounds from each three grids in turn."""
+    on_grid = cache(partial(BookEquation, model, ellipsoid, expiries, in_time=in_time))
     for last in range(3, len(_FINENESSES) + 1):
         grids = [on_grid(fineness) for fineness in _FINENESSES[last - 3 : last]]
         at = partial(_bounds_at, model, expiries, grids, on_grid)
-        sides = over_variances(at, expiries[0].state, ellipsoid.variance, convexity(expiries))
-        error, width = max(side.error for side in sides), sides[1].value - sides[0].value
-        if error <= acceptable_error(width, gross_size(expiries)) or grids[-1].work > _MOST_WORK:
-            break
-    return sides
+        yield over_variances(at, expiries[0].state, ellipsoid.variance, convexity(expiries))
+        if grids[-1].work > _MOST_WORK:
+            return
 
 
 def _bounds_at(

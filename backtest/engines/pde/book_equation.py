@@ -33,9 +33,14 @@ class BookEquation:
     """It solves each side once, when that is first asked for."""
 
     def __init__(
-        self, model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry], fineness: int
+        self,
+        model: Parameters,
+        ellipsoid: Ellipsoid,
+        expiries: Sequence[Expiry],
+        fineness: int,
+        in_time: int = 1,
     ) -> None:
-        self.nodes, self._periods = book_nodes(model, ellipsoid, expiries, fineness)
+        self.nodes, self._periods = book_nodes(model, ellipsoid, expiries, fineness, in_time)
         self.fineness = fineness
         self.work = self.nodes.x.size * self.nodes.v.size * sum(map(len, self._periods))
         self._model, self._ellipsoid, self._expiries = model, ellipsoid, expiries

@@ -19,13 +19,16 @@ _DENSITY = (0.45, 0.7, 0.6)  # at which the fineness 4 is enough for most books
 
 
 def book_nodes(
-    model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry], fineness: int
+    model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry], fineness: int, in_time: int
 ) -> tuple[Nodes, list[Floats]]:
-    """The grid with its steps divided by `fineness`; and for each expiry, the times left to it."""
+    """The grid with its steps divided by `fineness`; and for each expiry, the times left to it.
+
+    The time steps are divided by `in_time` too.
+    """
     grid = _grid(model, ellipsoid, expiries)
     maturities = [state.maturity for _, state in expiries]
     periods = [
-        replace(grid, tau_max=gap, tau_scale=maturity / 30).times(fineness)
+        replace(grid, tau_max=gap, tau_scale=maturity / 30).times(fineness * in_time)
         for maturity, gap in zip(maturities, np.diff(maturities, prepend=0), strict=True)
     ]
     x, v, tau = (fineness * density for density in grid.density)
