@@ -31,9 +31,13 @@ class Holdings:
         return ~((date < self.columns["from"]) | (self.columns["until"] < date))
 
     def has_expired(self, date: np.datetime64, quotes: Columns) -> Bools:
-        """An option that settles on the date itself is alive only if that expiry is quoted."""
+        """An option that settles on the date itself is alive only if that expiry is quoted.
+
+        One that settles at the open never is.
+        """
         expiry = self.columns["expiry"]
-        return (expiry < date) | ((expiry == date) & (date not in quotes["expiry"]))
+        has_settled = (self.columns["morning"] == 1) | (date not in quotes["expiry"])
+        return (expiry < date) | ((expiry == date) & has_settled)
 
     def named(self, rows: Bools | Ints) -> str:
         """The first few of these positions, each with its line."""

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator, Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -54,26 +55,15 @@ def valuation_text(found: xr.Dataset) -> str:
     for number, book in enumerate(about["books"]):
         lines += ["", _heading(book["book"]), ""]
         if "runs" in about:
-            lines += _across_runs(
-                book, {r["run"]: r["books"][number] for r in about["runs"]}, about
-            )
+            lines += _across_runs(book, [run["books"][number] for run in about["runs"]], about)
         else:
             lines += [*_figures(book, about), "", *_sensitivities(book), "", *_legs(book)]
     return "\n".join([*lines, "", *_wrapped(*about["notes"], SCOPE)])
 
 
 def history_json(history: BookHistory, folder: Location) -> dict[str, Any]:
-    names = (
-        "run",
-        "positions",
-        "level",
-        "confidence",
-        "look_ahead",
-        "failures",
-        "notes",
-        "warnings",
-    )
-    about = {name: getattr(history, name) for name in names} | {"scope": SCOPE}
+    about = {f.name: getattr(history, f.name) for f in fields(history)} | {"scope": SCOPE}
+    # The file's name takes the place of the table itself.
     return about | {"table": folder / TABLE, "page": folder / PAGE, "books": history.summaries}
 
 
@@ -115,12 +105,8 @@ def _figures(book: Record, about: Record) -> list[str]:
         "Sum of the legs' bounds": ("legs_lower", "price", "legs_upper"),
         "Netted bounds, around the fair value": ("value_lower", "value", "value_upper"),
     }
-    names = [
-        *(name for row in rows.values() for name in row),
-        "netting",
-        "adjustment",
-        "prudent_value",
-    ]
+    names = [name for row in rows.values() for name in row]
+    names += ["netting", "adjustment", "prudent_value"]
     shown = dict(zip(names, amounts(*(book[name] for name in names)), strict=True))
     table = [[title, *(shown[name] for name in row)] for title, row in rows.items()]
 
@@ -149,7 +135,9 @@ def _sensitivities(book: Record) -> list[str]:
 
 
 def _slope(value: float | None) -> str:
-    return "" if value is None else f"{value:z,.0f}" if abs(value) >= 1000 else f"{value:z.4g}"
+    if value is None:
+        return ""
+    return f"{value:z,.0f}" if abs(value) >= 1000 else f"{value:z.4g}"
 
 
 def _legs(book: Record) -> list[str]:
@@ -188,10 +176,10 @@ def _is_flagged_mark(leg: Record) -> bool:
     return bool(leg["outside"] and leg["taken_at"] == "mark")
 
 
-def _across_runs(spreads: Record, books: Mapping[str, Record], about: Record) -> list[str]:
+def _across_runs(spreads: Record, books: list[Record], about: Record) -> list[str]:
     names = ("lower", "price", "upper", "value", "prudent_value")
     *cells, of_prices, of_values, adjustment = amounts(
-        *_cells(list(books.values()), *names), *(spreads[name] for name in ACROSS_RUNS)
+        *_cells(books, *names), *(spreads[name] for name in ACROSS_RUNS)
     )
     rows = np.reshape(cells, (len(books), -1)).tolist()
     header = ["Run", "level", "lower", "model's value", "upper", "fair value", "prudent value"]
@@ -201,9 +189,7 @@ def _across_runs(spreads: Record, books: Mapping[str, Record], about: Record) ->
         f"for it at {percent(about['confidence'])} is {adjustment}, and is not in the prudent "
         "values. It stands for model risk only as far as the runs differ."
     )
-    flagged = {
-        leg["place"] for b in books.values() for leg in filter(_is_flagged_mark, b["positions"])
-    }
+    flagged = {leg["place"] for b in books for leg in filter(_is_flagged_mark, b["positions"])}
     notes = [f"{place}: the mark is outside its bounds in some run." for place in sorted(flagged)]
     table = [
         [_printable(run["run"]), percent(run["level"]), *row]

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 from backtest import BacktestWarning, Book, Call, InputError, Put, bounds, open_sweep, run
+from backtest.books.holdings import Holdings
+from backtest.market.calendars import WEEKDAYS
 from tests.books.market import (
     DATES,
     FAR,
@@ -282,3 +284,10 @@ def test_a_run_that_does_not_suit_the_positions(book_run):
     assert "count as unquoted" in narrow.value(table([early])).attrs["notes"][-1]
     with pytest.warns(BacktestWarning, match="take that one's rate"):
         with_keys(narrow, "data", rates="curve.csv").value(table([early]))
+
+
+def test_on_its_last_day_an_option_lives_only_until_its_settlement():
+    day, terms = np.datetime64(NEAR), pd.DataFrame({"expiry": [NEAR] * 2, "morning": [1, np.nan]})
+    holdings = Holdings(terms.astype({"expiry": "M8[s]"}), WEEKDAYS)
+    assert holdings.has_expired(day, {"expiry": np.array([day])}).tolist() == [True, False]
+    assert holdings.has_expired(day, {"expiry": np.array([day + 7])}).tolist() == [True, True]
