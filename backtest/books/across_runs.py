@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from backtest.books.cautions import SourceRun
 from backtest.books.figures import ACROSS_RUNS
 from backtest.books.one_run import valuation
+from backtest.books.suitability import SourceRun
 from backtest.errors import BacktestWarning, InputError
 from backtest.market.forms import positions_form
 from backtest.market.positions import read_positions

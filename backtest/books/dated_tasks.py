@@ -8,12 +8,12 @@ import pandas as pd
 
 from backtest.analysis.look_ahead import has_own_forward
 from backtest.arrays import Columns
-from backtest.books.cautions import Cautions, SourceRun
 from backtest.books.exceptions import with_exceptions
 from backtest.books.figures import OF_BOOK
 from backtest.books.holdings import Holdings
 from backtest.books.one_date import ValueTask, checked_confidence, value_date
 from backtest.books.one_run import stored_quotes
+from backtest.books.suitability import Cautions, SourceRun
 from backtest.errors import InputError
 from backtest.market.calendars import recorded_calendar
 from backtest.market.reading import Reading

@@ -8,10 +8,10 @@ import xarray as xr
 
 from backtest.analysis.dated_results import DatedResults
 from backtest.arrays import Bools, Columns
-from backtest.books.cautions import Cautions, SourceRun
 from backtest.books.figures import LEG_LABELS, LEG_PREFIX, OF_BOOK, OF_LEG, SCOPE
 from backtest.books.holdings import Holdings
 from backtest.books.one_date import PARAMETER_NAMES, ValueTask, checked_confidence, value_date
+from backtest.books.suitability import Cautions, SourceRun
 from backtest.errors import InputError, calendar_day
 from backtest.market.calendars import recorded_calendar
 from backtest.market.reading import Reading

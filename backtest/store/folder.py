@@ -19,8 +19,8 @@ from backtest.analysis.sums import BlockSums
 from backtest.analysis.worst_dates import worst_dates
 from backtest.bands import BANDS
 from backtest.books.across_runs import Positions, value_positions
-from backtest.books.cautions import SourceRun
 from backtest.books.figures import DEFAULT_CONFIDENCE
+from backtest.books.suitability import SourceRun
 from backtest.errors import InputError
 from backtest.messages import counted
 from backtest.models.heston import Heston
