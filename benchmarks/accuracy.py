@@ -1,11 +1,9 @@
 """The PDE engine's calls and puts, against much finer solves of the full equation in x and v."""
 
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from backtest import Put
 from backtest.engines.by_pde import FiniteDifferences
@@ -13,7 +11,7 @@ from backtest.engines.pde.one_payoff import acceptable_error
 from backtest.models.legs import Legs
 from backtest.models.rows import model_in, uncertainty_in
 from backtest.models.state import Chain, State
-from benchmarks.measure import Figure
+from benchmarks.measure import Figure, process_pool
 from benchmarks.studies import calibrated_run
 from tests import full_equation
 from tests.cases import chain_problem, for_kernels, random_bates, random_case
@@ -71,12 +69,8 @@ def _figures(what: str, results: list[np.ndarray]) -> Iterator[Figure]:
     yield Figure("The same, where the reference is unsure", worst, "tolerances", source, at_most=1)
 
 
-def _pool() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,))
-
-
 def random_options() -> Iterator[Figure]:
-    with _pool() as pool:
+    with process_pool() as pool:
         yield from _figures("Random calls and puts", list(pool.map(random_option, range(CASES))))
 
 
@@ -84,6 +78,6 @@ def real_chains() -> Iterator[Figure]:
     results = calibrated_run()[1].results
     days = [day for _, day in results.to_dataframe().groupby("date")]
     days = [days[n] for n in np.linspace(0, len(days) - 1, CHAINS).astype(int)]
-    with _pool() as pool:
+    with process_pool() as pool:
         found = list(pool.map(real_chain, days, [results.attrs["chi"]] * CHAINS))
     yield from _figures("Calibrated chains", found)

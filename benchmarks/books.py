@@ -4,14 +4,12 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from backtest import (
     Bates,
@@ -29,13 +27,11 @@ from backtest.engines.pde.book_equation import BookEquation
 from backtest.models.book import Expiry, gross_size
 from backtest.models.payoffs import as_legs
 from backtest.pricing.whole_book import by_expiry
-from benchmarks.measure import Figure, seconds, usage
+from benchmarks.measure import Figure, process_pool, seconds, usage
 from benchmarks.studies import BACKTEST, PAPERS_PARAMETERS
 from tests import markets
-from tests.cases import EMPIRICAL, TOLERANCES, for_kernels, tolerance
+from tests.cases import BOOK_CASE, TODAY, TOLERANCES, for_kernels, tolerance
 
-TODAY = {"spot": 100, "variance": 0.02, "rate": 0.03, "dividend": 0.015}
-CASE = EMPIRICAL[0], replace(EMPIRICAL[1], sd_rate=0.001)
 BUTTERFLY = Portfolio(legs=[(1, Call(strike=90)), (-2, Call(strike=100)), (1, Call(strike=110))])
 POSITIONS, EXPIRIES, RANDOM_BOOKS = 1000, 20, 60
 
@@ -60,14 +56,14 @@ def bound_large_book(engine: str) -> object:
         (row.quantity, (Put if row.kind == "put" else Call)(strike=row.strike), row.days / 365)
         for row in large_positions(TODAY["spot"]).itertuples()
     ]
-    return bounds(*CASE, Book(legs=legs), **TODAY, engine=engine)
+    return bounds(*BOOK_CASE, Book(legs=legs), **TODAY, engine=engine)
 
 
 def large_book() -> Iterator[Figure]:
     baselines = {}
     for engine in TOLERANCES:
         one = baselines[engine] = seconds(
-            partial(bounds, *CASE, BUTTERFLY, maturity=1, **TODAY, engine=engine), 3
+            partial(bounds, *BOOK_CASE, BUTTERFLY, maturity=1, **TODAY, engine=engine), 3
         )
         time = seconds(partial(bound_large_book, engine), 3)
         source = f"{time:.2f} s against {one:.2f} s"
@@ -162,7 +158,7 @@ def errors_of(seed: int) -> list[tuple[float, bool]]:
 
 
 def random_books() -> Iterator[Figure]:
-    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
+    with process_pool() as pool:
         found = np.array(list(pool.map(errors_of, range(RANDOM_BOOKS))))
     for engine, (errors, warned) in zip(TOLERANCES, found.transpose(1, 2, 0), strict=True):
         flagged = errors[warned == 1]

@@ -10,12 +10,14 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
+from threadpoolctl import threadpool_limits
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _SAMPLES_PER_SEARCH = 10  # a search for children reads every process, at a cost to the command
@@ -53,6 +55,11 @@ def seconds(work: Callable[[], object], repeats: int = 7) -> float:
         work()
         times.append(time.perf_counter() - start)
     return statistics.median(times)
+
+
+def process_pool() -> ProcessPoolExecutor:
+    """A process for each core, each on one thread."""
+    return ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,))
 
 
 class Usage(NamedTuple):

@@ -30,6 +30,8 @@ BATES = (
     replace(APPENDIX[1], sd_intensity=0.1),
 )
 ONE_YEAR = {"spot": 100, "variance": 0.0457, "maturity": 1, "rate": 0.05, "dividend": 0.0}
+BOOK_CASE = EMPIRICAL[0], replace(EMPIRICAL[1], sd_rate=0.001)  # that of reference/books.csv
+TODAY = {"spot": 100, "variance": 0.02, "rate": 0.03, "dividend": 0.015}  # and its market
 TOLERANCES = {"bsde": (1e-2, 2e-5), "pde": (5e-4, 2e-6)}  # of the width and of the spot
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from backtest.arrays import Floats
 from backtest.engines.choice import choose
 from backtest.engines.interface import ChainProblem
-from backtest.formula.fourier import value_chain, value_legs
+from backtest.formula.fourier import value_book, value_chain
 from backtest.models.book import Expiry, gross_size
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
@@ -52,7 +52,7 @@ def netted(
         return _one_contract(model, ellipsoid, chain, quantity)
 
     expiries = _expiries(chain, quantity)
-    price = sum(value_legs(model, *expiry).price for expiry in expiries)
+    price = value_book(model, expiries).price
     bounds = _ENGINE.book_bounds(model, ellipsoid, expiries, seed=(0,))
     sides = np.array([(b.value - price, b.error, b.d_spot, b.d_variance) for b in bounds])
     shares = np.full((len(SIDES), len(chain)), np.nan)

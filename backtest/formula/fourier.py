@@ -1,6 +1,7 @@
 """Heston's formula, with Bates's jumps if any: for a chain of calls and puts, or any one payoff."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from backtest.formula.fourier_kernels import (
     capped_means,
     invert,
 )
+from backtest.models.book import Expiry
 from backtest.models.legs import Legs
 from backtest.models.parameters import Parameters
 from backtest.models.side_bound import Slopes
@@ -73,6 +75,10 @@ def value_legs(model: Parameters, legs: Legs, state: State) -> Valuation:
     value, less_dx, *slopes = state.discount * rows
     price = value + state.discount * state.forward * (legs.slope + legs.calls.sum())
     return Valuation(price, (price - less_dx) / state.spot, -state.maturity * less_dx, *slopes)
+
+
+def value_book(model: Parameters, expiries: Sequence[Expiry]) -> Valuation:
+    return Valuation(*np.sum([value_legs(model, *expiry) for expiry in expiries], axis=0))
 
 
 def exposure(model: Parameters, legs: Legs, tau: float, x: Floats, v: Floats) -> Slopes:

@@ -6,7 +6,7 @@ import numpy as np
 
 from backtest.engines.interface import Engine
 from backtest.errors import InputError, number, yearly_rate
-from backtest.formula.fourier import value_legs
+from backtest.formula.fourier import value_book
 from backtest.formula.optimal_interval import book_optima
 from backtest.models.book import Book, Expiry, gross_size
 from backtest.models.heston import Heston, parameters
@@ -73,7 +73,7 @@ def from_book(
         Expiry(as_legs(payoff, state.forward, widest_sd(centre, ellipsoid, state)), state)
         for state, payoff in payoffs.items()
     ]
-    price = sum(float(value_legs(centre, *expiry).price) for expiry in expiries)
+    price = value_book(centre, expiries).price
     prices = np.array([price, *(end.price for end in book_optima(centre, ellipsoid, expiries))])
     sides = engine.book_bounds(centre, ellipsoid, expiries, seed=(seed,))
     return checked_bounds(centre, ellipsoid, expiries, engine, prices, sides, gross_size(expiries))

@@ -6,7 +6,7 @@ from typing import Any
 
 from backtest.analysis.miss_tests import TESTS
 from backtest.messages import counted
-from backtest.report.phrases import p_text
+from backtest.report.phrases import simulated_p_text
 from backtest.report.text_tables import TextTable
 
 _DIGITS = 5
@@ -50,7 +50,7 @@ def exceptions_table(summary: Mapping[str, Any], level: float, confidence: float
         "Of those, below": [f"{band['below']:,}", f"{prudent['exceptions']:,}"],
         "Expected": [f"{found['expected']:,.1f}" for found in both],
         **{
-            title: [_p_cell(found[test]) for found in both]
+            title: [simulated_p_text(found[test]) or "too few dates" for found in both]
             for test, title in zip(TESTS, titles, strict=True)
         },
         f"Exceptions on the last {counted(prudent['recent_dates'], 'date')}": [
@@ -60,10 +60,3 @@ def exceptions_table(summary: Mapping[str, Any], level: float, confidence: float
     }
     header = ["", f"Netted band at {percent(level)}", f"Prudent price at {percent(confidence)}"]
     return TextTable(header, [(title, [(c, "") for c in cells]) for title, cells in rows.items()])
-
-
-def _p_cell(p: float) -> str:
-    """The simulated p-values rest on 999 draws."""
-    if math.isnan(p):
-        return "too few dates"
-    return "≤ 0.001" if p <= 0.001 else p_text(p)

@@ -33,6 +33,11 @@ def p_text(p: float) -> str:
     return "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
+def simulated_p_text(p: float) -> str:
+    """With 999 draws, a simulated p-value cannot be below 0.001."""
+    return "≤ 0.001" if p <= 0.001 else p_text(p)
+
+
 def p_clause(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p_text(p)}"
 

@@ -10,7 +10,14 @@ from backtest.analysis.miss_tests import TESTS
 from backtest.analysis.paired_test import PairedTest
 from backtest.bands import BANDS
 from backtest.report.pairings import Pair
-from backtest.report.phrases import interval_text, outcome, p_text, signed, starred
+from backtest.report.phrases import (
+    interval_text,
+    outcome,
+    p_text,
+    signed,
+    simulated_p_text,
+    starred,
+)
 
 _COLUMNS = {
     "quotes": ("Quotes", ",.0f"),
@@ -57,7 +64,7 @@ def tests_table(coverage: xr.Dataset) -> TextTable:
                 coverage[f"{test}_by_kind"].sel(band=band, kind=kind).item() for test in TESTS
             ]
             if not np.isnan(values[0]):
-                cells = [("≤ 0.001" if p <= 0.001 else p_text(p), "") for p in values]
+                cells = [(simulated_p_text(p), "") for p in values]
                 rows.append((f"{BANDS[band].title}, {kind}s", cells))
     return TextTable(["p-value", "Kupiec: the rate", "Christoffersen: independence", "Both"], rows)
 

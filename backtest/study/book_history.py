@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
-from distributed import Client
-
 from backtest.arrays import Columns
 from backtest.books.dated_tasks import DatedTasks, book_figures
 from backtest.books.one_date import ValueTask
@@ -33,7 +31,6 @@ def value_history(
     confidence: float,
     out: Location,
     cluster: Cluster,
-    client: Client | None = None,
 ) -> BookHistory:
     """A date is valued again only if its legs, its market or its parameters have changed."""
     from backtest.report.book_page import book_page  # it imports matplotlib
@@ -49,7 +46,7 @@ def value_history(
         held, left = counted(len(tasks.dates), "date"), counted(saved.left, "date")
         say(f"Positions are held on {held}; {left} to do.")
         if saved.left:
-            with cluster.checked_workers(client, preload=[book_figures.__module__]) as workers:
+            with cluster.checked_workers(preload=[book_figures.__module__]) as workers:
                 saved.complete(workers)
         table = tasks.table(saved.figures)
         history = BookHistory(

@@ -20,11 +20,17 @@ from backtest import (
     Uncertainty,
     bounds,
 )
-from tests.cases import APPENDIX, BATES, EMPIRICAL, assert_same_band, rows, tolerance
+from tests.cases import (
+    APPENDIX,
+    BATES,
+    BOOK_CASE,
+    TODAY,
+    assert_same_band,
+    rows,
+    tolerance,
+)
 from tests.oracles import quantlib_price
 
-TODAY = {"spot": 100, "variance": 0.02, "rate": 0.03, "dividend": 0.015}
-REFERENCE = EMPIRICAL[0], replace(EMPIRICAL[1], sd_rate=0.001)
 CALENDAR = Book(legs=[(-1, Call(strike=100), 73 / 365), (1, Call(strike=100), 146 / 365)])
 CURVES = {"rate": {0.2: 0.01, 1.0: 0.06}, "dividend": {0.2: 0.05, 1.0: -0.02}}
 BOTH = ["pde", pytest.param("bsde", marks=pytest.mark.slow)]
@@ -49,7 +55,7 @@ def quantlib_value(model, book, shift=0.0, **state):
 @pytest.mark.parametrize("engine", BOTH)
 @pytest.mark.parametrize("row", rows("books.csv"), ids=lambda row: row.book)
 def test_reference_books(row, engine):
-    band = bounds(*REFERENCE, book_of(row.legs), **TODAY, engine=engine)
+    band = bounds(*BOOK_CASE, book_of(row.legs), **TODAY, engine=engine)
     assert band.price == pytest.approx(row.price, abs=2e-6)
     assert_same_band(band, row, engine)
     assert band.lower < band.formula_lower < band.price < band.formula_upper < band.upper

@@ -17,7 +17,7 @@ from backtest.engines.bsde.book_periods import BookPeriods, Period
 from backtest.engines.bsde.book_policy import BookControl, BookPolicy, fit_book
 from backtest.engines.bsde.book_value import BookValue
 from backtest.engines.bsde.simulation import acceptable_error, tolerance
-from backtest.formula.fourier import Valuation, value_legs
+from backtest.formula.fourier import Valuation, value_book
 from backtest.models.book import Expiry, at_variance, convexity, gross_size
 from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound, Slopes
@@ -97,9 +97,7 @@ class BookSimulation:
     @cached_property
     def _prices(self) -> list[Valuation]:
         """The model's price of the book, from each of the variances."""
-        books = [at_variance(self.expiries, variance) for variance in self._variances]
-        parts = [[value_legs(self.model, *expiry) for expiry in book] for book in books]
-        return [Valuation(*total) for total in np.sum(parts, axis=1)]
+        return [value_book(self.model, at_variance(self.expiries, v)) for v in self._variances]
 
     def _fitted(self, policy: BookPolicy) -> Floats:
         """The bound by the regression alone, from each of the variances."""

@@ -13,8 +13,8 @@ import numpy as np
 
 from backtest.arrays import Floats
 from backtest.engines.pde.book_equation import BookEquation
-from backtest.engines.pde.one_payoff import acceptable_error
-from backtest.formula.fourier import chain_prices, value_legs
+from backtest.engines.pde.one_payoff import acceptable_error, add_premium
+from backtest.formula.fourier import chain_prices, value_book
 from backtest.models.book import Expiry, at_variance, convexity, gross_size
 from backtest.models.parameters import Parameters
 from backtest.models.side_bound import SideBound
@@ -73,20 +73,13 @@ def _bounds_at(
     on_grid: Callable[[int], BookEquation],
     state: State,
 ) -> list[SideBound]:
-    prices = [value_legs(model, *expiry) for expiry in at_variance(expiries, state.variance)]
-    price, d_spot, d_variance = np.sum([(p.price, p.d_spot, p.d_variance) for p in prices], axis=0)
-    found = []
+    price, found = value_book(model, at_variance(expiries, state.variance)), []
     for side in SIDES:
-        premium, d_x, d_v, error = _extrapolated(grids, side, state.variance)
-        bound = SideBound(
-            value=float(price + premium),
-            error=float(error),
-            d_spot=float(d_spot + d_x / state.spot),
-            d_variance=float(d_variance + d_v),
-            exposure=partial(grids[0].exposure, side),
-            leg_values=partial(_leg_values, model, on_grid, side, state.variance),
-        )
-        found.append(bound)
+        premium = _extrapolated(grids, side, state.variance)
+        value, error, d_spot, d_variance = map(float, add_premium(price, premium, state.spot))
+        exposure = partial(grids[0].exposure, side)
+        leg_values = partial(_leg_values, model, on_grid, side, state.variance)
+        found.append(SideBound(value, error, d_spot, d_variance, exposure, leg_values))
     return found
 
 

@@ -8,13 +8,18 @@ import numpy as np
 
 from backtest.arrays import Floats
 from backtest.engines.pde.grid import Grid, Nodes
-from backtest.engines.pde.one_payoff import V_MARGIN, X_MARGIN, highest_intensity
+from backtest.engines.pde.one_payoff import (
+    V_MARGIN,
+    X_MARGIN,
+    bend_weights,
+    chosen_bends,
+    highest_intensity,
+)
 from backtest.models.book import Expiry
 from backtest.models.heston import mean_variance
 from backtest.models.parameters import Parameters
 from backtest.models.uncertainty import Ellipsoid
 
-_MAX_CENTRES = 6
 _DENSITY = (0.45, 0.7, 0.6)  # at which the fineness 4 is enough for most books
 
 
@@ -40,16 +45,13 @@ def _grid(model: Parameters, ellipsoid: Ellipsoid, expiries: Sequence[Expiry]) -
     bends = np.vstack([_bends(e, level) for e, level in zip(expiries, levels, strict=True)])
     centres, sd, weight = bends[np.argsort(bends[:, 0], kind="stable")].T
     x_range = (min(centres[0], 0) - X_MARGIN, max(centres[-1], 0) + X_MARGIN)
-    if centres.size > _MAX_CENTRES:  # crowd the nodes where the likely bends are
-        shares, below = (np.arange(_MAX_CENTRES) + 0.5) / _MAX_CENTRES, np.cumsum(weight)
-        chosen = np.unique(np.searchsorted(below, shares * below[-1]))
-        centres, sd = centres[chosen], sd[chosen]
+    chosen = chosen_bends(weight)
     last = expiries[-1].state
     highest = last.variance + ellipsoid.variance
     return Grid(
-        centres=centres,
+        centres=centres[chosen],
         x_range=x_range,
-        x_scale=0.15 * sd,
+        x_scale=0.15 * sd[chosen],
         v_max=V_MARGIN * max(highest, model.sigma**2 * last.maturity / 2, 1),
         v_scale=0.35 * min(levels),
         tau_max=last.maturity,
@@ -64,5 +66,4 @@ def _bends(expiry: Expiry, level: float) -> Floats:
     """A row for each strike: its x, the log price's spread at this expiry, and its importance."""
     legs = expiry.legs.per(expiry.state.forward)
     sd, x = math.sqrt(level * expiry.state.maturity), np.log(legs.strikes)
-    weight = np.abs(legs.calls) * legs.strikes + np.abs(legs.digitals) / sd
-    return np.c_[x, np.full(x.size, sd), weight / (1 + (x / sd) ** 4)]
+    return np.c_[x, np.full(x.size, sd), bend_weights(legs, sd)]

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from backtest.arrays import Floats
+from backtest.arrays import Floats, Ints
 from backtest.engines.pde.grid import Grid
 from backtest.engines.pde.premium import PremiumSurface, solve
 from backtest.formula.fourier import Valuation, exposure, value_legs
@@ -82,13 +82,8 @@ def grid_for(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) 
     level = mean_variance(model, state) + 1e-6
     sd, centres = math.sqrt(level * state.maturity), np.log(legs.strikes)
     x_range = (min(centres[0], 0) - X_MARGIN, max(centres[-1], 0) + X_MARGIN)
-    if centres.size > _MAX_CENTRES:  # crowd the nodes where the likely bends are
-        weight = np.abs(legs.calls) * legs.strikes + np.abs(legs.digitals) / sd
-        weight /= 1 + (centres / sd) ** 4
-        shares = (np.arange(_MAX_CENTRES) + 0.5) / _MAX_CENTRES
-        centres = np.unique(centres[np.searchsorted(np.cumsum(weight), shares * weight.sum())])
     return Grid(
-        centres=centres,
+        centres=centres[chosen_bends(bend_weights(legs, sd))],
         x_range=x_range,
         x_scale=0.1 * sd,
         v_max=V_MARGIN * max(state.variance, model.sigma**2 * state.maturity / 2, 1),
@@ -97,3 +92,17 @@ def grid_for(model: Parameters, ellipsoid: Ellipsoid, legs: Legs, state: State) 
         tau_scale=state.maturity / 30,
         intensity=highest_intensity(model, ellipsoid),
     )
+
+
+def bend_weights(legs: Legs, sd: float) -> Floats:
+    """How much each strike matters to the grid: the size of its bend, if that is likely reached."""
+    weights = np.abs(legs.calls) * legs.strikes + np.abs(legs.digitals) / sd
+    return weights / (1 + (np.log(legs.strikes) / sd) ** 4)
+
+
+def chosen_bends(weights: Floats) -> Ints:
+    """Those to crowd the nodes around: all, or of many, a few at quantiles of their weights."""
+    if weights.size <= _MAX_CENTRES:
+        return np.arange(weights.size)
+    shares = (np.arange(_MAX_CENTRES) + 0.5) / _MAX_CENTRES
+    return np.unique(np.searchsorted(np.cumsum(weights), shares * weights.sum()))

@@ -11,17 +11,24 @@ from backtest.engines.bsde.greek_table import GreekTable
 from backtest.engines.bsde.spline_basis import Axis, SplineBasis
 from backtest.engines.by_simulation import Converged
 from backtest.models.heston import parameters
-from tests.cases import APPENDIX, BATES, EMPIRICAL, assert_same_band, for_kernels, tolerance
+from tests.cases import (
+    APPENDIX,
+    BATES,
+    BOOK_CASE,
+    EMPIRICAL,
+    TODAY,
+    assert_same_band,
+    for_kernels,
+    tolerance,
+)
 
-TODAY = {"spot": 100, "variance": 0.02, "rate": 0.03, "dividend": 0.015}
 CURVES = TODAY | {"rate": {0.2: 0.01, 1.0: 0.3}, "dividend": {0.2: 0.05, 1.0: -0.02}}
-REFERENCE = EMPIRICAL[0], replace(EMPIRICAL[1], sd_rate=0.001)
 CALENDAR = [(-1, Call(strike=100), 146 / 365), (1, Call(strike=100), 1.0)]
 SHORT = [(-1, Put(strike=98), 0.05), (2, Call(strike=103), 0.06), (1, Put(strike=95), 0.06)]
 ROUGHLY = {"steps": 20, "paths": 512}
 
 
-def band(legs, terms=REFERENCE, market=TODAY, **options):
+def band(legs, terms=BOOK_CASE, market=TODAY, **options):
     return bounds(*terms, Book(legs=legs), **market, **({"engine": "bsde"} | options))
 
 
@@ -110,7 +117,7 @@ def test_a_hundred_positions_agree_with_the_pde_solver():
 @pytest.mark.slow
 def test_a_band_that_changes_with_the_resolution_is_refined_and_flagged():
     """So large a sigma keeps the variance near 0, where a digital's value is nearly a step."""
-    terms = Heston(kappa=4.59, theta=0.0307, sigma=2.0, rho=-0.274), REFERENCE[1]
+    terms = Heston(kappa=4.59, theta=0.0307, sigma=2.0, rho=-0.274), BOOK_CASE[1]
     legs = [(100, Digital(strike=100), 0.05), (-100, Digital(strike=103), 0.08)]
     with pytest.warns(BacktestWarning, match="numerical error"):
         found = band(legs, terms, **ROUGHLY)
@@ -118,7 +125,7 @@ def test_a_band_that_changes_with_the_resolution_is_refined_and_flagged():
 
 
 def test_an_ellipsoid_that_nearly_reaches_beta_of_zero_gives_a_warning():
-    _, ellipsoid = for_kernels(REFERENCE[0], replace(REFERENCE[1], sd_beta=0.045))
+    _, ellipsoid = for_kernels(BOOK_CASE[0], replace(BOOK_CASE[1], sd_beta=0.045))
     assert not ellipsoid.is_cut
     assert "or nearly so" in Converged().caveat(0, ellipsoid)
     assert Converged().caveat(1, ellipsoid) is None
