@@ -14,7 +14,7 @@ from selenium import webdriver
 
 from backtest.cli.main import main
 from cluster import connect
-from tests import markets
+from tests import crashes, markets
 from tests.processes import Processes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -56,6 +56,7 @@ def pytest_collection_modifyitems(items):
 def client():
     """Two worker processes: threads alone would hide what pickling and spawning break."""
     with connect.embedded(2) as client:
+        crashes.CLIENTS.append(client)
         yield client
 
 

@@ -1,31 +1,102 @@
-"""Stop this process's writes to a run folder at a chosen one, as a kill or a full disk would."""
+"""Faults at the file system, in this process and in the test cluster's workers alike.
+
+They use Python's audit events, so they know nothing of how a run opens and renames its files.
+"""
 
 import errno
+import os
 import re
+import sys
+import tempfile
 from contextlib import contextmanager
-from unittest import mock
+from pathlib import Path
 
-from backtest.store.location import Location
+CLIENTS = []  # whose workers take part
+FULL_DISK = OSError(errno.ENOSPC, "No space left on device")
+_WATCHERS = {}
 
 
 class Killed(BaseException):
     pass
 
 
-FULL_DISK = OSError(errno.ENOSPC, "No space left on device")
+def _audit(event, arguments):
+    if event in ("open", "os.rename", "os.mkdir"):
+        for watcher in list(_WATCHERS.values()):
+            watcher(event, str(arguments[event == "os.rename"]))
+
+
+sys.addaudithook(_audit)
+
+
+def _set(name, watcher):
+    _WATCHERS.pop(name, None)
+    if watcher:
+        _WATCHERS[name] = watcher
+
+
+@contextmanager
+def _watching(watcher, here=True):
+    for client in CLIENTS:
+        client.run(_set, id(watcher), watcher)
+    _set(id(watcher), watcher if here else None)
+    try:
+        yield
+    finally:
+        _set(id(watcher), None)
+        for client in CLIENTS:
+            client.run(_set, id(watcher), None)
+
+
+def on_write(action):
+    """Call `action(file)` in whichever process is about to give a written file its name."""
+
+    def watcher(event, file):
+        if event == "os.rename" and "run.lock" not in file:
+            action(file)
+
+    return _watching(watcher)
+
+
+@contextmanager
+def writes():
+    """Yields a function that lists the files written so far, each with its writer's process id."""
+    with tempfile.NamedTemporaryFile("r") as log:
+        name = log.name
+
+        def note(file):
+            with open(name, "a") as lines:
+                lines.write(f"{os.getpid()} {file}\n")
+
+        def written():
+            lines = (line.split(" ", 1) for line in Path(name).read_text().splitlines())
+            return [(file, int(process)) for process, file in lines]
+
+        with on_write(note):
+            yield written
 
 
 @contextmanager
 def failing_from(pattern, occurrence=1, error=Killed):
-    """The nth write to a matching file fails, and so does every later write to any file."""
-    write, matches = Location.write, []
+    """The nth write to a matching file fails, and so does every later write by any process."""
+    with tempfile.NamedTemporaryFile() as counter:
+        name, ours = counter.name, os.getpid()
 
-    def failing(location, content):
-        if re.search(pattern, str(location)):
-            matches.append(location)
-        if len(matches) >= occurrence:
-            raise error
-        write(location, content)
+        def fail(file):
+            with open(name, "ab", buffering=0) as marks:
+                marks.write(b"." if re.search(pattern, file) else b"")
+                if marks.tell() >= occurrence:
+                    raise error if os.getpid() == ours else FULL_DISK
 
-    with mock.patch.object(Location, "write", failing):
-        yield
+        with on_write(fail):
+            yield
+
+
+def hidden_from_workers(folder):
+    """As if the workers were on machines that lack the folder."""
+
+    def watcher(event, file):
+        if file.startswith(str(folder)):
+            raise FileNotFoundError(errno.ENOENT, "No such file or directory", file)
+
+    return _watching(watcher, here=False)

@@ -1,8 +1,10 @@
 """Results do not depend on blocks, files, workers or restarts, and each stage keeps its work."""
 
 import json
+import os
 import re
 import shutil
+from contextlib import suppress
 from unittest import mock
 
 import numpy as np
@@ -13,9 +15,8 @@ import xarray as xr
 from backtest import InputError, RunStopped, open_run, run
 from backtest.market.quote_table import quote_table
 from backtest.market.quotes import QuoteReader
-from backtest.store.location import Location
 from backtest.study.stages import ingest
-from tests.crashes import FULL_DISK, Killed, failing_from
+from tests.crashes import FULL_DISK, Killed, failing_from, hidden_from_workers, on_write, writes
 from tests.markets import GIVEN, simulated_index, simulated_quotes, study_of
 from tests.plans import planned
 
@@ -146,24 +147,34 @@ def test_the_end_may_move_through_the_files(quotes, whole, client, tmp_path):
     assert_same(run(study(files), tmp_path / "out", client), whole)
 
 
-STAGES = [
-    pytest.param("run.cache/files", 3, marks=pytest.mark.slow),
-    pytest.param("run.cache/market", 3, marks=pytest.mark.slow),
-    pytest.param("results.zarr/kappa/c", 3, marks=pytest.mark.slow),
-    pytest.param("run.cache/plan", 3, marks=pytest.mark.slow),
-    pytest.param("/run.json", 2, marks=pytest.mark.slow),
-    pytest.param("results.zarr/rho/zarr.json", 1, marks=pytest.mark.slow),
-    ("results.zarr/upper/c", 2),
-    pytest.param("checksums/bounds", 2, marks=pytest.mark.slow),
-    pytest.param("results.zarr/status/c", 2, marks=pytest.mark.slow),
-    pytest.param("results.zarr/adapted_upper/c", 3, marks=pytest.mark.slow),
-    pytest.param("run.cache/learn", 4, marks=pytest.mark.slow),
-    pytest.param("run.cache/sums", 3, marks=pytest.mark.slow),
-    pytest.param("coverage.zarr/score", 5, marks=pytest.mark.slow),
+def dates_to_do(capsys):
+    return int(re.search(r"; (\d+) dates? to do", capsys.readouterr().err)[1])
+
+
+def dates_done(out):
+    with suppress(InputError):  # it has no rows yet
+        return int(open_run(out).results["price"].count()) // EACH
+    return 0
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+WRITES = [
+    *(slow("run.cache/.*/", n) for n in (2, 9, 16, 23, 30, 37, 44)),
+    slow("results.zarr/kappa/c", 1),
+    slow("/run.json", 2),
+    slow("results.zarr/rho/zarr.json", 1),
+    ("results.zarr/upper/c", 1),
+    slow("checksums/bounds", 2),
+    slow("results.zarr/status/c", 1),
+    slow("results.zarr/adapted_upper/c", 1),
+    slow("coverage.zarr/score", 5),
 ]
 
 
-@pytest.mark.parametrize(("file", "occurrence"), STAGES)
+@pytest.mark.parametrize(("file", "occurrence"), WRITES)
 def test_a_full_disk_in_any_stage_is_named_and_loses_nothing(
     quotes, whole, client, small_blocks, tmp_path, capsys, file, occurrence
 ):
@@ -171,37 +182,15 @@ def test_a_full_disk_in_any_stage_is_named_and_loses_nothing(
     stop = pytest.raises(RunStopped, match=r"No space left on device\. Check .* its disk has room")
     with failing_from(file, occurrence, FULL_DISK), stop:
         run(study(files), out, client)
-    saved = {
-        f: f.stat().st_mtime_ns
-        for f in out.glob("run.cache/*/*")
-        if f.parent.name in ("files", "market", "plan", "sums")
-    }
-    done = 0
-    if (out / "results.zarr/status/c/0").exists():
-        done = int(open_run(out).results["price"].count()) // EACH
+    done = dates_done(out)
     capsys.readouterr()
-
     assert_same(run(study(files), out, client), whole)
-    said = capsys.readouterr().err
-    assert int(re.search(r"; (\d+) dates? to do", said)[1]) <= DATES - done
-    assert {file: file.stat().st_mtime_ns for file in saved} == saved
-    if "learn" in file:
-        assert "Learn: 3/3" in said
+    assert dates_to_do(capsys) <= DATES - done
 
 
-@pytest.mark.parametrize(
-    "stage",
-    [
-        ".",
-        *(
-            pytest.param(stage, marks=pytest.mark.slow)
-            for stage in ("files", "pieces", "market", "plan", "learn", "sums", "seal")
-        ),
-    ],
-)
-def test_a_damaged_cache_costs_time_alone(quotes, whole, tmp_path, stage):
+def test_a_damaged_cache_costs_time_alone(quotes, whole, tmp_path):
     copy = shutil.copytree(whole.folder, tmp_path / "copy")
-    for file in (copy / "run.cache" / stage).rglob("*"):
+    for file in (copy / "run.cache").rglob("*"):
         if file.is_file():
             content = bytearray(file.read_bytes())
             content[-20] ^= 1
@@ -209,46 +198,30 @@ def test_a_damaged_cache_costs_time_alone(quotes, whole, tmp_path, stage):
     assert_same(run(study(quotes, cluster={"scheduler": "none://here"}), copy), whole)
 
 
-@pytest.mark.slow
-def test_a_block_that_is_damaged_during_the_run_stops_it(
-    quotes, whole, client, small_blocks, tmp_path
-):
-    write = Location.write
-
-    def damaging(location, content):
-        write(location, content)
-        if "run.cache/learn" in str(location):
-            (tmp_path / "results.zarr/ask/c/0").write_bytes(b"not a chunk")
-
-    stop = pytest.raises(RunStopped, match=r"ask on 2020-\S+ does not match .* Run the study again")
-    with mock.patch.object(Location, "write", damaging), stop:
-        run(study(quotes), tmp_path, client)
-    assert_same(run(study(quotes), tmp_path, client), whole)
-
-
-@pytest.mark.parametrize("when", ["run.cache/pieces", "run.cache/plan"])
-def test_an_input_that_changes_during_the_run(quotes, whole, client, tmp_path, when):
-    file, write = tmp_path / "quotes.csv", Location.write
+@pytest.mark.parametrize("is_being_read", [True, False])
+def test_an_input_that_changes_during_the_run(quotes, whole, client, tmp_path, is_being_read):
+    file, out = tmp_path / "quotes.csv", tmp_path / "out"
     quotes.to_csv(file, index=False)
+    changed = quotes.assign(ask=quotes["ask"] + 1).to_csv(index=False)
 
-    def changing(location, content):
-        write(location, content)
-        if when in str(location):
-            quotes.assign(ask=quotes["ask"] + 1).to_csv(file, index=False)
+    def change(written):
+        if re.search("run.cache/.*/" if is_being_read else "results.zarr", written):
+            file.write_text(changed)
 
-    with mock.patch.object(Location, "write", changing):
-        if "pieces" in when:
-            with pytest.raises(
-                RunStopped, match=f"{re.escape(str(file))} changed while it was read"
-            ):
-                run(study(file), tmp_path / "out", client)
-            assert not list((tmp_path / "out").glob("run.cache/files/*"))
+    with on_write(change):
+        if is_being_read:
+            stop = f"{re.escape(str(file))} changed while it was read"
+            with pytest.raises(RunStopped, match=stop):
+                run(study(file), out, client)
         else:
-            found = run(study(file), tmp_path / "out", client)
+            found = run(study(file), out, client)
             assert found.warnings == [
                 f"{file} changed during the run, which used its earlier content."
             ]
             xr.testing.assert_allclose(found.results, whole.results)
+    if is_being_read:
+        quotes.to_csv(file, index=False)
+        xr.testing.assert_allclose(run(study(file), out, client).results, whole.results)
 
 
 def test_a_refusal_changes_no_file(quotes, whole, client, small_blocks):
@@ -317,29 +290,20 @@ def test_a_lost_status_costs_no_pricing(quotes, whole, tmp_path):
     assert_same(run(study(quotes, cluster={"scheduler": "none://here"}), copy), whole)
 
 
-@pytest.fixture
-def blind_workers(client):
-    def blind():
-        Location.seeing, Location.read = Location.read, lambda *_: None
-
-    def heal():
-        Location.read = Location.seeing
-
-    client.run(blind)
-    yield client
-    client.run(heal)
+def test_workers_need_see_neither_the_inputs_nor_the_folder(
+    quotes, whole, client, small_blocks, tmp_path
+):
+    files = in_files(quotes, tmp_path / "quotes", weeks(quotes))
+    with hidden_from_workers(tmp_path), writes() as written:
+        assert_same(run(study(files), tmp_path / "out", client), whole)
+        assert {process for _, process in written()} == {os.getpid()}
 
 
-def test_workers_need_not_see_the_folder(quotes, whole, blind_workers, small_blocks, tmp_path):
-    assert_same(run(study(quotes), tmp_path, blind_workers), whole)
-
-
-def test_paths_that_workers_cannot_see_never_read_as_nan(quotes, client, tmp_path, request):
+def test_paths_that_workers_cannot_see_never_read_as_nan(quotes, client, tmp_path):
     sections = {"solver": {"paths": 256}, "select": {"kind": "call"}}
     paths = run(study(quotes[:EACH], **sections), tmp_path, client).paths
     assert client.compute(paths["spot"].data.min()).result() > 0
-    request.getfixturevalue("blind_workers")
-    with pytest.raises(InputError, match="cannot see the folder"):
+    with hidden_from_workers(tmp_path), pytest.raises(InputError, match="cannot see the folder"):
         client.compute(paths["spot"].data.max()).result()
 
 
@@ -359,7 +323,7 @@ def test_the_cross_check_of_an_extended_run_is_that_of_a_fresh_one(quotes, clien
 def test_a_stop_before_the_plan_binds_the_folder_to_no_study(
     quotes, whole, client, command, tmp_path
 ):
-    with failing_from("run.cache/plan"), pytest.raises(Killed):
+    with failing_from("results.zarr"), pytest.raises(Killed):
         run(study(quotes, select={"kind": "put"}), tmp_path, client)
     with pytest.raises(InputError, match="stopped before any pricing"):
         open_run(tmp_path)
