@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from backtest.models.uncertainty import Uncertainty
     from backtest.pricing.bounds import bounds
     from backtest.pricing.result import Bounds
-    from backtest.store.folder import Run, open_run
-    from backtest.store.queries import compare, coverage
-    from backtest.store.sweep_folder import Sweep, open_sweep
+    from backtest.results.queries import compare, coverage
+    from backtest.results.run import Run, open_run
+    from backtest.results.sweep import Sweep, open_sweep
     from backtest.study.index_estimates import estimate
     from backtest.study.one_fit import calibrate
     from backtest.study.run import run
@@ -81,9 +81,9 @@ _MODULES = {
     "models.uncertainty": ("Uncertainty",),
     "pricing.bounds": ("bounds",),
     "pricing.result": ("Bounds",),
-    "store.folder": ("Run", "open_run"),
-    "store.queries": ("compare", "coverage"),
-    "store.sweep_folder": ("Sweep", "open_sweep"),
+    "results.run": ("Run", "open_run"),
+    "results.queries": ("compare", "coverage"),
+    "results.sweep": ("Sweep", "open_sweep"),
     "study.index_estimates": ("estimate",),
     "study.one_fit": ("calibrate",),
     "study.run": ("run",),

@@ -1,5 +1,6 @@
-"""Names for the array types in annotations."""
+"""Names for the array types in annotations, and tables of arrays."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,3 +15,14 @@ Columns: TypeAlias = dict[str, NDArray[Any]]  # a table, or any arrays, by name
 
 # Simulated paths as a run stores them: [step, path] under each variable's name.
 Record: TypeAlias = dict[str, Singles]
+
+
+def taken(table: Columns, rows: Ints | Bools | slice) -> Columns:
+    return {name: values[rows] for name, values in table.items()}
+
+
+def concatenated(tables: Sequence[Columns]) -> Columns:
+    """With the columns of the first."""
+    if len(tables) == 1:
+        return tables[0]
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}

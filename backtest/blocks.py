@@ -30,9 +30,19 @@ def first_rows(dates: ArrayLike) -> Ints:
     return np.flatnonzero(np.r_[True, dates[1:] != dates[:-1]][: dates.size])
 
 
+def date_rows(dates: ArrayLike) -> list[slice]:
+    """The rows of each date."""
+    ends = [*first_rows(dates).tolist(), np.size(dates)]
+    return list(map(slice, ends, ends[1:]))
+
+
 def day_names(dates: ArrayLike) -> list[str]:
     """As YYYY-MM-DD, which is how a run names its dates."""
     return np.asarray(dates).astype("datetime64[D]").astype(str).tolist()
+
+
+def quarter_of(date: str) -> str:
+    return f"{date[:4]}Q{(int(date[5:7]) + 2) // 3}"
 
 
 def years_of(dates: np.ndarray) -> Ints:

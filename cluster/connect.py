@@ -3,13 +3,9 @@
 import asyncio
 import json
 import logging
-import os
-import signal
-import sys
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +15,7 @@ from distributed import Client, LocalCluster
 from distributed.comm.registry import get_backend
 from distributed.security import Security
 
+from cluster import processes
 from cluster.addresses import LOOPBACK, dashboard_address
 from cluster.errors import ClusterError
 from cluster.gateway import GatewayClient
@@ -28,14 +25,8 @@ PRELOAD = "cluster.dashboard"
 _CONNECT_SECONDS = 10
 _CLOSE_SECONDS = 2  # for a worker to end its task; the task is repeated after a restart anyway
 
-# dask has glibc hand freed memory back at once. Tasks that make many short-lived arrays then spend
-# a quarter of their time in page faults. With one arena, what one thread frees serves the others.
 _WORKER_ENVIRON = "distributed.nanny.pre-spawn-environ"
-_ALLOCATOR = {
-    "MALLOC_TRIM_THRESHOLD_": 2**26,
-    "MALLOC_MMAP_THRESHOLD_": 2**24,
-    "MALLOC_ARENA_MAX": 1,
-}
+_START_METHOD = "distributed.worker.multiprocessing-method"
 
 # By default dask's monitors take a tenth of a core in each process, and the client hosts several.
 _MONITORS = {
@@ -61,12 +52,12 @@ def embedded(workers: int | None = None, **options: Any) -> Iterator[Client]:
     """
     with ExitStack() as stack:
         stack.callback(return_free_memory)
-        environ = dask.config.get(_WORKER_ENVIRON) | _ALLOCATOR
-        stack.enter_context(_restored([*environ, "PYTHONHASHSEED"]))
-        stack.enter_context(
-            dask.config.set({_WORKER_ENVIRON: environ} | _MONITORS | _NEVER_GIVE_UP | _RESERVE)
-        )
-        with _interrupts_held():
+        environ = dask.config.get(_WORKER_ENVIRON) | processes.ALLOCATOR
+        # dask sets its workers' environment variables in the process that starts them.
+        stack.enter_context(processes.environment(dict.fromkeys([*environ, "PYTHONHASHSEED"])))
+        starting = {_WORKER_ENVIRON: environ, _START_METHOD: processes.start_method}
+        stack.enter_context(dask.config.set(starting | _MONITORS | _NEVER_GIVE_UP | _RESERVE))
+        with processes.interrupts_held():
             cluster = LocalCluster(
                 n_workers=workers or CPU_COUNT,
                 processes=True,
@@ -121,7 +112,7 @@ def existing(scheduler: str | Path, tls: Mapping[str, Path] | None = None) -> It
 def worker_allocator() -> dict[str, int]:
     """Variables for workers that start elsewhere, where they override dask's configuration."""
     settings = {}
-    for name, ours in _ALLOCATOR.items():
+    for name, ours in processes.ALLOCATOR.items():
         key = f"{_WORKER_ENVIRON}.{name}"
         if (value := dask.config.get(key, None) if is_configured(key) else ours) is not None:
             settings[name] = int(value)
@@ -170,34 +161,6 @@ def _security(tls: Mapping[str, Path]) -> Security:
         tls_client_key=str(tls["key"]) if "key" in tls else None,
         require_encryption=True,
     )
-
-
-@contextmanager
-def _restored(names: list[str]) -> Iterator[None]:
-    """dask sets its workers' environment variables in the process that starts them."""
-    before = {name: os.environ.get(name) for name in names}
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-
-@contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """Ctrl-C goes to a terminal's every process. Those started in here leave it to us."""
-    if sys.platform == "win32":
-        yield
-        return
-    resource_tracker.ensure_running()  # its start would lift the block
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 async def _stop_workers(cluster: LocalCluster) -> None:

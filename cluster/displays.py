@@ -1,7 +1,6 @@
 """Where progress shows: bars in a terminal, bars in a notebook, or lines in a log file."""
 
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from html import escape
 from typing import Any
@@ -9,98 +8,85 @@ from typing import Any
 from rich import progress
 from rich.console import Console
 
-Show = Callable[[int, str], None]  # takes how many steps of a bar are done, and its text
-
 _SECONDS_BETWEEN_LINES, _SECONDS_BETWEEN_DRAWINGS = 15, 0.5
 
 
-class Display(ABC):
-    @abstractmethod
-    def add(self, total: int, text: str) -> Show:
-        """Begin a bar, and return the function that moves it."""
+class Display:
+    """This one shows nothing. A bar's text is made only when it is drawn."""
+
+    interval = float("inf")
+
+    def __init__(self) -> None:
+        self._bars: dict[str, tuple[int, int, object]] = {}  # done, total and text, by name
+        self._last_drawing = time.monotonic()
+
+    def show(self, name: str, done: int, total: int, text: object) -> None:
+        self._bars[name] = done, total, text
+        if time.monotonic() - self._last_drawing > self.interval:
+            self._draw(is_last=False)
+            self._last_drawing = time.monotonic()
 
     def start(self) -> None:
         return
 
-    def stop(self) -> None:
+    def stop(self, has_failed: bool) -> None:
+        if not has_failed:
+            self._draw(is_last=True)
+
+    def _draw(self, is_last: bool) -> None:
         return
 
 
 class LogLines(Display):
-    """A line now and then, and one at the end of each bar unless `quiet`."""
+    """Now and then a line for each bar that is under way, and at the end one for them all."""
 
-    def __init__(self, say: Callable[[str], None], quiet: bool) -> None:
-        self._say, self._quiet = say, quiet
+    interval = _SECONDS_BETWEEN_LINES
 
-    def add(self, total: int, text: str) -> Show:
-        last_line = time.monotonic()
+    def __init__(self, say: Callable[[str], None]) -> None:
+        super().__init__()
+        self._say = say
 
-        def show(done: int, text: str) -> None:
-            nonlocal last_line
-            is_due = time.monotonic() - last_line > _SECONDS_BETWEEN_LINES
-            if is_due or (done == total and not self._quiet):
-                self._say(text)
-                last_line = time.monotonic()
-
-        return show
+    def _draw(self, is_last: bool) -> None:
+        if is_last and self._bars:
+            self._say("; ".join(str(text).partition(",")[0] for *_, text in self._bars.values()))
+        for done, total, text in () if is_last else self._bars.values():
+            if done < total:
+                self._say(str(text))
 
 
 class TerminalBars(Display):
-    """`quiet` bars are erased at the end."""
-
-    def __init__(self, console: Console, quiet: bool) -> None:
-        self._bars = progress.Progress(
+    def __init__(self, console: Console) -> None:
+        super().__init__()
+        self._tasks: dict[str, progress.TaskID] = {}
+        self._live = progress.Progress(
             progress.BarColumn(),
-            progress.TextColumn("{task.description}"),
+            progress.TextColumn("{task.fields[text]}", markup=False),
             console=console,
-            transient=quiet,
             refresh_per_second=1 / _SECONDS_BETWEEN_DRAWINGS,
         )
 
-    def add(self, total: int, text: str) -> Show:
-        task = self._bars.add_task(text, total=total, visible=total > 0)
-        return lambda done, text: self._bars.update(task, completed=done, description=text)
+    def show(self, name: str, done: int, total: int, text: object) -> None:
+        if name not in self._tasks:
+            self._tasks[name] = self._live.add_task(name, text=text)
+        self._live.update(self._tasks[name], completed=done, total=total, text=text)
 
     def start(self) -> None:
-        self._bars.start()
+        self._live.start()
 
-    def stop(self) -> None:
-        self._bars.stop()
+    def stop(self, has_failed: bool) -> None:
+        self._live.stop()
 
 
 class NotebookBars(Display):
-    """One output of the cell, redrawn in place. rich's live display would need ipywidgets.
+    """One output of the cell, redrawn in place. rich's live display would need ipywidgets."""
 
-    `quiet` bars appear only if they last, and are erased at the end.
-    """
+    interval = _SECONDS_BETWEEN_DRAWINGS
+    _output: Any = None
 
-    def __init__(self, quiet: bool) -> None:
-        self._quiet, self._last_drawing = quiet, time.monotonic()
-        self._bars: list[tuple[int, int, str]] = []  # done, total, text
-        self._output: Any = None
-
-    def add(self, total: int, text: str) -> Show:
-        number = len(self._bars)
-        self._bars.append((0, total, text))
-        if not self._quiet:
-            self._draw()
-
-        def show(done: int, text: str) -> None:
-            self._bars[number] = done, total, text
-            if time.monotonic() - self._last_drawing > _SECONDS_BETWEEN_DRAWINGS:
-                self._draw()
-
-        return show
-
-    def stop(self) -> None:
-        if self._quiet:
-            self._bars.clear()
-        self._draw()
-
-    def _draw(self) -> None:
+    def _draw(self, is_last: bool) -> None:
         from IPython.display import display
 
-        bars = [(done, total, text) for done, total, text in self._bars if total]
+        bars = [(done, total, str(text)) for done, total, text in self._bars.values()]
         content = {
             "text/plain": "\n".join(text for *_, text in bars),
             "text/html": "".join(
@@ -112,4 +98,3 @@ class NotebookBars(Display):
             self._output.update(content, raw=True)
         elif bars:
             self._output = display(content, raw=True, display_id=True)
-        self._last_drawing = time.monotonic()

@@ -49,8 +49,9 @@ class Uplink:
     def close(self, with_scheduler: bool) -> None:
         """Leave a last picture, if anyone could see it. This waits for a few seconds at most."""
         self._is_open = False
+        ending = _in_background(lambda: self._end(with_scheduler))
         if self._is_watched or not with_scheduler:
-            _in_background(lambda: self._end(with_scheduler)).join(_CLOSE_SECONDS)
+            ending.join(_CLOSE_SECONDS)
 
     @property
     def _is_watched(self) -> bool:
@@ -87,8 +88,9 @@ class Uplink:
             if await _call(comm, "get_metadata", keys=[PAGE], default=None):
                 end = {"op": f"{PAGE}_end", "name": self._name}
                 await _call(comm, **end, summary=self._summary(), drawing="", lingers=False)
-                last = self._reply({**self._last_question, "have": ""})
-                await _call(comm, **end, **last._asdict(), lingers=with_scheduler)
+                if self._is_watched or not with_scheduler:
+                    last = self._reply({**self._last_question, "have": ""})
+                    await _call(comm, **end, **last._asdict(), lingers=with_scheduler)
         finally:
             comm.abort()
 

@@ -1,13 +1,12 @@
 """Keep an eye on the workers: that there are some, and that each is fit for the work."""
 
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from distributed import Client, Worker, fire_and_forget
 
@@ -66,11 +65,11 @@ class Workers:
             client.subscribe_topic(_TOPIC, lambda _: notice.show())
         self.client, self._probe, self._patience = client, probe, patience
         self._versions = _version_reader(packages)
+        self._ours = self._versions()
         self._threads: dict[str, int] = {}
         self._checked: set[str] = set()
         self._last_look, self._said = -float("inf"), False
         self._missed_since: float | None = None
-        self._looking, self._is_dismissed = threading.Lock(), False
 
     def wait(self) -> None:
         """Until there is a worker, and it has been checked."""
@@ -82,24 +81,17 @@ class Workers:
         demand.release()
 
     def slots(self) -> int:
-        """How many tasks the cluster can run at once. Several threads may ask."""
-        with self._looking:
-            if self._is_dismissed:
-                raise ClusterLost("The work was stopped.")
-            if time.monotonic() - self._last_look > _SECONDS_BETWEEN_LOOKS:
-                self._look()
-            return sum(self._threads.values())
-
-    def dismiss(self) -> None:
-        """End the work of every thread that uses these workers, at its next round."""
-        self._is_dismissed = True
+        """How many tasks the cluster can run at once."""
+        if time.monotonic() - self._last_look > _SECONDS_BETWEEN_LOOKS:
+            self._look()
+        return sum(self._threads.values())
 
     def _look(self) -> None:
         self.supply.check()
         with answering(self.client):
             self._threads = self.client.nthreads(callback_timeout=ANSWER_SECONDS)
-            for address in self._threads.keys() - self._checked:
-                self._check(address)
+            if new := self._threads.keys() - self._checked:
+                self._check(new)
         self._last_look = time.monotonic()
         self._check_absence()
 
@@ -117,27 +109,31 @@ class Workers:
             say(f"Waiting for a worker, {self._patience:.0f} s at most.")
             self._said = True
 
-    def _check(self, address: str) -> None:
+    def _check(self, addresses: Collection[str]) -> None:
         """A worker that does not answer is leaving, or is tried again at the next look."""
 
-        def ask(question: Callable[..., object], *arguments: object) -> dict[str, object]:
-            return self.client.run(question, *arguments, workers=[address], on_error="ignore")
+        def ask(asked: Collection[str], question: Callable[..., object], *given: object) -> Any:
+            if not asked:
+                return {}
+            return self.client.run(question, *given, workers=list(asked), on_error="ignore")
 
-        if not (versions := ask(self._versions)):
-            return
-        self._compare(f"The worker {address}", versions[address])
-        if answer := ask(_problem_finder(self._probe)):
-            if problem := answer[address]:
+        versions = ask(addresses, self._versions)
+        for address, theirs in versions.items():
+            self._compare(f"The worker {address}", theirs)
+        answers = ask(versions, _problem_finder(self._probe))
+        for address, problem in answers.items():
+            if problem:
                 raise ClusterError(f"The worker {address} {problem}")
-            self._checked.add(address)
-            if self._notice:
-                ask(_forward, self._notice.redirect)
+        self._checked.update(answers)
+        if self._notice:
+            ask(answers, _forward, self._notice.redirect)
+        for address in answers if self._preload else ():
             where = {"workers": [address], "allow_other_workers": True, "pure": False}
             fire_and_forget(self.client.submit(_import, self._preload, **where))
 
     def _compare(self, who: str, theirs: object) -> None:
         assert isinstance(theirs, dict)
-        if unlike := {k: v for k, v in self._versions().items() if theirs[k] != v}:
+        if unlike := {k: v for k, v in self._ours.items() if theirs[k] != v}:
             lines = (f"{name} {theirs[name]} (here {ours})" for name, ours in unlike.items())
             raise ClusterError(f"{who} has {', '.join(lines)}. Install the same versions on both.")
 

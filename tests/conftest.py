@@ -56,15 +56,19 @@ def pytest_collection_modifyitems(items):
 def client():
     """Two worker processes: threads alone would hide what pickling and spawning break."""
     with connect.embedded(2) as client:
+        client.run(_write_no_reports)
         crashes.CLIENTS.append(client)
         yield client
+
+
+def _write_no_reports():
+    mock.patch("backtest.study.tasks.reduce.write_report").start()
 
 
 @pytest.fixture(scope="session", autouse=True)
 def no_reports():
     """A report takes longer than most runs here. Its own tests, and every subprocess, write one."""
-    with mock.patch("backtest.study.single_run.write_report"):
-        yield
+    _write_no_reports()
 
 
 @pytest.fixture(scope="session")
@@ -94,6 +98,7 @@ def command(monkeypatch, capsys):
         monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
         monkeypatch.setattr(logging, "disable", lambda *_: None)
         monkeypatch.setattr(signal, "signal", lambda *_: None)
+        monkeypatch.setattr("cluster.processes.import_ahead", lambda *_: None)
         with pytest.raises(SystemExit) as ending:
             main()
         return ending.value.code, *capsys.readouterr()

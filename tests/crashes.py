@@ -3,17 +3,23 @@
 They use Python's audit events, so they know nothing of how a run opens and renames its files.
 """
 
+import copy
+import datetime as dt
 import errno
 import os
 import re
 import sys
 import tempfile
+import time
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
+
+from backtest.engines.interface import ChainProblem
 
 CLIENTS = []  # whose workers take part
 FULL_DISK = OSError(errno.ENOSPC, "No space left on device")
-_WATCHERS = {}
+_WATCHERS, _PATCHES = {}, {}
 
 
 class Killed(BaseException):
@@ -86,7 +92,7 @@ def failing_from(pattern, occurrence=1, error=Killed):
             with open(name, "ab", buffering=0) as marks:
                 marks.write(b"." if re.search(pattern, file) else b"")
                 if marks.tell() >= occurrence:
-                    raise error if os.getpid() == ours else FULL_DISK
+                    raise copy.copy(error if os.getpid() == ours else FULL_DISK)
 
         with on_write(fail):
             yield
@@ -100,3 +106,49 @@ def hidden_from_workers(folder):
             raise FileNotFoundError(errno.ENOENT, "No such file or directory", file)
 
     return _watching(watcher, here=False)
+
+
+def _patch(name, target, new):
+    _PATCHES[name] = mock.patch(target, new)
+    _PATCHES[name].start()
+
+
+def _unpatch(name):
+    _PATCHES.pop(name).stop()
+
+
+@contextmanager
+def patched_everywhere(target, new):
+    """Like `mock.patch`, in the workers too."""
+    for client in CLIENTS:
+        client.run(_patch, target, target, new)
+    try:
+        with mock.patch(target, new):
+            yield
+    finally:
+        for client in CLIENTS:
+            client.run(_unpatch, target)
+
+
+def failing_on(date, error):
+    """The pricing of this date raises."""
+
+    def problem_or_error(**problem):
+        if problem["seed"][1] == dt.date.fromisoformat(date).toordinal():
+            raise error
+        return ChainProblem(**problem)
+
+    return patched_everywhere("backtest.study.tasks.price.ChainProblem", problem_or_error)
+
+
+@contextmanager
+def tasks_run(client):
+    """Yields a function that lists the (kind, name) of each task that the workers have ended."""
+    client.get_task_stream(count=1)  # the first call starts the record
+    start = time.time()
+
+    def ended():
+        keys = (record["key"] for record in client.get_task_stream(start=start))
+        return [(key[0].rpartition("-")[0], key[1]) for key in keys if isinstance(key, tuple)]
+
+    yield ended

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 from backtest import Bounds, Calibration, Estimate, Uncertainty
-from backtest.store import run_table
+from backtest.results import run_table
+from backtest.results.run import _statistics_of
 from backtest.store.datasets import publish
-from backtest.store.folder import _statistics_of
 from backtest.store.location import Location
 from backtest.store.manifest import COVERAGE
 from backtest.variables import Status

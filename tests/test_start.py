@@ -51,8 +51,8 @@ def test_pricing_one_option_imports_no_heavy_library(engine):
     assert imported & HEAVY == set()
 
 
-def test_the_task_of_a_date_imports_no_heavy_library():
-    assert imported_by("import backtest.study.task") & HEAVY == set()
+def test_a_runs_tasks_import_nothing_that_they_do_not_need():
+    assert not imported_by("import backtest.study.graph") & {"bokeh", "matplotlib", "scipy.stats"}
 
 
 def test_a_run_leaves_matplotlib_until_its_report():

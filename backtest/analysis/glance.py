@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.analysis.groups import CELL_SHAPE, cells
-from backtest.analysis.sums import central_rows, term_name
+from backtest.analysis.sums import term_name
 from backtest.analysis.terms import band_terms
 from backtest.analysis.volatilities import AtTheMoney, at_the_money
 from backtest.arrays import Columns, Floats
@@ -25,7 +25,6 @@ class Glance(NamedTuple):
     counts: np.ndarray  # [band, term of `COUNTED`, maturity, moneyness]
     sums: Floats  # [band, term of `SUMMED`]
     parameters: Floats  # along `parameters_in`
-    central: Floats  # the bounds and the mid of the date's `central_rows`, over the spot
     expiries: AtTheMoney  # along `prices_in`
 
 
@@ -70,7 +69,6 @@ def glances(quotes: Columns, level: float, by_cell: Columns | None = None) -> Co
         "counts": summed(COUNTED).astype(np.int32),
         "sums": summed(SUMMED).sum(axis=(3, 4)),
         "parameters": np.column_stack([quotes[name][starts] for name in parameters_in(quotes)]),
-        "central": _central(quotes, quotes["date"][starts]),
         **at_the_money(quotes, prices_in(quotes))._asdict(),
     }
 
@@ -83,18 +81,6 @@ def by_date(block: Columns) -> dict[str, Glance]:
         expiries = AtTheMoney(*(block[name][ends[n] : ends[n + 1]] for name in AtTheMoney._fields))
         arrays = {name: block[name][n] for name in Glance._fields if name != "expiries"}
         found[date] = Glance(**arrays, expiries=expiries)
-    return found
-
-
-def _central(quotes: Columns, dates: np.ndarray) -> Floats:
-    found = np.full((dates.size, 3), np.nan)
-    if not np.isnan(quotes["price"]).all():
-        rows = central_rows(quotes)
-        one = {
-            name: quotes[name][rows] for name in ("date", "spot", "lower", "upper", "bid", "ask")
-        }
-        prices = np.column_stack([one["lower"], one["upper"], (one["bid"] + one["ask"]) / 2])
-        found[dates.searchsorted(one["date"])] = prices / one["spot"][:, None]
     return found
 
 

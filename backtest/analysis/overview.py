@@ -1,6 +1,7 @@
 """All that is said of a whole run, from its blocks' sums."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +26,11 @@ class Overview(NamedTuple):
     by_date: dict[str, pd.DataFrame]
 
 
-def overview(
-    results: DatedResults, saved: Callable[[slice], BlockSums | None] | None = None
-) -> Overview:
-    """`saved` gives a block's sums where they are known. The others' results are read."""
+def overview(results: DatedResults, saved: Iterable[BlockSums | None] = ()) -> Overview:
+    """`saved` has each block's sums where they are known. The others' results are read."""
     attrs, dates, central = results.dataset.attrs, [], []
     totals = Totals([band.name for band in bands_in(results.dataset)])
-    for block in results.blocks():
-        sums = saved(block) if saved else None
+    for block, sums in itertools.zip_longest(results.blocks(), saved):
         sums = sums or block_sums(results.columns(block), attrs)
         totals.add(sums)
         dates.append(sums.dates)

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from scipy.stats import rankdata
 
 from backtest.analysis.common_quotes import have_bands, main_terms, on_common_quotes, unequal_quotes
 from backtest.analysis.confidence_set import confidence_set_p
@@ -104,7 +104,7 @@ def _ranked(sums: Columns, middle: int) -> Columns:
 
 
 def _ranks(scores: Floats) -> Floats:
-    return rankdata(scores.round(_TIE), "min")
+    return pd.Series(scores.round(_TIE)).rank(method="min").to_numpy()
 
 
 def _tests(name: str, differences: Floats, quotes: Floats) -> Columns:

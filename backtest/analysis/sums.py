@@ -27,20 +27,6 @@ class BlockSums(NamedTuple):
     by_contract: Columns  # without the further levels
     by_pair: Columns  # `quotes` and `score` [date, maturity, band, versus], on quotes with both
 
-    def flat(self) -> Columns:
-        tables = self._asdict().items()
-        return {
-            f"{table}/{k}": values for table, columns in tables for k, values in columns.items()
-        }
-
-    @classmethod
-    def from_flat(cls, arrays: Columns) -> "BlockSums":
-        tables: dict[str, Columns] = {table: {} for table in cls._fields}
-        for path, values in arrays.items():
-            table, name = path.split("/")
-            tables[table][name] = values
-        return cls(**tables)
-
 
 def term_name(band: str, term: str, further_level: float | None = None) -> str:
     return f"{band} {term}" if further_level is None else f"{band} {term} {further_level:g}"

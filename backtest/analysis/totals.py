@@ -10,7 +10,7 @@ import pandas as pd
 from backtest.analysis.groups import CELL_AXES, CELL_SHAPE, CONTRACT_KEYS, contract_labels
 from backtest.analysis.sums import BlockSums, term_name
 from backtest.analysis.terms import STATISTICS, WITH_INTERVALS, Statistic, quotient
-from backtest.arrays import Columns, Floats
+from backtest.arrays import Columns, Floats, taken
 from backtest.blocks import years_of
 
 _CELLS = math.prod(CELL_SHAPE)
@@ -36,8 +36,7 @@ class Totals:
         self._yearly: dict[int, Floats] = {}  # [cell, term]
         self._daily: dict[tuple[str, str | None], list[Floats]] = defaultdict(list)  # [date, group]
         self._pairs: list[Columns] = []
-        self._contract_terms: list[str] = []
-        self._alive: tuple[pd.DataFrame, Floats] | None = None  # keys, and sums [contract, term]
+        self._alive: Columns = {}  # the sums of the contracts that have not expired
         self._labels: list[str] = []  # of the expired contracts
         self._records = bytearray()  # their statistics
         self._record = np.dtype(
@@ -48,7 +47,6 @@ class Totals:
         dates = block.dates["date"]
         day, cell, sums = (block.by_cell[name] for name in ("day", "cell", "sums"))
         self._terms = block.by_cell["terms"].tolist()
-        self._contract_terms = block.by_contract["terms"].tolist()
         self._dates.append(dates)
         self._pairs.append(block.by_pair)
 
@@ -64,11 +62,11 @@ class Totals:
                 by_group = daily.reshape(-1, *CELL_SHAPE).sum(axis=others)
                 self._daily[name, axis].append(by_group.reshape(dates.size, -1))
 
-        keys = pd.DataFrame({name: block.by_contract[name] for name in CONTRACT_KEYS})
-        keys, sums = _added(self._alive, keys, block.by_contract["sums"])
-        expired = keys["expiry"].searchsorted(dates[-1], "right")
-        self._close(keys[:expired], sums[:expired])
-        self._alive = keys[expired:], sums[expired:]
+        if block.by_contract:  # a later block may hold this one's
+            alive = added_by_contract([self._alive, block.by_contract])
+            expired = alive["expiry"].searchsorted(dates[-1], "right")
+            self._close(_rows(alive, slice(expired)))
+            self._alive = _rows(alive, slice(expired, None))
 
     @property
     def years(self) -> list[int]:
@@ -95,13 +93,14 @@ class Totals:
     def contracts(self) -> tuple[list[str], Columns]:
         """The contracts' labels and statistics [band, contract]. No block can be added after it."""
         if self._alive:
-            self._close(*self._alive)
-            self._alive = None
+            self._close(self._alive)
+            self._alive = {}
         records = np.frombuffer(self._records, self._record)
         return self._labels, {name: records[name].T for name in STATISTICS}
 
-    def _close(self, keys: pd.DataFrame, totals: Floats) -> None:
-        sums = dict(zip(self._contract_terms, totals.T, strict=True))
+    def _close(self, contracts: Columns) -> None:
+        keys = pd.DataFrame({name: contracts[name] for name in CONTRACT_KEYS})
+        sums = dict(zip(contracts["terms"].tolist(), contracts["sums"].T, strict=True))
         records = np.empty(len(keys), self._record)
         for name, statistic in STATISTICS.items():
             for column, band in enumerate(self.bands):
@@ -119,15 +118,17 @@ def value(
     return quotient(top, sums[term_name(band, statistic.denominator, further_level)])
 
 
-def _added(
-    earlier: tuple[pd.DataFrame, Floats] | None, keys: pd.DataFrame, sums: Floats
-) -> tuple[pd.DataFrame, Floats]:
-    """The contracts of both, in order."""
-    if earlier is None:
-        return keys, sums
-    both = pd.concat([earlier[0], keys])
-    row = both.groupby(CONTRACT_KEYS).ngroup().to_numpy()
-    total = np.zeros((row.max() + 1, sums.shape[1]))
-    total[row[: len(earlier[0])]] = earlier[1]
-    total[row[len(earlier[0]) :]] += sums
-    return both.iloc[np.unique(row, return_index=True)[1]], total
+def added_by_contract(tables: list[Columns]) -> Columns:
+    """The `by_contract` of several blocks as one, in order of contract."""
+    tables = [table for table in tables if table]
+    keys = {name: np.concatenate([table[name] for table in tables]) for name in CONTRACT_KEYS}
+    row = pd.DataFrame(keys).groupby(CONTRACT_KEYS).ngroup().to_numpy()
+    total, start = np.zeros((row.max() + 1, tables[0]["terms"].size)), 0
+    for table in tables:
+        total[row[start : (start := start + len(table["sums"]))]] += table["sums"]
+    first = np.unique(row, return_index=True)[1]
+    return taken(keys, first) | {"terms": tables[0]["terms"], "sums": total}
+
+
+def _rows(contracts: Columns, rows: slice) -> Columns:
+    return taken(contracts, rows) | {"terms": contracts["terms"]}

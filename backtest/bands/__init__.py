@@ -27,4 +27,4 @@ def judged_bands(variables: Container[Any]) -> list[Band]:
 
 def learning_bands(attrs: Mapping[str, Any]) -> list[Band]:
     """Those that a run with these attributes learns."""
-    return [band for band in BANDS.values() if band.learn and (not band.needs or attrs[band.needs])]
+    return [b for b in BANDS.values() if b.learner and (not b.needs or attrs[b.needs])]

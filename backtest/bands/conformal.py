@@ -5,36 +5,65 @@ shape the centre. The width of the bounds shapes the width. Their coefficients a
 counts as far as it has helped.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from backtest.arrays import Columns, Floats
-from backtest.bands.declaration import Band, LearningBlock, end_columns
-from backtest.bands.forecaster.online import forecast
-from backtest.bands.forecaster.regressors import Model, ModelView
+from backtest.bands.declaration import Band, Learner, end_columns
+from backtest.bands.forecaster.carrying import as_it_stood, last_known
+from backtest.bands.forecaster.days import days_of
+from backtest.bands.forecaster.online import LearningBlock, forecast, learn
+from backtest.bands.forecaster.regressors import ModelView
 from backtest.formula.black_scholes import implied_volatilities, price_limits, vegas
 from backtest.formula.fourier import value_chain
 from backtest.models.heston import DIFFUSION, JUMPS, parameters
 from backtest.models.rows import model_in
 from backtest.models.state import Chain
-from backtest.variables import PRICE, VOLATILITY, Status, Variable, covered_flag, covers
+from backtest.variables import PRICE, VOLATILITY, Variable, covered_flag, covers
 
 _FURTHEST = 5  # standard deviations; beyond them the model's price is rounding error
+_PARAMETERS = ("lambda", *DIFFUSION, *JUMPS)
+READS = ("price_iv", "lower", "upper", *_PARAMETERS)  # of the results; NaN on a failed date
 
 
-def learn(block: LearningBlock, memory: Columns) -> tuple[Columns, Columns]:
-    quotes = block.results
-    ends, memory = forecast(block, memory, _model_of(block))
+def model_view(block: LearningBlock, variances: Mapping[int, float] | None) -> Columns:
+    """The fields of `ModelView`, for priced quotes that have the columns `READS`.
+
+    `variances` are those of each date's own fit. Without them, the index's is the model's.
+    """
+    quotes = block.quotes
+    then, elasticity = np.full((2, quotes["date"].size), np.nan)
+    for day in days_of(quotes, block.calendar):
+        surface, first = last_known(block.surfaces, day), day.rows.start
+        if not surface or np.isnan(quotes["lower"][first]):
+            continue
+        variance = surface.index_variance if variances is None else variances[surface.number]
+        if np.isfinite(variance):
+            chain = as_it_stood(surface, day, quotes["then_basis"][day.rows])
+            chain = replace(chain, variance=np.full(len(chain), variance))
+            row = {name: quotes[name][first] for name in _PARAMETERS if name in quotes}
+            value = value_chain(parameters(model_in(row)), chain)
+            volatility = _unless_far(chain, implied_volatilities(chain, value.price))
+            then[day.rows] = np.log(volatility)
+            elasticity[day.rows] = (
+                value.d_variance * variance / (vegas(chain, volatility) * volatility)
+            )
+    now = np.log(_unless_far(Chain.of(quotes), quotes["price_iv"]))
+    return ModelView(now, then, elasticity, np.abs(quotes["upper"] - quotes["lower"]))._asdict()
+
+
+def _apply(block: LearningBlock, states: Columns) -> Columns:
+    quotes, ends = block.quotes, forecast(block, states)
     # Before any quote is known, there are only the bounds to go by.
     bounds = np.clip([quotes["lower"], quotes["upper"]], *price_limits(Chain.of(quotes)))
     ends[0] = np.where(np.isnan(ends[0]), bounds, ends[0])
-    done = quotes["status"] == Status.DONE
-    ends[..., ~done] = np.nan
+    failed = np.isnan(quotes["lower"])
+    ends[..., failed] = np.nan
     lower, upper = ends[0]
-    covered = np.where(done, covers(lower, upper, quotes["bid"], quotes["ask"]), np.nan)
-    return end_columns(CONFORMAL.prefix, block, ends) | {"adapted_covered": covered}, memory
+    covered = np.where(failed, np.nan, covers(lower, upper, quotes["bid"], quotes["ask"]))
+    return end_columns(CONFORMAL.prefix, block, ends) | {"adapted_covered": covered}
 
 
 CONFORMAL = Band(
@@ -56,39 +85,10 @@ CONFORMAL = Band(
         "adapted_lower_iv": Variable(VOLATILITY, "Implied volatility of adapted_lower"),
         "adapted_upper_iv": Variable(VOLATILITY, "Implied volatility of adapted_upper"),
     },
-    learn=learn,
-    reads=("price_iv", "lower", "upper", "lambda", *DIFFUSION, *JUMPS),
-    method=4,
+    learner=Learner(learn, _apply),
+    method=5,
     needs="adapt",
 )
-
-
-def _model_of(block: LearningBlock) -> Callable[[slice], Model]:
-    """The model has a view only of the quotes that the run has priced."""
-    quotes = block.results
-    now = np.log(_unless_far(Chain.of(quotes), quotes["price_iv"]))
-    width = np.abs(quotes["upper"] - quotes["lower"])
-    names = [name for name in ("lambda", *DIFFUSION, *JUMPS) if name in quotes]
-
-    def view(rows: slice, earlier: Chain) -> ModelView:
-        found = ModelView(*np.full((len(ModelView._fields), len(earlier)), np.nan))
-        first, last = block.selected.searchsorted([rows.start, rows.stop])
-        if first == last or quotes["status"][first] != Status.DONE:
-            return found
-        priced = block.selected[first:last] - rows.start
-        found.now[priced], found.width[priced] = now[first:last], width[first:last]
-        if np.isfinite(earlier.variance[0]):
-            model = parameters(model_in({name: quotes[name][first] for name in names}))
-            chain = earlier.take(priced)
-            value = value_chain(model, chain)
-            volatility = _unless_far(chain, implied_volatilities(chain, value.price))
-            found.then[priced] = np.log(volatility)
-            found.elasticity[priced] = (
-                value.d_variance * chain.variance / (vegas(chain, volatility) * volatility)
-            )
-        return found
-
-    return lambda rows: partial(view, rows)
 
 
 def _unless_far(chain: Chain, volatility: Floats) -> Floats:

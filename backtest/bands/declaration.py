@@ -4,38 +4,23 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-import pandas as pd
-
-from backtest.arrays import Columns, Floats, Ints
+from backtest.arrays import Columns, Floats
+from backtest.bands.forecaster.online import LearningBlock
 from backtest.formula.black_scholes import implied_volatilities
-from backtest.market.calendars import WEEKDAYS, Calendar
 from backtest.models.state import Chain
 from backtest.variables import Variable, at_level, at_levels
 
 
-class LearningBlock(NamedTuple):
-    """Consecutive dates, in order. Either table may be empty.
+class Learner(NamedTuple):
+    """The values of a date must not depend on where the blocks end.
 
-    Beside a quote's own columns, the market has these:
-
-    - `known_before`: a band of this date may use the prices of the dates before it.
-    - `in_limits`: whether the quote is within the study's dates, kind and days to expiry.
-    - `basis`: the log of the forward of put-call parity, over that of `rate` and `dividend`.
-    - `model_variance`: the variance of the date's own fit, or else of the index.
-
-    Like `bid` and `ask`, the last two are not known on their own date.
+    `learn` goes from a block's sample and the memory of all earlier blocks, which is empty at
+    first, to each date's state and the next memory. `apply` goes from the block's selected quotes
+    and those states to the band's variables. Only `learn` runs in sequence.
     """
 
-    results: Columns  # of the selected quotes; the model's are NaN on a failed date
-    market: pd.DataFrame  # every quote that the study has read
-    selected: Ints  # the row in `market` of each row of `results`
-    levels: tuple[float, ...]  # the study's, and then its further ones
-    calendar: Calendar = WEEKDAYS
-
-
-# From a block and the memory of all earlier ones, which is empty at first, to the band's variables
-# and the next memory. The values of a date must not depend on where the blocks end.
-Learn = Callable[[LearningBlock, Columns], tuple[Columns, Columns]]
+    learn: Callable[[LearningBlock, Columns], tuple[Columns, Columns]]
+    apply: Callable[[LearningBlock, Columns], Columns]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +28,7 @@ class Band:
     """Its ends are the variables `lower`, `upper`, `lower_iv` and `upper_iv`, after the `prefix`.
 
     A "model" band comes from a date's task. A "benchmark" uses no model, and a "forecast" builds
-    on the model's results; both `learn` their `variables` from earlier dates.
+    on the model's results; both learn their `variables` from earlier dates.
     """
 
     name: str
@@ -54,8 +39,7 @@ class Band:
     marker: str
     note: str  # what a reader of its score must know
     variables: Mapping[str, Variable] = field(default_factory=dict, compare=False)
-    learn: Learn | None = None
-    reads: tuple[str, ...] = ()  # the results that `learn` gets beside the quotes and their status
+    learner: Learner | None = None
     needs: str | None = None  # the attribute of a run that turns it on
     method: int = 1  # a version number, raised whenever a release changes the band's values
 
@@ -82,13 +66,13 @@ class Band:
         return not self.prefix or self.role == "forecast"
 
     def learnt_variables(self, further_levels: list[float]) -> dict[str, Variable]:
-        ends = list(self.ends) if self.learn else []
+        ends = list(self.ends) if self.learner else []
         return {**self.variables, **at_levels(ends, further_levels)}
 
 
 def end_columns(prefix: str, block: LearningBlock, ends: Floats) -> Columns:
-    """A band's variables, from its ends [level, lower or upper, selected quote]."""
-    columns, volatilities = {}, implied_volatilities(Chain.of(block.results), ends[0])
+    """A band's variables, from its ends [level, lower or upper, quote]."""
+    columns, volatilities = {}, implied_volatilities(Chain.of(block.quotes), ends[0])
     for side, name in enumerate((f"{prefix}lower", f"{prefix}upper")):
         columns[name], columns[f"{name}_iv"] = ends[0, side], volatilities[side]
         for level, band in zip(block.levels[1:], ends[1:], strict=True):

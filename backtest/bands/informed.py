@@ -1,14 +1,13 @@
 """The informed benchmark: the conformal band's own forecast, with the model taken out."""
 
 from backtest.arrays import Columns
-from backtest.bands.declaration import Band, LearningBlock, end_columns
-from backtest.bands.forecaster.online import forecast
+from backtest.bands.declaration import Band, Learner, end_columns
+from backtest.bands.forecaster.online import LearningBlock, forecast, learn
 from backtest.variables import PRICE, VOLATILITY, Variable
 
 
-def learn(block: LearningBlock, memory: Columns) -> tuple[Columns, Columns]:
-    ends, memory = forecast(block, memory)
-    return end_columns(INFORMED.prefix, block, ends), memory
+def _apply(block: LearningBlock, states: Columns) -> Columns:
+    return end_columns(INFORMED.prefix, block, forecast(block, states))
 
 
 INFORMED = Band(
@@ -29,6 +28,6 @@ INFORMED = Band(
         "informed_lower_iv": Variable(VOLATILITY, "Implied volatility of informed_lower"),
         "informed_upper_iv": Variable(VOLATILITY, "Implied volatility of informed_upper"),
     },
-    learn=learn,
-    method=2,
+    learner=Learner(learn, _apply),
+    method=3,
 )

@@ -7,32 +7,76 @@ uses no model. A band that scores worse has learnt less than yesterday's price k
 import numpy as np
 import pandas as pd
 
-from backtest.arrays import Columns, Floats
-from backtest.bands.declaration import Band, LearningBlock, end_columns
+from backtest.arrays import Columns, Floats, Ints
+from backtest.bands.declaration import Band, Learner, end_columns
+from backtest.bands.forecaster.online import LearningBlock
+from backtest.bands.forecaster.surface import KEPT_DAYS
+from backtest.blocks import first_rows
 from backtest.formula.black_scholes import implied_volatilities, prices
-from backtest.market.calendars import Calendar
 from backtest.models.state import DAYS_PER_YEAR, Chain
 from backtest.variables import PRICE, VOLATILITY, Variable
 
-_LONGEST_GAP = pd.Timedelta(days=7)
 _TRAILING_WEEKS = 26
 _MATURITY_DAYS = (30, 91, 365)  # changes are pooled within the buckets that these ends make
 _FEWEST_IN_A_TAIL = 2
-_CONTRACT = ["expiry", "morning", "put", "strike"]
 
 
-def learn(block: LearningBlock, memory: Columns) -> tuple[Columns, Columns]:
-    """The memory holds the last week's quotes, and each pool's trailing changes."""
-    in_limits = block.market["in_limits"].to_numpy()
-    market, ends = block.market[in_limits], np.empty((len(block.levels), 2, 0))
-    if not market.empty:
-        memory, rows = dict(memory), in_limits.cumsum()[block.selected] - 1
-        volatility, (previous, half_spread) = _volatilities(market, memory)
-        tails = (1 - np.array(block.levels)) / 2
-        steps = _steps(market, np.log(volatility / previous), tails, memory, block.calendar)
-        mids = prices(Chain.of(market).take(rows), (previous * np.exp(steps))[..., rows])
-        ends = (mids + np.outer([-1, 1], half_spread[rows])).clip(min=0)
-    return end_columns(NAIVE.prefix, block, ends), memory
+def last_quotes(market: Columns) -> Columns:
+    """The volatility and half spread of each contract's last known quote, and the change since.
+
+    They are NaN if that quote is over a week old, and outside the study's limits.
+    """
+    rows = np.flatnonzero(market["in_limits"])
+    chain, bid, ask = Chain.of(market).take(rows), market["bid"][rows], market["ask"][rows]
+    terms = {name: market[name][rows] for name in ("expiry", "morning", "strike")}
+    contract = pd.DataFrame(terms | {"put": chain.put}).groupby([*terms, "put"]).ngroup()
+    volatility = implied_volatilities(chain, (bid + ask) / 2)
+    quotes = pd.DataFrame({"date": market["date"][rows], "contract": contract})
+    last = pd.merge_asof(
+        quotes.assign(date=market["known_before"][rows]),
+        quotes.assign(iv=volatility, half_spread=(ask - bid) / 2).dropna(subset="iv"),
+        on="date",
+        by="contract",
+        tolerance=pd.Timedelta(days=KEPT_DAYS),
+        allow_exact_matches=False,
+    )
+    table = np.full((3, market["date"].size), np.nan)
+    table[:, rows] = last["iv"], last["half_spread"], np.log(volatility / last["iv"])
+    return dict(zip(("last_iv", "last_half_spread", "iv_change"), table, strict=True))
+
+
+def _learn(sample: LearningBlock, memory: Columns) -> tuple[Columns, Columns]:
+    """Each date's `steps` [pool, level, down or up], in logs, from the whole weeks that it knows.
+
+    The memory holds the trailing changes, each with its week and pool.
+    """
+    quotes, calendar = sample.quotes, sample.calendar
+    if not (starts := first_rows(quotes["date"])).size:
+        return {}, memory
+    known = ~np.isnan(quotes["iv_change"])
+    new = calendar.weeks(quotes["date"]), _pools(quotes), quotes["iv_change"]
+    week, pool, change = (
+        np.concatenate([memory.get(name, values[:0]), values[known]])
+        for name, values in zip(("week", "pool", "change"), new, strict=True)
+    )
+    unknown, position = np.unique(
+        calendar.weeks(quotes["known_before"][starts]), return_inverse=True
+    )
+    tails, steps = (1 - np.array(sample.levels)) / 2, []
+    for rows in map(slice, *week.searchsorted([unknown - _TRAILING_WEEKS, unknown])):
+        pooled = (change[rows][pool[rows] == n] for n in range(len(_MATURITY_DAYS) + 1))
+        steps.append([_quantiles(changes, tails) for changes in pooled])
+    kept = week >= unknown[-1] - _TRAILING_WEEKS
+    states = {"date": quotes["date"][starts], "steps": np.array(steps)[position]}
+    return states, {"week": week[kept], "pool": pool[kept], "change": change[kept]}
+
+
+def _apply(block: LearningBlock, states: Columns) -> Columns:
+    quotes = block.quotes
+    steps = states["steps"][states["date"].searchsorted(quotes["date"]), _pools(quotes)]
+    mids = prices(Chain.of(quotes), quotes["last_iv"] * np.exp(np.moveaxis(steps, 0, -1)))
+    ends = (mids + np.outer([-1, 1], quotes["last_half_spread"])).clip(min=0)
+    return end_columns(NAIVE.prefix, block, ends)
 
 
 NAIVE = Band(
@@ -50,67 +94,13 @@ NAIVE = Band(
         "naive_lower_iv": Variable(VOLATILITY, "Implied volatility of naive_lower"),
         "naive_upper_iv": Variable(VOLATILITY, "Implied volatility of naive_upper"),
     },
-    learn=learn,
-    method=2,
+    learner=Learner(_learn, _apply),
+    method=3,
 )
 
 
-def _volatilities(market: pd.DataFrame, memory: Columns) -> tuple[Floats, Floats]:
-    """Each mid's implied volatility, and [volatility or half spread, quote] of its last quote.
-
-    The last quote is the same contract's latest known one. It is NaN if over a week old.
-    """
-    chain, bid, ask = Chain.of(market), market["bid"].to_numpy(), market["ask"].to_numpy()
-    volatility = implied_volatilities(chain, (bid + ask) / 2)
-    quotes = market[["date", "expiry", "morning", "strike"]].assign(
-        put=chain.put, iv=volatility, half_spread=(ask - bid) / 2
-    )
-    if "iv" in memory:
-        earlier = pd.DataFrame({name: memory[name] for name in quotes})
-        quotes = pd.concat([earlier, quotes], ignore_index=True)
-    contract = quotes.groupby(_CONTRACT, sort=False).ngroup()
-    known = quotes.assign(contract=contract)[quotes["iv"].notna()]
-    wanted = {"date": market["known_before"].to_numpy(), "contract": contract[-len(market) :]}
-    last = pd.merge_asof(
-        pd.DataFrame(wanted),
-        known[["date", "contract", "iv", "half_spread"]],
-        on="date",
-        by="contract",
-        tolerance=_LONGEST_GAP,
-        allow_exact_matches=False,
-    )
-
-    horizon = market["known_before"].iloc[-1]
-    recent = known[known["date"] >= horizon - _LONGEST_GAP]
-    is_replaced = recent[recent["date"] <= horizon].duplicated("contract", keep="last")
-    kept = recent.drop(index=is_replaced.index[is_replaced], columns="contract")
-    memory |= {name: column.to_numpy() for name, column in kept.items()}
-    return volatility, last[["iv", "half_spread"]].to_numpy().T
-
-
-def _steps(
-    market: pd.DataFrame, change: Floats, tails: Floats, memory: Columns, calendar: Calendar
-) -> Floats:
-    """[level, down or up, quote], in logs. The quantiles come from whole weeks that are known."""
-    week, unknown = calendar.weeks(market["date"]), calendar.weeks(market["known_before"])
-    pool = np.searchsorted(_MATURITY_DAYS, market["maturity"] * DAYS_PER_YEAR - 0.5)
-    steps = np.empty((tails.size, 2, len(market)))
-    for number in np.unique(pool):
-        rows = pool == number
-        known = rows & ~np.isnan(change)
-        # The changes are in order of week, and stored with each week's number of them.
-        new = np.unique(week[known], return_counts=True)
-        weeks, counts = np.hstack([memory.get(f"weeks_{number}", np.zeros((2, 0), int)), new])
-        changes = np.r_[memory.get(f"changes_{number}", []), change[known]]
-        starts = np.r_[0, counts.cumsum()]
-        wanted, position = np.unique(unknown[rows], return_inverse=True)
-        spans = starts[weeks.searchsorted([wanted - _TRAILING_WEEKS, wanted])].T
-        quantiles = np.stack([_quantiles(changes[a:b], tails) for a, b in spans], axis=-1)
-        steps[..., rows] = quantiles[..., position]
-        kept = weeks.searchsorted(unknown[-1] - _TRAILING_WEEKS)
-        memory[f"weeks_{number}"] = np.array([weeks[kept:], counts[kept:]])
-        memory[f"changes_{number}"] = changes[starts[kept] :]
-    return steps
+def _pools(quotes: Columns) -> Ints:
+    return np.searchsorted(_MATURITY_DAYS, quotes["maturity"] * DAYS_PER_YEAR - 0.5)
 
 
 def _quantiles(changes: Floats, tails: Floats) -> Floats:

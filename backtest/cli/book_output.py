@@ -13,7 +13,7 @@ from backtest.books.whole_history import BookHistory
 from backtest.cli.summary import aligned
 from backtest.market.positions import DEFAULT_BOOK
 from backtest.report.book_tables import amounts, exceptions_table, overview_sentence, percent
-from backtest.store.history_folder import PAGE, TABLE
+from backtest.store.history import PAGE, TABLE
 from backtest.store.location import Location
 
 Record = Mapping[str, Any]

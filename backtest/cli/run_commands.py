@@ -1,5 +1,6 @@
 """The commands that make and read run folders."""
 
+import json
 import signal
 import sys
 from collections.abc import Iterator
@@ -78,12 +79,22 @@ def run(
         bool,
         typer.Option("--overwrite", help="Let the performance report replace any existing file."),
     ] = False,
+    redo_changed: Annotated[
+        bool,
+        typer.Option(
+            "--redo-changed", help="Compute again what corrected or late data affect in DIR."
+        ),
+    ] = False,
 ) -> None:
     """Run a study or a sweep, or resume it."""
+    import backtest.study  # noqa: F401 (it refuses a user's own module `cluster`)
+    from cluster.processes import import_ahead
+
+    if not (scheduler or any(Path(out).glob("*.json"))):  # a new run is likely to need workers
+        import_ahead("backtest.study.graph", "backtest.report.page")
     from backtest.cli import summary, sweep_summary
-    from backtest.store.folder import Run
     from backtest.store.location import Location
-    from backtest.study.run import run_written
+    from backtest.study.run import Finished, run_written
     from backtest.study.settings.loading import read_study
 
     cluster = cluster_keys(workers, scheduler)
@@ -91,10 +102,10 @@ def run(
         cluster["performance_report"] = performance_report.resolve()
     with resumable():
         written = read_study(study, overrides or (), cluster)
-        finished = run_written(written, Location.of(out), overwrite=overwrite)
+        finished = run_written(written, Location.of(out), None, overwrite, redo_changed)
 
-    if isinstance(finished, Run):
-        text, failures = summary.summary(finished), summary.failure_lines(finished)
+    if isinstance(finished, Finished):
+        text, failures = summary.summary(*finished), summary.failure_lines(finished.run)
     else:
         text, failures = sweep_summary.summary(finished), sweep_summary.failure_lines(finished)
     print(text)
@@ -115,18 +126,24 @@ def resumable() -> Iterator[None]:
         raise typer.Exit(INCOMPLETE if isinstance(stop, RunStopped) else INTERRUPTED) from None
 
 
-def status(folder: RunOrSweep) -> None:
+def status(
+    folder: RunOrSweep,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print it as JSON, for programs.")
+    ] = False,
+) -> None:
     """Count the dates that are done, failed and left.
 
     It also works during a run. For a sweep, it counts the variants.
     """
     from backtest.cli import summary, sweep_summary
     from backtest.store.location import Location
-    from backtest.store.sweep_folder import is_sweep
+    from backtest.store.manifest import is_sweep
 
     location = Location.of(folder)
-    status_text = sweep_summary.status_text if is_sweep(location) else summary.status_text
-    print(status_text(location))
+    kind = sweep_summary if is_sweep(location) else summary
+    found = kind.status(location)
+    print(json.dumps(found, indent=2) if as_json else kind.status_text(found))
 
 
 def view(
@@ -149,9 +166,9 @@ def view(
     import asyncio
 
     from backtest.cli import sweep_summary
+    from backtest.report.live.answers import FolderPage
     from backtest.store.location import Location
-    from backtest.store.sweep_folder import is_sweep
-    from backtest.study.live.answers import FolderPage
+    from backtest.store.manifest import is_sweep
     from cluster import viewer
     from cluster.errors import ClusterError
 
@@ -174,9 +191,10 @@ def report(folder: RunOrSweep) -> None:
     The report is FOLDER/report.html. The run or sweep need not be finished.
     """
     from backtest.report.writing import write_report, write_sweep_report
-    from backtest.store.folder import open_lazily
+    from backtest.results.run import open_lazily
+    from backtest.results.sweep import open_sweep
     from backtest.store.location import Location
-    from backtest.store.sweep_folder import is_sweep, open_sweep
+    from backtest.store.manifest import is_sweep
 
     if is_sweep(Location.of(folder)):
         print(write_sweep_report(open_sweep(folder)))
@@ -198,8 +216,8 @@ def compare(
     Each change in coverage, width and score is a run's value minus the first run's.
     """
     from backtest.cli.summary import comparison_text, unfinished_lines
-    from backtest.store import queries
-    from backtest.store.folder import open_lazily
+    from backtest.results import queries
+    from backtest.results.run import open_lazily
 
     runs = [open_lazily(folder) for folder in (first, second, *(others or ()))]
     print(comparison_text(queries.compare(*runs)))
@@ -217,8 +235,8 @@ def export(
     ] = False,
 ) -> None:
     """Write a run's results as CSV or Parquet, one row per quote."""
-    from backtest.store import export
-    from backtest.store.folder import open_lazily
+    from backtest.results import export
+    from backtest.results.run import open_lazily
 
     if missing := export.export(open_lazily(folder), file, overwrite):
         quotes_are = counted(missing, "quote is", "quotes are")

@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,25 +13,25 @@ from backtest.analysis.comparison import run_label
 from backtest.analysis.groups import spelt_out
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.analysis.notes import run_notes
-from backtest.analysis.terms import WITH_INTERVALS
+from backtest.analysis.terms import WITH_INTERVALS, quotient
 from backtest.bands import BANDS
 from backtest.messages import counted
 from backtest.report.pairings import all_pairs, judged_pairs
 from backtest.report.phrases import interval_text, outcome, p_clause, signed
 from backtest.report.text_tables import differences_table, pairs_table
 from backtest.report.verdict import verdict
-from backtest.store.fit_store import FITS, read_fits
-from backtest.store.folder import Run, dated_results, open_lazily, overview_of
+from backtest.results.run import Run, dated_results, open_lazily, overview_of
+from backtest.store.fits import FITS, read_fits
 from backtest.store.location import Location, reaching
 from backtest.store.lock import holder
-from backtest.store.manifest import COVERAGE, MANIFEST, read_manifest
+from backtest.store.manifest import COVERAGE, MANIFEST, Manifest
 from backtest.variables import Status
 
-_FAILURES_SHOWN = 10
+_FAILURES_SHOWN, _DATES_SHOWN = 10, 5
 _HEADER = f"{'covered':>9}{'width':>8}{'/price':>8}{'score':>8}"
 
 
-def summary(run: Run) -> str:
+def summary(run: Run, new_dates: Sequence[str] = ()) -> str:
     """The table sets the bounds beside the last band that builds on the model."""
     whole = overview_of(run).coverage
     bands = [BANDS[name] for name in whole["band"].values if BANDS[name].role != "benchmark"]
@@ -61,6 +62,7 @@ def summary(run: Run) -> str:
         notes.append(f"These results LOOK AHEAD: {look_ahead_cause(run.study, coverage.attrs)}.")
     return "\n".join(
         [
+            *_new_dates(run, new_dates),
             *lines,
             "",
             *(textwrap.fill(paragraph, 100) for paragraph in verdict(whole)),
@@ -69,6 +71,24 @@ def summary(run: Run) -> str:
             f"The results and report.html are in {run.folder}.",
         ]
     )
+
+
+def _new_dates(run: Run, dates: Sequence[str]) -> list[str]:
+    """The coverage of each band on the last few of them, and on all of them together."""
+    if not dates:
+        return []
+    days = np.array(dates, "datetime64[ns]")
+    tables = {band: table.reindex(days) for band, table in overview_of(run).by_date.items()}
+    groups = {date: [n] for n, date in list(enumerate(dates))[-_DATES_SHOWN:]}
+    if len(dates) > 1:
+        groups["together"] = list(range(len(dates)))
+    rows = [["", "quotes", *(_short(BANDS[band].label) for band in tables)]]
+    for label, numbers in groups.items():
+        parts = [table.iloc[numbers] for table in tables.values()]
+        shares = (quotient((p["coverage"] * p["quotes"]).sum(), p["quotes"].sum()) for p in parts)
+        cells = [_shown(float(share), ".1%") or "-" for share in shares]
+        rows.append([label, f"{parts[0]['quotes'].sum():,.0f}", *cells])
+    return [f"Coverage on {counted(len(dates), 'new date')}:", *aligned(rows), ""]
 
 
 def comparison_text(compared: xr.Dataset) -> str:
@@ -128,25 +148,41 @@ def _date_counts(run: Run) -> list[int]:
     return [int(counts[status]) for status in (Status.DONE, Status.FAILED, Status.PENDING)]
 
 
-def status_text(folder: Location) -> str:
+def status(folder: Location) -> dict[str, Any]:
+    """`state` is "running", "stopped" or "finished"."""
     with reaching(folder):
-        running, is_planned = holder(folder), read_manifest(folder)["last_date"]
-        fits = 0 if is_planned else len(read_fits(folder / FITS))
-    state = (
-        f"It is running, as {running}." if running else "It has stopped; the same command resumes."
-    )
-    if not is_planned:
-        return f"{folder}: no date is priced yet, and {counted(fits, 'is', 'are')} fitted. {state}"
+        running, manifest = holder(folder), Manifest.read(folder)
+        fitted = len(read_fits(folder / FITS))
+    run = open_lazily(folder.address) if manifest.last_date else None
+    done, failed, left = _date_counts(run) if run else (0, 0, 0)
+    has_ended = run and not left and (folder / COVERAGE).exists()
+    return {
+        "folder": str(folder),
+        "state": "running" if running else "finished" if has_ended else "stopped",
+        "holder": running and str(running),
+        "dates": {"done": done, "failed": failed, "left": left, "fitted": fitted},
+        "last_date": manifest.last_date,
+        "warnings": run.warnings if run else [],
+        "failures": run.failures if run else {},
+    }
 
-    run = open_lazily(folder.address)
-    done, failed, left = _date_counts(run)
-    if not (running or left) and (folder / COVERAGE).exists():
-        state = "It has finished."
-    lines = [
-        f"{run.folder}: {counted(done, 'date')} done, {failed:,} failed, {left:,} left. {state}"
-    ]
-    lines += [f"Warning: {warning}" for warning in run.warnings]
-    return "\n".join(lines + failure_lines(run))
+
+def state_text(status: Mapping[str, Any]) -> str:
+    return {
+        "running": f"It is running, as {status['holder']}.",
+        "stopped": "It has stopped; the same command resumes.",
+        "finished": "It has finished.",
+    }[status["state"]]
+
+
+def status_text(status: Mapping[str, Any]) -> str:
+    done, failed, left, fitted = status["dates"].values()
+    counts = f"{counted(done, 'date')} done, {failed:,} failed, {left:,} left"
+    if not status["last_date"]:
+        counts = f"no date is priced yet, and {counted(fitted, 'is', 'are')} fitted"
+    lines = [f"{status['folder']}: {counts}. {state_text(status)}"]
+    lines += [f"Warning: {warning}" for warning in status["warnings"]]
+    return "\n".join(lines + failed_dates(status["failures"], MANIFEST))
 
 
 def failure_lines(run: Run) -> list[str]:

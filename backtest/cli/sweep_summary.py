@@ -2,15 +2,17 @@
 
 import shlex
 import textwrap
+from collections.abc import Mapping
+from typing import Any
 
-from backtest.cli.summary import aligned
+from backtest.cli.summary import aligned, state_text
 from backtest.errors import InputError
 from backtest.messages import counted
 from backtest.report.variant_ranks import standings, variants_warnings
+from backtest.results.sweep import Sweep, open_sweep
 from backtest.store.location import Location, reaching
 from backtest.store.lock import holder
-from backtest.store.manifest import MANIFEST
-from backtest.store.sweep_folder import Listing, Sweep, open_sweep
+from backtest.store.manifest import MANIFEST, Listing
 
 
 def summary(sweep: Sweep) -> str:
@@ -48,19 +50,24 @@ def no_page(folder: Location) -> InputError:
     )
 
 
-def status_text(folder: Location) -> str:
+def status(folder: Location) -> dict[str, Any]:
     with reaching(folder):
         running = holder(folder)
     sweep = open_sweep(folder.address)
-    if running:
-        state = f"It is running, as {running}."
-    elif sweep.failures:
-        state = "It has stopped; the same command resumes."
-    else:
-        state = "It has finished."
-    total = len(sweep.runs) + len(sweep.failures)
-    finished = f"{len(sweep.runs)} of {counted(total, 'variant')} finished"
-    lines = [f"{folder}: {finished}. {state}"]
-    lines += [f"{name}: {cause}" for name, cause in sweep.failures.items()]
-    lines += [f"Skipped {name}: {reason}" for name, reason in sweep.skipped.items()]
+    return {
+        "folder": str(folder),
+        "state": "running" if running else "stopped" if sweep.failures else "finished",
+        "holder": running and str(running),
+        "finished": list(sweep.runs),
+        "failures": sweep.failures,
+        "skipped": sweep.skipped,
+    }
+
+
+def status_text(status: Mapping[str, Any]) -> str:
+    finished = len(status["finished"])
+    variants = counted(finished + len(status["failures"]), "variant")
+    lines = [f"{status['folder']}: {finished} of {variants} finished. {state_text(status)}"]
+    lines += [f"{name}: {cause}" for name, cause in status["failures"].items()]
+    lines += [f"Skipped {name}: {reason}" for name, reason in status["skipped"].items()]
     return "\n".join(lines)

@@ -13,7 +13,7 @@ from backtest.errors import InputError
 
 if TYPE_CHECKING:
     from backtest.market.reading import Reading
-    from backtest.store.folder import Run
+    from backtest.results.run import Run
 
 
 def value(
@@ -96,9 +96,10 @@ def value(
 
 def _runs_in(folders: list[str]) -> dict[str, "Run"]:
     """By name. A sweep stands for its finished variants."""
-    from backtest.store.folder import open_lazily
+    from backtest.results.run import open_lazily
+    from backtest.results.sweep import finished_runs, open_sweep
     from backtest.store.location import Location
-    from backtest.store.sweep_folder import finished_runs, is_sweep, open_sweep
+    from backtest.store.manifest import is_sweep
 
     runs: dict[str, Run] = {}
     for folder in folders:
@@ -117,7 +118,7 @@ def _one_date(
     from backtest.books.across_runs import valuations
     from backtest.books.one_run import valuation
     from backtest.cli.book_output import valuation_json, valuation_text
-    from backtest.store.folder import as_source
+    from backtest.results.run import as_source
 
     results = {name: as_source(run) for name, run in runs.items()}
     if len(results) == 1:
@@ -144,7 +145,7 @@ def _history(
 ) -> None:
     from backtest.cli.book_output import history_json, history_text
     from backtest.cli.summary import failed_dates
-    from backtest.store.history_folder import PAGE
+    from backtest.store.history import PAGE
     from backtest.store.location import Location
     from backtest.study.book_history import value_history
     from backtest.study.settings.clusters import Cluster

@@ -57,12 +57,6 @@ def sampled(
     return _weekly(days, calendar) if sampling == "weekly" else _daily(days)
 
 
-def last_week_end(date: pd.Timestamp, calendar: Calendar) -> pd.Timestamp:
-    """The end of the last week that is complete at the close of `date`."""
-    tomorrows_week = calendar.weeks([date + pd.Timedelta(days=1)])
-    return pd.Timestamp(calendar.week_ends(tomorrows_week - 1)[0])
-
-
 def _weekly(days: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
     """Each week's mean variance and last close, under its last weekday."""
     weeks = days.groupby(calendar.weeks(days.index)).agg({"variance": "mean", "close": "last"})

@@ -5,6 +5,8 @@ Days are arrays of `datetime64`, and times of day are seconds on the market's ow
 
 import difflib
 import hashlib
+import pickle
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -140,7 +142,17 @@ class Calendar:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without what is cached, and so that a worker need not work out the holidays again."""
-        return Calendar, tuple(getattr(self, name) for name in self.__dataclass_fields__)
+        return _from_bytes, (self._as_bytes,)
+
+    @cached_property
+    def _as_bytes(self) -> bytes:
+        fields = [getattr(self, name) for name in self.__dataclass_fields__]
+        return zlib.compress(pickle.dumps(fields), 1)
+
+
+@cache
+def _from_bytes(content: bytes) -> Calendar:
+    return Calendar(*pickle.loads(zlib.decompress(content)))
 
 
 WEEKDAYS = Calendar("weekdays", 252, _WEEKDAY < 5, _WEEKDAY < 5)

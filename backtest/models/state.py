@@ -88,7 +88,8 @@ class Chain:
         numbers = {
             f.name: np.asarray(quotes[f.name], float) for f in fields(cls) if f.name != "put"
         }
-        return cls(put=np.asarray(quotes["kind"] == "put"), **numbers)
+        put = quotes["put"] if "put" in quotes else quotes["kind"] == "put"
+        return cls(put=np.asarray(put), **numbers)
 
     def take(self, rows: "Ints | Bools | slice") -> "Chain":
         return Chain(**{name: column[rows].copy() for name, column in vars(self).items()})

@@ -1,6 +1,5 @@
 """Fan the paper's experiments out on a cluster, and write their tables and plots."""
 
-import operator
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -20,7 +19,7 @@ from backtest.store.disk import replacing
 from backtest.store.location import Location, reaching
 from backtest.study.index_estimates import estimate
 from backtest.study.settings.clusters import Cluster
-from cluster.fan_out import Job, fan_out
+from cluster.dispatch import Job, cause_of, fan_out
 from cluster.progress import Progress
 from cluster.workers import Workers
 
@@ -92,20 +91,17 @@ def _claim(out: Path, opening: str, estimates: str, overwrite: bool) -> None:
 
 def _run(workers: Workers, work: Mapping[str, Sequence[Callable[[], Any]]]) -> dict[str, list[Any]]:
     jobs = [
-        Job(kind, f"{kind} {n}", operator.call, task)
+        Job(kind=kind, name=f"{kind} {n}", function=task)
         for kind, group in work.items()
         for n, task in enumerate(group)
     ]
-    done = {}
     with Progress() as progress:
-        bar = progress.bar("Experiments", len(jobs), "tasks")
-        for outcomes in fan_out(workers, jobs):
-            for outcome in outcomes:
-                if outcome.error:
-                    raise RunStopped(f"The task {outcome.name} failed: {outcome.error}")
-                done[outcome.name] = outcome.result
-            bar.advance(len(outcomes))
-    return {kind: [done[job.name] for job in jobs if job.kind == kind] for kind in work}
+        progress.move("Experiments", "tasks", total=len(jobs))
+        for job in fan_out(workers, jobs):
+            if job.error:
+                raise RunStopped(f"The task {job.name} failed: {cause_of(job.error)}")
+            progress.move("Experiments", "tasks", done=1)
+    return {kind: [job.result for job in jobs if job.kind == kind] for kind in work}
 
 
 def _markdown(table: pd.DataFrame) -> str:

@@ -9,8 +9,8 @@ from backtest.bands import bands_in
 from backtest.messages import counted
 from backtest.plots.picks import central, chain_on, out_of_the_money, volatility_of
 from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure, time_left
-from backtest.store.folder import Day, overview_of
-from backtest.store.subsets import Results, as_run
+from backtest.results.run import Day, overview_of
+from backtest.results.subsets import Results, as_run
 from backtest.variables import covers
 
 _SMILE_CEILING = 3  # times the median volatility, above which a smile is not drawn

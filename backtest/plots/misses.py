@@ -18,8 +18,8 @@ from backtest.bands.declaration import Band
 from backtest.errors import InputError
 from backtest.plots.picks import out_of_the_money, priced_dates, volatility_of
 from backtest.plots.style import GREEN, GREY, ORANGE, finish, new_figure, time_left
-from backtest.store.folder import Run, dated_results, nearest, overview_of
-from backtest.store.subsets import Results, as_run
+from backtest.results.run import Run, dated_results, nearest, overview_of
+from backtest.results.subsets import Results, as_run
 
 _ABOVE: dict[str, Any] = {"label": "ask above the band", "color": ORANGE}
 _BELOW: dict[str, Any] = {"label": "bid below the band", "color": GREEN}

@@ -16,8 +16,8 @@ from backtest.models.rows import model_in, uncertainty_in
 from backtest.plots.picks import central, date_number, priced_dates
 from backtest.plots.style import BLUE, GREY, ORANGE, finish, new_figure
 from backtest.pricing.bounds import bounds
-from backtest.store.folder import Day, dated_results, overview_of
-from backtest.store.subsets import Results, as_run
+from backtest.results.run import Day, dated_results, overview_of
+from backtest.results.subsets import Results, as_run
 
 _ELLIPSES, _SAMPLE_PATHS = 4, 5
 _UNITS = {

@@ -9,7 +9,7 @@ from backtest.analysis.volatilities import SMILE_COLUMNS, resolved_volatilities
 from backtest.arrays import Ints
 from backtest.blocks import day_names
 from backtest.errors import InputError
-from backtest.store.folder import Day, Run, dated_results, nearest, overview_of
+from backtest.results.run import Day, Run, dated_results, nearest, overview_of
 from backtest.variables import Status
 
 

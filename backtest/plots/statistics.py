@@ -7,8 +7,8 @@ from backtest.analysis.groups import spelt_out
 from backtest.bands import BANDS, judged_bands
 from backtest.errors import InputError
 from backtest.plots.style import GREY, finish, new_figure
-from backtest.store.folder import overview_of
-from backtest.store.subsets import Results, as_run
+from backtest.results.run import overview_of
+from backtest.results.subsets import Results, as_run
 
 
 def coverage_map(run: Results) -> Figure:

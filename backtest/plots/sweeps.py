@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from backtest.bands import BANDS
 from backtest.errors import InputError
 from backtest.plots.style import BLUE, GREY, finish, new_figure
-from backtest.store.sweep_folder import Sweep, open_sweep
+from backtest.results.sweep import Sweep, open_sweep
 
 _NEAR = np.array([0.04, 0.09])  # of the points' extent, across and up
 

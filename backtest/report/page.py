@@ -24,9 +24,10 @@ from backtest.report.text_tables import (
 )
 from backtest.report.verdict import verdict
 from backtest.report.worst_table import worst_table
-from backtest.store.coverage_store import scores_mids
-from backtest.store.folder import Run, dated_results, overview_of
+from backtest.results.run import Run, dated_results, overview_of
 from backtest.store.location import Location
+from backtest.store.manifest import Manifest
+from backtest.store.statistics import scores_mids
 
 _GROUPINGS = {
     "year": "Year",
@@ -38,7 +39,7 @@ _GROUPINGS = {
 _MOST_ROWS = 40  # of contracts, failures or files
 
 
-def page(run: Run, manifest: dict[str, Any]) -> str:
+def page(run: Run, manifest: Manifest) -> str:
     coverage, first = overview_of(run).coverage, overview_of(run).dates
     bands = [BANDS[name] for name in coverage["band"].values]
     dates, done = first["date"].to_numpy().astype("datetime64[D]"), int(first["price"].count())

@@ -5,7 +5,7 @@ from urllib.parse import quote
 from backtest import plots
 from backtest.report.rendering import picture, render
 from backtest.report.variant_ranks import standings, variants_warnings
-from backtest.store.sweep_folder import Sweep, listing_in
+from backtest.results.sweep import Sweep, listing_in
 
 
 def sweep_page(sweep: Sweep) -> str:

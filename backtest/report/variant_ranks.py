@@ -16,7 +16,7 @@ from backtest.errors import InputError
 from backtest.messages import counted
 from backtest.report.phrases import TOO_FEW, interval_text, outcome, p_clause, p_text, signed
 from backtest.report.text_tables import TextTable
-from backtest.store.sweep_folder import Sweep
+from backtest.results.sweep import Sweep
 
 
 class Standing(NamedTuple):

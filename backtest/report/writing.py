@@ -1,9 +1,9 @@
 """Write a run's or a sweep's report into its folder."""
 
-from backtest.store.folder import Run
+from backtest.results.run import Run
+from backtest.results.sweep import Sweep
 from backtest.store.location import Location, reaching
-from backtest.store.manifest import REPORT, read_manifest
-from backtest.store.sweep_folder import Sweep
+from backtest.store.manifest import REPORT, Manifest
 
 
 def write_report(run: Run, folder: Location | None = None) -> Location:
@@ -12,7 +12,7 @@ def write_report(run: Run, folder: Location | None = None) -> Location:
 
     folder = folder or Location(run.folder)
     with reaching(folder):
-        (folder / REPORT).write(page(run, read_manifest(folder)).encode("utf-8", "replace"))
+        (folder / REPORT).write(page(run, Manifest.read(folder)).encode("utf-8", "replace"))
     return folder / REPORT
 
 

@@ -1,1 +1,1 @@
-"""The run folder: where it is, who may write to it, and what it holds in each format."""
+"""The bytes of a run folder: where it is, who may write to it, and its files in each format."""

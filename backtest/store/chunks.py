@@ -7,19 +7,20 @@ twentieth of zarr's cost for each. Columns are raw here: dates are days since 19
 
 import json
 from collections.abc import Mapping, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numcodecs import VLenUTF8, Zstd
 from numpy.typing import NDArray
 
-from backtest.store.location import Location, for_each
+from backtest.store.location import Location
 from backtest.variables import LABELS, Variable
 
 CHUNK_ROWS = 16_384
 _DATES = ("date", "expiry")
 _KINDS = np.array(["", "call", "put"], object)
+_KIND_BYTES = ((b"\4\0\0\0call", b"C"), (b"\3\0\0\0put", b"P"), (b"\0\0\0\0", b"-"))
 _TYPES = {"date": "int32", "expiry": "int32", "kind": "int8", "status": "int8"}
 _ZSTD = Zstd(level=-1)  # entropy coding would save a twentieth of the size, at six times the cost
 _NAN = "AAAAAAAA+H8="  # as xarray writes a fill value
@@ -76,12 +77,6 @@ def read_chunk(store: Location, name: str, number: int) -> NDArray[Any]:
     return read_rows(store, name, slice(number * CHUNK_ROWS, (number + 1) * CHUNK_ROWS))
 
 
-def read_many_rows(store: Location, name: str, count: int) -> NDArray[Any]:
-    """Like `read_rows` from the first, but on S3 several chunks at a time."""
-    parts = for_each(store, partial(read_chunk, store, name), chunks_of(slice(0, count)))
-    return np.concatenate([blank(name, 0), *parts])[:count]
-
-
 def _decode(content: bytes, name: str, out: NDArray[Any]) -> None:
     if not content:
         raise ValueError("the chunk is missing")
@@ -98,16 +93,24 @@ def _kind_codes(content: bytes) -> NDArray[np.int8]:
     It holds the number of rows, and then each row's length and text. The numbers take four bytes.
     """
     rows = bytes(_ZSTD.decode(content))[4:]
-    for stored, code in ((b"\4\0\0\0call", b"c"), (b"\3\0\0\0put", b"p"), (b"\0\0\0\0", b"-")):
+    for stored, code in _KIND_BYTES:
         rows = rows.replace(stored, code)
-    if len(rows) != CHUNK_ROWS or rows.strip(b"-cp"):
+    if len(rows) != CHUNK_ROWS or rows.strip(b"-CP"):
         raise ValueError("the chunk does not hold kinds")
-    return np.frombuffer(rows.translate(bytes.maketrans(b"-cp", b"\0\1\2")), np.int8)
+    return np.frombuffer(rows.translate(bytes.maketrans(b"-CP", b"\0\1\2")), np.int8)
 
 
 def write_chunk(store: Location, name: str, number: int, values: NDArray[Any]) -> None:
-    content = encoded(_KINDS[values] if name == "kind" else values)
+    content = _encoded_kinds(values) if name == "kind" else encoded(values)
     (store / chunk_name(name, number)).unsynced.write(content)
+
+
+def _encoded_kinds(codes: NDArray[np.int8]) -> bytes:
+    """The inverse of `_kind_codes`."""
+    rows = codes.tobytes().translate(bytes.maketrans(b"\0\1\2", b"-CP"))
+    for stored, code in _KIND_BYTES:
+        rows = rows.replace(code, stored)
+    return bytes(_ZSTD.encode(codes.size.to_bytes(4, "little") + rows))
 
 
 def encoded(values: NDArray[Any]) -> bytes:

@@ -48,7 +48,7 @@ def replacing(
     """
     draft = draft_name(file)
     try:
-        with _new_file(draft) as opened:
+        with _new_file(draft, confirm) as opened:
             yield opened
             if synced:
                 opened.flush()
@@ -130,11 +130,12 @@ def _remove_rivals(file: Path, mine: Path) -> None:
                     raise
 
 
-def _new_file(name: str) -> BinaryIO:
+def _new_file(name: str, confirm: Callable[[], None] = lambda: None) -> BinaryIO:
     """Its folder is made if it is missing, which is rare."""
     try:
         return open(name, "wb")
     except FileNotFoundError:
+        confirm()
         os.makedirs(os.path.dirname(name), exist_ok=True)
         return open(name, "wb")
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from backtest.blocks import quarter_of
 from backtest.store import chunks
 from backtest.store.location import Location, for_each
 
@@ -34,15 +35,11 @@ class Ledger:
         self._unsaved: set[tuple[str, str]] = set()
         self._stamps: dict[str, tuple[int, object]] = {}  # of the files that were read
 
-    @classmethod
-    def read(cls, store: Location, groups: Groups) -> "Ledger":
-        """A file that is damaged counts as missing."""
-        ledger = cls(groups)
-        ledger.follow(store)
-        return ledger
-
     def follow(self, store: Location) -> bool:
-        """Read the files that have changed since the last call, and say whether any had."""
+        """Read the files that have changed since the last call, and say whether any had.
+
+        A file that is damaged counts as missing.
+        """
         folder = store / _FOLDER
         stamps = {k: v for k, v in folder.stamps().items() if k.endswith(".json") and "/" in k}
         names = [name for name, stamp in stamps.items() if stamp != self._stamps.get(name)]
@@ -62,26 +59,35 @@ class Ledger:
         held = [column for column in columns if self.checksums[column].pop(date, None) is not None]
         self._changed(date, held)
 
-    def remove(self, date: str) -> None:
-        self.forget(date, list(self.checksums))
-        self._changed(date, ["date"])  # its page lists the rows, also of a date without checksums
-        del self.rows[date]
+    def remove_after(self, last_date: str) -> None:
+        for date in set(self.rows).union(*self.checksums.values()):
+            if date > last_date:
+                self.forget(date, list(self.checksums))
+                if self.rows.pop(date, None):
+                    self._changed(date, ["date"])  # its page lists the rows
 
     def has(self, date: str, columns: Iterable[str]) -> bool:
         return all(date in self.checksums[column] for column in columns)
+
+    def of(self, date: str, columns: Iterable[str]) -> dict[str, int]:
+        """The checksums of those of the `columns` that the date has."""
+        return {k: self.checksums[k][date] for k in columns if date in self.checksums[k]}
 
     def save(self, store: Location) -> None:
         if not self._unsaved:
             return
         dates: dict[str, list[str]] = {quarter: [] for _, quarter in self._unsaved}
         for date in self.rows:
-            if (quarter := _quarter(date)) in dates:
+            if (quarter := quarter_of(date)) in dates:
                 dates[quarter].append(date)
 
         def write(page: tuple[str, str]) -> None:
             group, quarter = page
-            content = json.dumps(self._page(group, sorted(dates[quarter]))).encode()
-            (store / f"{_FOLDER}/{group}/{quarter}.json").unsynced.write(content)
+            file = store / f"{_FOLDER}/{group}/{quarter}.json"
+            if dates[quarter]:
+                file.unsynced.write(json.dumps(self._page(group, sorted(dates[quarter]))).encode())
+            else:
+                file.remove_file()
 
         for_each(store, write, sorted(self._unsaved))
         self._unsaved.clear()
@@ -95,7 +101,7 @@ class Ledger:
         changed = set(columns)
         for group, members in self.groups.items():
             if changed.intersection(members):
-                self._unsaved.add((group, _quarter(date)))
+                self._unsaved.add((group, quarter_of(date)))
 
     def _page(self, group: str, dates: list[str]) -> dict[str, Any]:
         page: dict[str, Any] = {"dates": dates}
@@ -118,7 +124,3 @@ class Ledger:
                     known.pop(date, None)
                 else:
                     known[date] = value
-
-
-def _quarter(date: str) -> str:
-    return f"{date[:4]}Q{(int(date[5:7]) + 2) // 3}"

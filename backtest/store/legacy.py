@@ -1,8 +1,7 @@
 """The formats 1 and 2. They have the arrays of format 3, but checksums by row in place of a ledger.
 
-Such a folder is opened by making its ledger in memory. It is migrated by saving that ledger and
-then `run.json`, so up to that one write it is a whole folder of its old format, and after it a
-whole one of the new. The lists of columns here describe released files, and never change.
+Such a folder is opened by making its ledger in memory. No run continues it. The lists of columns
+here describe released files, and never change.
 """
 
 import json
@@ -15,12 +14,12 @@ import numpy as np
 from backtest.arrays import Bools, Columns
 from backtest.blocks import day_names, first_rows, split
 from backtest.store import chunks
-from backtest.store.ledger import Ledger, checksum
+from backtest.store.ledger import Groups, Ledger, checksum
 from backtest.store.location import Location
 from backtest.store.row_checksums import row_checksums
 from backtest.variables import Status
 
-CHECKSUM_ARRAYS = ("input_checksum", "output_checksum", "adapted_checksum")
+_CHECKSUM_ARRAYS = ("input_checksum", "output_checksum", "adapted_checksum")
 _ENDS = ["lower", "upper", "formula_lower", "formula_upper"]
 _QUOTES = ["date", "expiry", "kind", "strike", "morning", "maturity", "spot", "variance", "rate"]
 _QUOTES += ["dividend", "bid", "ask"]
@@ -47,7 +46,7 @@ def row_groups(attrs: Mapping[str, Any]) -> dict[str, list[str]]:
     groups = (
         [inputs, _OUTPUTS + further, _ADAPTED] if attrs["adapt"] else [inputs, _OUTPUTS + further]
     )
-    return dict(zip(CHECKSUM_ARRAYS, groups, strict=False))
+    return dict(zip(_CHECKSUM_ARRAYS, groups, strict=False))
 
 
 def complete(manifest: dict[str, Any], store: Location) -> None:
@@ -62,14 +61,13 @@ def complete(manifest: dict[str, Any], store: Location) -> None:
     parameters = [name for name in inputs if name not in _QUOTES + _NAIVE]
     groups = {"quotes": _QUOTES, "parameters": parameters, "bounds": outputs, "naive": _NAIVE}
     manifest["groups"] = groups | ({"adapted": _ADAPTED} if adapted else {})
-    manifest["quotes"] = _size(store, [*inputs, *outputs, *CHECKSUM_ARRAYS])
-    manifest["migrated_from"] = manifest["format_version"]
+    manifest["quotes"] = _size(store, [*inputs, *outputs, *_CHECKSUM_ARRAYS])
 
 
-def ledger_of(store: Location, manifest: dict[str, Any]) -> Ledger:
+def ledger_of(store: Location, listed: Groups, attrs: Mapping[str, Any], size: int) -> Ledger:
     """It has checksums for just those dates and columns whose rows match their own."""
-    ledger, groups = Ledger(manifest["groups"]), row_groups(manifest["attributes"])
-    days = chunks.read_rows(store, "date", slice(0, manifest["quotes"]))
+    ledger, groups = Ledger(listed), row_groups(attrs)
+    days = chunks.read_rows(store, "date", slice(0, size))
     offsets = np.r_[first_rows(days), days.size].tolist()
     names = ["status", *groups, *(name for columns in groups.values() for name in columns)]
     for block in split(np.diff(offsets).tolist()):

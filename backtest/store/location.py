@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from backtest.errors import InputError, RunStopped, is_full_disk
 from backtest.store import disk, s3
-from backtest.store.disk import DRAFT
+from backtest.store.disk import is_draft
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -63,6 +63,10 @@ class Location:
         at = self.address
         return Location(at / name if isinstance(at, Path) else f"{at}/{name}", self.guard)
 
+    def with_ending(self, ending: str) -> "Location":
+        text = f"{self.address}{ending}"
+        return Location(Path(text) if self.is_local else text, self.guard)
+
     @property
     def is_local(self) -> bool:
         return isinstance(self.address, Path)
@@ -79,9 +83,9 @@ class Location:
 
     def write(self, content: bytes) -> None:
         if isinstance(self.address, Path):
-            disk.write(self.address, content, self._confirm, self.is_synced)
+            disk.write(self.address, content, self.confirm, self.is_synced)
         else:
-            s3.write(self.address, content, self._confirm)
+            s3.write(self.address, content, self.confirm)
 
     def swap(self, old: bytes | None, new: bytes | None) -> bool:
         """Change the file only if it holds `old`, and say whether it did. None is no file.
@@ -95,11 +99,18 @@ class Location:
     def remove(self) -> None:
         """A file, or a folder of files."""
         if isinstance(self.address, Path):
-            self._confirm()
+            self.confirm()
             disk.remove(self.address)
         else:
             urls = [str(self / name if name else self) for name in self.files()]
-            for_each(self, lambda url: s3.remove(url, self._confirm), urls)
+            for_each(self, lambda url: s3.remove(url, self.confirm), urls)
+
+    def remove_file(self) -> None:
+        """Like `remove`, but on S3 it needs no listing."""
+        if isinstance(self.address, Path):
+            self.remove()
+        else:
+            s3.remove(self.address, self.confirm)
 
     def exists(self) -> bool:
         return self.address.exists() if isinstance(self.address, Path) else s3.exists(self.address)
@@ -118,7 +129,8 @@ class Location:
             return disk.clock(self.address)
         return s3.clock(self.address)
 
-    def _confirm(self) -> None:
+    def confirm(self) -> None:
+        """Raise, unless the folder may still be changed."""
         if self.guard:
             self.guard.confirm()
 
@@ -147,8 +159,12 @@ def publish_files(files: Mapping[str, bytes], store: Location) -> None:
     for_each(store, update, [name for name in files if name.endswith("/zarr.json")])
     for_each(store, update, [name for name in files if name == "zarr.json"])
     for name in present:
-        if name.endswith(DRAFT):  # its writer was killed
+        if is_draft(name) and name.rsplit(".", 2)[0] in files:  # its writer was killed
             (store / name).remove()
+
+
+def is_io_error(error: BaseException) -> bool:
+    return isinstance(error, OSError) or "botocore" in type(error).__module__
 
 
 @contextmanager
@@ -161,7 +177,7 @@ def reaching(folder: Location) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if not (isinstance(error, OSError) or "botocore" in type(error).__module__):
+        if not is_io_error(error):
             raise
         remedy = (
             "Check that it can be written to, and that its disk has room."

@@ -8,16 +8,18 @@ asleep or cut off finds out before it writes.
 
 import threading
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 from warnings import warn
 
 from backtest.errors import BacktestWarning, InputError, RunStopped
 from backtest.store import s3
 from backtest.store.disk import draft_name, is_draft
-from backtest.store.location import Location
+from backtest.store.location import Location, reaching
 from backtest.store.lock_record import LAPSE_SECONDS, Holder
 
 LOCK = "run.lock"
@@ -64,13 +66,19 @@ class Lock:
     def __init__(self, folder: Location) -> None:
         self.folder = Location(folder.address, guard=self)
         self._file, self._mine = Location(folder.address) / LOCK, Holder.of_this_process()
-        self.permit = Permit(Location(folder.address), self._mine.token)
         self._ahead = folder.clock() - time.time()  # machines' own clocks may disagree
         self._looked, self._is_lost = 0.0, False
         self._one_thread = threading.RLock()
+        self.permit = Permit(Location(folder.address), self._mine.token)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Permit, (self.permit.folder, self.permit.token)
+
+    def revoke_permits(self) -> None:
+        """No task that has been sent so far can write any more."""
+        with self._one_thread:
+            self._stamp(self._own_content(), uuid.uuid4().hex)
+            self.permit = replace(self.permit, token=self._mine.token)
 
     def confirm(self) -> None:
         with self._one_thread:
@@ -115,8 +123,8 @@ class Lock:
             self._file.swap(self._own_content(), None)
         self._is_lost = True
 
-    def _stamp(self, old: bytes | None) -> bool:
-        renewed = replace(self._mine, renewed=self._now())
+    def _stamp(self, old: bytes | None, token: str = "") -> bool:
+        renewed = replace(self._mine, renewed=self._now(), token=token or self._mine.token)
         if is_done := self._file.swap(old, bytes(renewed)):
             self._mine = renewed
         return is_done
@@ -141,6 +149,20 @@ class Lock:
 
 @contextmanager
 def locked(folder: Location) -> Iterator[Lock]:
+    """A fault of the folder is then `RunStopped`. A new folder that stays empty is removed."""
+    with reaching(folder):
+        new = folder.address if isinstance(folder.address, Path) and not folder.exists() else None
+        try:
+            with _renewed(folder) as lock, reaching(lock.folder):
+                yield lock
+        finally:
+            if new:
+                with suppress(OSError):  # it is not empty
+                    new.rmdir()
+
+
+@contextmanager
+def _renewed(folder: Location) -> Iterator[Lock]:
     lock, released = Lock(folder), threading.Event()
     if not (folder.is_local or s3.heeds_conditions(str(folder))):
         warn(

@@ -16,8 +16,6 @@ LAPSE_SECONDS = 60
 
 @dataclass(frozen=True)
 class Holder:
-    """Earlier releases read exactly these fields, and take any other lock for a dead one."""
-
     host: str  # its name, and after a space which set of process numbers it has
     pid: int
     started: float
@@ -48,8 +46,8 @@ class Holder:
         return (now or time.time()) - self.renewed < LAPSE_SECONDS and not self._has_ended()
 
     def _has_ended(self) -> bool:
-        """Only its own host can tell. Earlier releases gave just the host's name."""
-        if self.host not in (_this_host(), socket.gethostname()):
+        """Only its own host can tell."""
+        if self.host != _this_host():
             return False
         try:
             return bool(psutil.Process(self.pid).status() == psutil.STATUS_ZOMBIE)

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask.array
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -21,7 +20,7 @@ from backtest.arrays import Record
 from backtest.engines.interface import PathShape
 from backtest.models.state import minutes
 from backtest.store.datasets import lasting_chunks, open_dataset, publish
-from backtest.store.location import REPAIR, Damaged, Location
+from backtest.store.location import REPAIR, UNREADABLE, Damaged, Location
 from backtest.variables import LABELS, SIMULATED, Variable
 
 PATHS = "paths.zarr"
@@ -61,6 +60,8 @@ Slots = dict[tuple[str, int], PathSlot]  # by date and minutes to settlement
 
 def path_layout(horizons: pd.DataFrame, shape: PathShape) -> xr.Dataset:
     """The store for a table with a row for each date and maturity, before any path is in it."""
+    import dask.array
+
     tenor = horizons.groupby("date").cumcount().rename("tenor")
     axes = horizons[["date", "expiry", "maturity"]].set_index(["date", tenor]).to_xarray()
     step = xr.DataArray(np.arange(shape.steps + 1), dims="step")
@@ -88,6 +89,10 @@ def publish_layout(layout: xr.Dataset, store: Location, attrs: dict[str, object]
         if axis.size
     }
     publish(layout.assign_attrs(attrs), store, encoding)
+    wanted = {slot.file(str(name)) for slot in slots(layout, store).values() for name in layout}
+    for name in store.files().keys() - wanted:
+        if name.partition("/c/")[0] in SIMULATED and name.endswith("/0/0"):  # of corrected data
+            (store / name).remove_file()
 
 
 def read_layout(store: Location) -> xr.Dataset:
@@ -104,6 +109,8 @@ def read_layout(store: Location) -> xr.Dataset:
 
 def with_paths(layout: xr.Dataset, store: Location, done: Collection[str]) -> xr.Dataset:
     """As dask arrays. A chunk of a date that is `done` is read or raises: it is never NaN."""
+    import dask.array
+
     is_done = np.full((layout.sizes["date"], layout.sizes["tenor"]), False)
     for (date, _), slot in slots(layout, store).items():
         is_done[slot.position] = date in done
@@ -144,6 +151,13 @@ def slots(layout: xr.Dataset, store: Location) -> Slots:
         (dates[n], int(minutes(maturities[n, tenor]))): PathSlot(store, (n, tenor), shape)
         for n, tenor in np.argwhere(~np.isnan(maturities)).tolist()
     }
+
+
+def stored_slots(store: Location) -> Slots:
+    try:
+        return slots(read_layout(store), store)
+    except UNREADABLE:
+        return {}
 
 
 def chunk_bytes(layout: xr.Dataset) -> int:

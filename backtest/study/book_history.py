@@ -1,8 +1,9 @@
-"""Value a file of positions on every date of a run: a task a date, saved as it arrives."""
+"""Value a file of positions on every date of a run: one more graph, with a task a date."""
 
-import itertools
-from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from backtest.arrays import Columns
 from backtest.books.dated_tasks import DatedTasks, book_figures
@@ -10,18 +11,28 @@ from backtest.books.one_date import ValueTask
 from backtest.books.whole_history import BookHistory
 from backtest.market.reading import Reading
 from backtest.messages import counted
-from backtest.store import history_folder
-from backtest.store.cache import Cache, digest, pack
-from backtest.store.folder import Run, as_source
+from backtest.results.run import Run, as_source
+from backtest.store import history as history_folder
 from backtest.store.location import Location
+from backtest.store.lock import locked
+from backtest.store.parts import Cache, Output
+from backtest.study.runner import Graph, Runner, next_round, repairing
 from backtest.study.settings.clusters import Cluster
-from backtest.study.single_run import holding
+from backtest.study.task import Stage, Task
+from backtest.study.workers import WorkersOnDemand
 from backtest.variables import MARKET
-from cluster.fan_out import Job, fan_out
+from cluster.dispatch import cause_of
 from cluster.progress import Progress, say
-from cluster.workers import Workers
 
 _DECISIVE = ("book", "kind", "strike", "quantity", *MARKET)  # of a leg, for its book's figures
+
+
+def value(task: ValueTask) -> Output:
+    figures = {k: np.array(v.tolist()).tolist() for k, v in book_figures(task).items()}
+    return Output(figures, is_flawed=any(figures["failure"]))
+
+
+VALUE = Stage("Value", "value", value, version=1, is_heavy=True, unit="dates")
 
 
 def value_history(
@@ -34,23 +45,38 @@ def value_history(
     overwrite: bool = False,
 ) -> BookHistory:
     """A date is valued again only if its legs, its market or its parameters have changed."""
-    from backtest.report.book_page import book_page  # it imports matplotlib
-
     history_folder.refuse_foreign(out)
     tasks = DatedTasks(as_source(run), positions, confidence)
-    with holding(out) as lock:
-        origin = history_folder.origin_of(run, file)
+    origin = history_folder.origin_of(run.folder, run.results, file)
+    return repairing(partial(_history, tasks, origin, out, cluster, overwrite))
+
+
+def _history(
+    tasks: DatedTasks,
+    origin: dict[str, str],
+    out: Location,
+    cluster: Cluster,
+    overwrite: bool,
+    searches: bool,
+) -> BookHistory:
+    from backtest.report.book_page import book_page  # it imports matplotlib
+
+    with locked(out) as lock:
         history_folder.refuse_another(out, origin, overwrite)
         if history_folder.keep_first_format(lock.folder):
             say(f"The history of an earlier release is kept as history-format-1.* in {out}.")
         history_folder.begin(lock.folder, origin | {"confidence": tasks.confidence})
-        saved = _SavedDates(Cache(lock.folder), tasks)
-        held, left = counted(len(tasks.dates), "date"), counted(saved.left, "date")
-        say(f"Positions are held on {held}; {left} to do.")
-        if saved.left:
-            with cluster.checked_workers(preload=[book_figures.__module__]) as workers:
-                saved.complete(workers)
-        table = tasks.table(saved.figures)
+        cache = Cache(lock.folder, searches)
+        with WorkersOnDemand(cluster, out) as workers, Progress() as progress:
+            runner = Runner(workers)
+            figures, failures = runner.run(_figures(Graph(runner, cache, progress), tasks))
+        table = tasks.table(figures)
+        warnings = list(tasks.warnings)
+        if rows := int(table["inaccurate"].sum()):
+            warnings.append(
+                f"In {rows:,} of the table's rows the numerical error is above the PDE solver's "
+                "tolerance. See the columns inaccurate, lower_se and upper_se."
+            )
         history = BookHistory(
             run=origin["run"],
             positions=origin["positions"],
@@ -58,56 +84,37 @@ def value_history(
             confidence=tasks.confidence,
             look_ahead=bool(tasks.attrs["look_ahead"]),
             table=table,
-            failures=dict(sorted(saved.failures.items())),
+            failures=failures,
             notes=tasks.notes,
-            warnings=[*tasks.warnings, *_inaccuracy(int(table["inaccurate"].sum()))],
+            warnings=warnings,
         )
         history_folder.write_table(lock.folder, table)
         (lock.folder / history_folder.PAGE).write(book_page(history).encode("utf-8", "replace"))
-        saved.cache.keep_only()
+        cache.remove_unused()
     return history
 
 
-class _SavedDates:
-    def __init__(self, cache: Cache, tasks: DatedTasks) -> None:
-        self.cache, self._tasks = cache, tasks
-        self._keys = {date: _key(task) for date, task in tasks}
-        entries = ((date, cache.get(key)) for date, key in self._keys.items())
-        self.figures: dict[str, Columns] = {date: e.arrays() for date, e in entries if e}
-        self.failures: dict[str, str] = {}
-
-    @property
-    def left(self) -> int:
-        return len(self._keys) - len(self.figures)
-
-    def complete(self, workers: Workers) -> None:
-        """The first date runs alone, so that one worker compiles the kernels for all."""
-        jobs = (
-            Job("value", date, book_figures, task)
-            for date, task in self._tasks
-            if date not in self.figures
-        )
-        with Progress() as progress:
-            bar = progress.bar("Value", self.left, "dates")
-            for outcomes in itertools.chain(fan_out(workers, [next(jobs)]), fan_out(workers, jobs)):
-                for outcome in outcomes:
-                    if not outcome.error:
-                        self.figures[outcome.name] = outcome.result
-                    if cause := outcome.error or " ".join(filter(None, outcome.result["failure"])):
-                        self.failures[outcome.name] = cause
-                    else:
-                        self.cache.put(self._keys[outcome.name], pack(outcome.result))
-                bar.advance(len(outcomes))
+async def _figures(graph: Graph, tasks: DatedTasks) -> tuple[dict[str, Columns], dict[str, str]]:
+    """Each date's figures, and the causes of failure. The legs of few dates are held at a time."""
+    keys = {date: VALUE.key(*_decisive(task)) for date, task in tasks}
+    left = sum(not graph.cache.has(key) for key in keys.values())
+    say(f"Positions are held on {counted(len(keys), 'date')}; {counted(left, 'date')} to do.")
+    graph.runner.expect(left)
+    by_date, is_first = dict[str, Task](), True
+    for date, task in tasks:
+        added = by_date[date] = graph.task(VALUE, date, keys[date], task)
+        graph.start(added)
+        while not added.is_done and (is_first or graph.runner.dispatcher.is_full):
+            await next_round()  # the first runs alone, so that one worker compiles for all
+        is_first &= added.place is None
+    await graph.ended(*by_date.values())
+    summaries = {date: t.value.summary for date, t in by_date.items() if not t.has_failed}
+    figures = {date: {k: np.array(v) for k, v in each.items()} for date, each in summaries.items()}
+    failures = {date: " ".join(filter(None, found["failure"])) for date, found in figures.items()}
+    failures |= {date: cause_of(t.error) for date, t in by_date.items() if t.error}
+    return figures, {date: cause for date, cause in sorted(failures.items()) if cause}
 
 
-def _key(task: ValueTask) -> str:
+def _decisive(task: ValueTask) -> tuple[object, ...]:
     legs = {name: task.legs[name].tolist() for name in _DECISIVE}
-    return "value/" + digest(task.estimates, task.chi, task.confidence, legs)
-
-
-def _inaccuracy(rows: int) -> Iterator[str]:
-    if rows:
-        yield (
-            f"In {rows:,} of the table's rows the numerical error is above the PDE solver's "
-            "tolerance. See the columns inaccurate, lower_se and upper_se."
-        )
+    return task.estimates, task.chi, task.confidence, legs

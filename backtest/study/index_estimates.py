@@ -11,6 +11,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
+from backtest.blocks import day_names
 from backtest.errors import BacktestWarning, InputError, NoEstimate, calendar_day, choice, whole
 from backtest.estimation.from_index import MAX_WEEKS, MIN_WEEKS, Estimate, fit, with_jumps
 from backtest.estimation.jumps import closes_without_jumps, fit_jumps, without_jumps
@@ -20,7 +21,6 @@ from backtest.estimation.sampling import (
     Sampling,
     current_variance,
     current_variance_error,
-    last_week_end,
     sampled,
 )
 from backtest.market.calendars import Calendar, calendar_named
@@ -34,7 +34,7 @@ from backtest.models.uncertainty import Uncertainty
 from backtest.study.settings.loading import load_form
 from backtest.study.settings.sections import STALE_DAYS, ModelSection
 
-EstimatesByEnd = dict[pd.Timestamp, dict[str, object]]  # by the last day that they rest on
+EstimatesByEnd = dict[str, dict[str, object]]  # by the last day that they rest on, or "full"
 
 
 def estimate(
@@ -106,32 +106,33 @@ def measured(reading: Reading, form: IndexForm, *, has_jumps: bool) -> pd.DataFr
 
 
 def estimates_by_date(
-    keys: ModelSection,
-    index: pd.DataFrame,
-    quotes: pd.DataFrame,
-    calendar: Calendar,
-    made: EstimatesByEnd | None = None,
+    keys: ModelSection, made: EstimatesByEnd, quotes: pd.DataFrame, calendar: Calendar
 ) -> pd.DataFrame:
-    """A row for each date, from the index up to its `index_date`.
-
-    Where no estimate can be made, `problem` and `message` say why. `made` has the estimates that
-    are already made, and gains the new ones.
-    """
+    """A row for each date, from the index up to its `index_date`."""
     known = quotes.drop_duplicates("date").set_index("date")["index_date"]
     if model := keys.given():
         return pd.DataFrame(_row(model, Uncertainty(), False), index=known.index)
+    ends = estimate_ends(keys, day_names(known), calendar)
+    return pd.DataFrame([made[end] for end in ends], known.index)
 
-    has_jumps = keys.has_jumps
-    series = _series(index, keys.sampling, keys.likelihood, calendar, has_jumps=has_jumps)
+
+def estimate_ends(keys: ModelSection, days: list[str], calendar: Calendar) -> list[str]:
+    """For each day, the end of the last week that is complete at its close."""
+    if keys.window == "full":
+        return ["full"] * len(days)
+    return day_names(calendar.week_ends(calendar.weeks(np.array(days, "datetime64[D]") + 1) - 1))
+
+
+def estimates_at(
+    keys: ModelSection, index: pd.DataFrame, ends: list[str], calendar: Calendar
+) -> EstimatesByEnd:
+    """Where no estimate can be made, `problem` and `message` say why."""
+    series = _series(index, keys.sampling, keys.likelihood, calendar, has_jumps=keys.has_jumps)
     window = keys.window if isinstance(keys.window, int) else None
-    ends = {
-        date: index["date"].max() if keys.window == "full" else last_week_end(day, calendar)
-        for date, day in known.items()
-    }
-    rows, by_date = {} if made is None else made, index.set_index("date")
-    for end in sorted(set(ends.values())):
-        if end in rows:
-            continue
+    rows: EstimatesByEnd = {}
+    by_date = index.set_index("date")
+    for name in ends:
+        end = index["date"].max() if name == "full" else pd.Timestamp(name)
         sample, days = _window(series, end, window), _window(by_date, end, window)
         try:
             found = _fit(sample, days, keys.likelihood, keys.errors)
@@ -141,12 +142,12 @@ def estimates_by_date(
                 found = with_jumps(found, fit_jumps(days.reset_index(), calendar))
         except NoEstimate as error:
             message = f"No estimate can be made, even up to {end:%Y-%m-%d}. {error}"
-            rows[end] = {"problem": error.reason, "message": message}
+            rows[name] = {"problem": error.reason, "message": message}
         else:
             least = -found.model.kappa / found.model.sigma  # keeps kappa + sigma lambda >= 0
             model = replace(found.model, lambda_=max(keys.lambda_, least))
-            rows[end] = _row(model, found.uncertainty, found.on_boundary or keys.lambda_ < least)
-    return pd.DataFrame.from_dict({date: rows[end] for date, end in ends.items()}, orient="index")
+            rows[name] = _row(model, found.uncertainty, found.on_boundary or keys.lambda_ < least)
+    return rows
 
 
 def _series(

@@ -26,7 +26,7 @@ from backtest.models.state import Chain
 from backtest.study.inputs.one_chain import read_chain
 from backtest.study.settings.loading import load_study
 from backtest.study.settings.whole_study import Study
-from backtest.study.stages.fit import chains_to_fit
+from backtest.study.tasks.fit import chains_to_fit
 from backtest.threads import one_thread
 
 _File: TypeAlias = str | os.PathLike[str]

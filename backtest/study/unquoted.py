@@ -10,21 +10,24 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from backtest.arrays import Columns
-from backtest.bands.conformal import CONFORMAL
-from backtest.bands.declaration import LearningBlock
+from backtest.arrays import concatenated, taken
+from backtest.bands.conformal import CONFORMAL, READS, model_view
+from backtest.bands.earlier_quotes import with_earlier_quotes
 from backtest.errors import BacktestWarning, InputError, choice, number
 from backtest.formula.black_scholes import implied_volatilities
 from backtest.market.calendars import Calendar, recorded_calendar
+from backtest.market.trading_days import day_numbers
 from backtest.market.unquoted_terms import unquoted_terms
 from backtest.messages import counted
 from backtest.models.payoffs import Call, Put
 from backtest.models.state import MAX_MATURITY, Chain
 from backtest.pricing.bounds import bounds
-from backtest.store.folder import Day, Run, dated_results, nearest
+from backtest.results.run import Day, Run, dated_results, nearest
 from backtest.study.planning.selection import within_limits
 from backtest.study.relearning import Relearning
 from backtest.study.settings.sections import Select
+from backtest.study.tasks.clean import as_frame, as_table
+from backtest.study.tasks.learn import fitted_variances
 from backtest.threads import one_thread
 from backtest.variables import LABELS, MARKET, OUTPUTS, PRICE, Status, Variable, at_level
 
@@ -60,24 +63,37 @@ def conformal_band(
     calendar = recorded_calendar(run.results.attrs)
     contracts = _contracts(day, calendar, kind=kind, strike=strike, expiry=expiry, morning=morning)
 
-    again = Relearning(run, f"{day:%Y-%m-%d}")
+    today = f"{day:%Y-%m-%d}"
+    again = Relearning(run, today)
+    lesson, learnt, market = again.lesson, again.block_of(today), again.market(today, today)
     if run.results.attrs["source"] == "index":  # a calibrated study reads whole chains
-        _warn_of_unread(contracts, again.inputs.select)
+        _warn_of_unread(contracts, lesson.select)
+    start = int(market["date"].searchsorted(np.datetime64(today)))
+    quoted = as_frame(taken(market, slice(start, None)))
+    asked = contracts.assign(**unquoted_terms(contracts, quoted, calendar), in_limits=False)
+    asked = asked.assign(
+        bid=np.nan, ask=np.nan, basis=np.nan, known_before=quoted["known_before"][0]
+    )
+    variances = fitted_variances(run.fits["variance"].to_series()) if run.fits else None
     with one_thread():
-        block, memory = again.last_block(CONFORMAL)
-        quoted = block.market[block.market["date"] == day]
-        unknown = dict.fromkeys(("bid", "ask", "basis", "model_variance"), np.nan)
-        asked = contracts.assign(**unquoted_terms(contracts, quoted, calendar))
-        asked = asked.assign(**unknown, known_before=quoted["known_before"].iloc[0])
         priced = _priced(run, stored.iloc[0], asked)
-        assert CONFORMAL.learn
-        columns, _ = CONFORMAL.learn(_ending_with(block, asked, priced), memory)
+        block = lesson.block(
+            concatenated([taken(market, slice(start)), as_table(asked)]), learnt.surfaces
+        )
+        earlier = {
+            n: each for n, each in block.surfaces.items() if n < day_numbers(market["date"])[-1]
+        }
+        quotes = with_earlier_quotes(block.quotes, start, earlier, calendar)
+        block = block._replace(quotes=quotes | as_table(priced.filter(["kind", *READS])))
+        block.quotes.update(model_view(block, variances))
+        assert CONFORMAL.learner
+        columns = CONFORMAL.learner.apply(block, learnt.learnt.table(f"{CONFORMAL.name}-states"))
 
-    main, levels = block.levels[0], sorted(block.levels)
+    main, levels = lesson.levels[0], sorted(lesson.levels)
     variables = {}
     for name, about in _ENDS.items():
         names = [name if level == main else at_level(name, level) for level in levels]
-        ends = [columns[each][-len(asked) :] for each in names]
+        ends = [columns[each] for each in names]
         variables[name] = (("level", "quote"), ends, about.attributes)
     described = LABELS | MARKET | OUTPUTS
     labels, values = (
@@ -148,15 +164,3 @@ def _priced(run: Run, parameters: pd.Series, asked: pd.DataFrame) -> pd.DataFram
     priced = asked.assign(**parameters[parameters.index.difference(asked.columns)].to_dict())
     volatility = implied_volatilities(Chain.of(asked), price)
     return priced.assign(price=price, lower=lower, upper=upper, price_iv=volatility)
-
-
-def _ending_with(block: LearningBlock, asked: pd.DataFrame, priced: pd.DataFrame) -> LearningBlock:
-    """The block's earlier dates, and then the contracts in place of their date's quotes."""
-    market = block.market[block.market["date"] < asked["date"].iloc[0]]
-    earlier = block.selected < len(market)
-    results: Columns = {
-        name: np.concatenate([values[earlier], priced[name].to_numpy(values.dtype)])
-        for name, values in block.results.items()
-    }
-    selected = np.r_[block.selected[earlier], len(market) + np.arange(len(asked))]
-    return block._replace(results=results, market=pd.concat([market, asked]), selected=selected)

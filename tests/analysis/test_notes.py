@@ -1,7 +1,7 @@
 import pytest
 
 from backtest.analysis.notes import run_notes
-from backtest.store.folder import overview_of
+from backtest.results.run import overview_of
 from tests.made_up_results import ATTRS, chains, run_of, with_bands
 
 

@@ -11,9 +11,9 @@ from scipy.optimize import brentq
 
 from backtest import coverage, open_run, open_sweep, plots
 from backtest.report.writing import write_report
-from backtest.store.coverage_store import publish_coverage
-from backtest.store.folder import open_lazily, overview_of
+from backtest.results.run import open_lazily, overview_of
 from backtest.store.location import Location
+from backtest.store.statistics import publish_coverage
 from tests.other_markets import black
 
 RELEASED = Path(__file__).parents[1] / "released"

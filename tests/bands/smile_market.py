@@ -1,11 +1,18 @@
 """A simulated option market whose best forecast is known, made without the package."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from backtest.bands.declaration import LearningBlock
-from backtest.store.cache import Entry, pack
+from backtest.arrays import taken
+from backtest.bands.conformal import model_view
+from backtest.bands.earlier_quotes import with_earlier_quotes
+from backtest.bands.forecaster.days import packed, sample_of, unpacked
+from backtest.bands.forecaster.online import LearningBlock
+from backtest.bands.forecaster.surface import Surface, surfaces_of
+from backtest.market.calendars import WEEKDAYS
 
 RATE, STRIKES = 0.02, np.arange(70.0, 135, 5)
 LOADING, REVERSION = -0.04, 0.97  # of the log volatility: on a standard return, and on itself
@@ -62,14 +69,29 @@ def market(dates=300, seed=0, noise=0.02, dividend=0.0, quirks=0.0, half_spread=
 
 
 def with_band(band, quotes, levels=(0.95,), dates_in_a_block=1000):
-    """The memory goes from block to block as it does in a run."""
-    memory, blocks = {}, []
-    for _, block in quotes.groupby((quotes["date"].rank(method="dense") - 1) // dates_in_a_block):
-        results = {name: column.to_numpy() for name, column in block.items()}
-        given = LearningBlock(results, block, np.arange(len(block)), levels)
-        columns, memory = band.learn(given, memory)
-        memory = Entry(None, pack(memory)).arrays()
-        blocks.append(block.assign(**columns))
+    """The surfaces and the memory go from block to block as they do in a run."""
+    quotes = quotes.astype(dict.fromkeys(("date", "known_before", "expiry"), "datetime64[s]"))
+    table = {name: column.to_numpy() for name, column in quotes.items()}
+    table.setdefault("basis", np.full(len(quotes), np.nan))
+    days, firsts = np.unique(table["date"], return_index=True)
+    variances = table.get("model_variance", table["variance"])[firsts]
+    variances = dict(zip(days.astype("datetime64[D]").astype(int), variances, strict=True))
+    ends = [*firsts[::dates_in_a_block], len(quotes)]
+    surfaces, memory, blocks = [], {}, []
+    for start, stop in itertools.pairwise(ends):
+        own, known = taken(table, slice(start, stop)), days[days < table["known_before"][start]]
+        sample = sample_of(own["date"])
+        surfaces = unpacked(Surface, packed(surfaces_of(taken(own, sample), surfaces, WEEKDAYS)))
+        by_date = {surface.number: surface for surface in surfaces}
+        first = table["date"].searchsorted(known[-1] - np.timedelta64(7, "D")) if known.size else 0
+        own = with_earlier_quotes(
+            taken(table, slice(first, stop)), start - first, by_date, WEEKDAYS
+        )
+        block = LearningBlock(own, by_date, levels)
+        if band.role == "forecast":
+            own |= model_view(block, variances)
+        states, memory = band.learner.learn(block._replace(quotes=taken(own, sample)), memory)
+        blocks.append(quotes[start:stop].assign(**band.learner.apply(block, states)))
     return pd.concat(blocks)
 
 

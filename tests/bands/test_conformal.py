@@ -17,7 +17,7 @@ MODEL = {"kappa": 3.0, "beta": 0.12, "sigma": 0.5, "rho": -0.6}
 
 def with_model(quotes, width=1.0, price_iv=np.nan):
     """The bounds' level says nothing, and their width whatever the test likes."""
-    return quotes.assign(**MODEL, **{"lambda": 0.0}, status=1, price_iv=price_iv, lower=0.0).assign(
+    return quotes.assign(**MODEL, **{"lambda": 0.0}, price_iv=price_iv, lower=0.0).assign(
         upper=width
     )
 
@@ -77,7 +77,7 @@ def test_the_fit_of_a_date_changes_no_band_of_that_date():
 def test_a_failed_date_has_no_band_and_the_first_date_has_the_bounds():
     quotes = with_model(market(5), width=30.0)
     first, failed = (quotes["date"] == date for date in quotes["date"].unique()[[0, 2]])
-    quotes.loc[failed, ["status", "lower", "upper"]] = [2, np.nan, np.nan]
+    quotes.loc[failed, ["lower", "upper"]] = np.nan
     found = with_band(CONFORMAL, quotes)
     for name in ("adapted_lower", "adapted_upper", "adapted_covered"):
         assert found[name].isna().equals(failed)

@@ -23,7 +23,7 @@ def market():
     )
     quotes = rows.to_frame(index=False, name=["date", "strike"])
     quotes = quotes.assign(
-        expiry=0,
+        expiry=pd.Timestamp("2023-01-06"),
         morning=False,
         kind="put",
         maturity=2.0,

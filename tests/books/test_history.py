@@ -12,10 +12,10 @@ from scipy.stats import binom
 from backtest.books.dated_tasks import book_figures
 from backtest.books.exceptions import traffic_light
 from backtest.books.netting import netted
-from backtest.store.history_folder import write_table
+from backtest.store.history import write_table
 from backtest.store.location import Location
 from tests.books.market import DATES, FAR, GAP, NEAR, SHOCKS, SOON, STRIKE, true_price
-from tests.crashes import FULL_DISK, failing_from
+from tests.crashes import FULL_DISK, failing_from, patched_everywhere
 from tests.released.test_folders import unpack
 
 COLUMNS = "expiry kind strike quantity book from until"
@@ -104,7 +104,7 @@ def test_it_resumes_and_values_only_what_has_changed(history):
 @pytest.mark.slow
 def test_a_failed_date_is_in_no_test_and_is_tried_again(history):
     rows = [(FAR, "call", STRIKE, 1, "far", DATES[2], DATES[4])]
-    with mock.patch("backtest.study.book_history.book_figures", fails_on_a_shock):
+    with patched_everywhere("backtest.study.book_history.book_figures", fails_on_a_shock):
         status, printed, said, table = history(rows)
     (book,) = printed["books"]
     assert status == 1
@@ -130,7 +130,7 @@ def figures_without_puts(task):
 
 def test_a_book_that_fails_leaves_the_others_alone(history):
     rows = [(NEAR, kind, STRIKE, 1, kind, DATES[-1], None) for kind in ("put", "call")]
-    with mock.patch("backtest.study.book_history.book_figures", figures_without_puts):
+    with patched_everywhere("backtest.study.book_history.book_figures", figures_without_puts):
         status, _, said, table = history(rows)
     assert (status, table["status"].tolist()) == (1, ["failed", "done"])
     assert "Book 'put': ArithmeticError: no luck" in said

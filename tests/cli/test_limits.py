@@ -15,7 +15,7 @@ from backtest import InputError, RunStopped, run
 from backtest.report.writing import write_report
 from backtest.study.settings import clusters
 from backtest.study.settings.loading import load_study
-from tests.crashes import FULL_DISK, failing_from
+from tests.crashes import FULL_DISK, failing_from, patched_everywhere
 from tests.markets import GIVEN, study_of, write_study
 
 RELEASED = Path(__file__).parents[1] / "released"
@@ -69,8 +69,8 @@ def stored(tmp_path):
 def test_a_run_that_cannot_write_its_report_is_stopped(index, quotes, client, tmp_path, error):
     study = study_of(index, quotes[:8], solver={"engine": "pde"}, **GIVEN)
     with (
-        mock.patch("backtest.study.single_run.write_report", write_report),
-        mock.patch("backtest.report.page.page", return_value=""),
+        patched_everywhere("backtest.study.tasks.reduce.write_report", write_report),
+        patched_everywhere("backtest.report.page.page", lambda *_: ""),
         failing_from("report.html", error=error),
         pytest.raises(RunStopped, match=error.strerror),
     ):
@@ -129,5 +129,8 @@ def test_what_cannot_be_repaired_is_on_disk_before_its_rename(index, quotes, cli
 
     with mock.patch.object(os, "fsync", sync), mock.patch.object(os, "replace", rename):
         run(study_of(index, quotes, solver={"engine": "pde"}, **GIVEN), tmp_path, client)
-    assert [name for name, was_synced in renamed.items() if was_synced] == ["run.json"]
+    assert [name for name, was_synced in renamed.items() if was_synced] == [
+        "run.json",
+        "inputs.json",
+    ]
     assert synced[1::2] == ["folder"] * (len(synced) // 2)

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from backtest import InputError, run
 from backtest.paper import reproduction
-from backtest.store import export as exporting
-from backtest.store import history_folder
-from backtest.store.folder import open_lazily
+from backtest.results import export as exporting
+from backtest.results.run import open_lazily
+from backtest.store import history as history_folder
 from backtest.store.location import Location
 from tests import markets
 from tests.crashes import Killed, failing_from
@@ -107,7 +107,7 @@ def test_a_performance_report_replaces_only_its_own_runs(command, client, index,
 
 
 def is_replaced(history, folder, positions, overwrite=False):
-    origin = history_folder.origin_of(open_lazily(folder), positions)
+    origin = history_folder.origin_of(folder, open_lazily(folder).results, positions)
     try:
         history_folder.refuse_another(Location(history), origin, overwrite)
     except InputError:

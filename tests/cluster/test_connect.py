@@ -1,14 +1,13 @@
 import multiprocessing
 import os
 import time
-from unittest import mock
 
 import psutil
 import pytest
 
 from backtest.store.location import Location
-from backtest.study.on_demand import WorkersOnDemand
 from backtest.study.settings.clusters import Cluster
+from backtest.study.workers import WorkersOnDemand
 from cluster import connect
 from cluster.errors import ClusterError
 
@@ -54,9 +53,7 @@ def test_an_embedded_cluster_leaves_the_environment_as_it_was(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("early", [True, False])
 def test_a_runs_own_cluster_speaks_only_tls(tmp_path, early):
-    with WorkersOnDemand(
-        Cluster(workers=1), None, None, mock.MagicMock(), Location(tmp_path)
-    ) as own:
+    with WorkersOnDemand(Cluster(workers=1), Location(tmp_path)) as own:
         if early:
             own.start_early()
         client = own.ready().client

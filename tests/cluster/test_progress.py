@@ -9,16 +9,18 @@ from nbclient import NotebookClient
 
 from backtest import run
 from backtest.compile_notice import print_notice
-from cluster.progress import Progress, say, silenced, watched_by
+from cluster.progress import Progress, say, silenced
 from tests.markets import GIVEN, study_of
 from tests.processes import ROOT
 
 QUICK = GIVEN | {"solver": {"engine": "pde"}}
 
 
-def speak():
-    with Progress() as progress:
-        list(progress.track("Price", range(3), "dates"))
+def speak(*watchers):
+    with Progress(*watchers) as progress:
+        progress.move("Price", "dates", total=3)
+        for _ in range(3):
+            progress.move("Price", "dates", done=1)
     thread = threading.Thread(target=say, args=["A job has ended."])
     thread.start()
     thread.join()
@@ -29,10 +31,10 @@ def speak():
 def test_silence_hides_everything_but_from_the_watcher(terminal, monkeypatch, capsys):
     monkeypatch.setenv("TTY_COMPATIBLE", terminal)
     seen = []
-    with watched_by(seen.append), silenced():
+    with silenced():
         with silenced():
-            speak()
-        speak()
+            speak(seen.append)
+        speak(seen.append)
     assert capsys.readouterr() == ("", "")
     assert [stage.done for stage in seen] == [0, 1, 2, 3] * 2
 
@@ -59,7 +61,6 @@ def test_a_notebook_gets_bars_in_one_output_and_no_warning(index, quotes, tmp_pa
         sys.path.insert(0, {str(ROOT)!r})
         sys.modules["ipywidgets"] = None
         import backtest, distributed
-        backtest.run.__globals__["write_report"] = lambda *_: None
         with distributed.Client({client.scheduler.address!r}) as client:
             found = backtest.run(pickle.load(open("study", "rb")), "out", client)
         found"""

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -20,8 +21,8 @@ import pytest
 
 from cluster import fleet
 from cluster.batch_script import BatchScript
+from cluster.dispatch import Job, cause_of, fan_out
 from cluster.errors import ClusterError
-from cluster.fan_out import Job, fan_out
 from cluster.slurm import job_script, slurm
 from cluster.workers import Workers
 from tests.markets import write_study
@@ -212,8 +213,8 @@ def slurm_workers(**options):
 
 
 def results(workers, function):
-    arrivals = fan_out(workers, [Job("test", "only", function, None)])
-    return [(outcome.result, outcome.error) for outcomes in arrivals for outcome in outcomes]
+    jobs = fan_out(workers, [Job(kind="test", name="only", function=partial(function, None))])
+    return [(job.result, job.error and cause_of(job.error)) for job in jobs]
 
 
 def test_by_default_only_the_runs_own_keys_open_the_scheduler(stand_in, tmp_path):

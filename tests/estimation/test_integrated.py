@@ -10,7 +10,7 @@ from backtest.errors import NoEstimate
 from backtest.estimation.jumps import without_jumps
 from backtest.estimation.sampling import sampled
 from backtest.market.calendars import WEEKDAYS
-from backtest.study.index_estimates import estimates_by_date
+from backtest.study.index_estimates import estimate_ends, estimates_at
 from backtest.study.settings.sections import ModelSection
 from tests.intraday_markets import (
     CHI_2,
@@ -143,8 +143,9 @@ def test_a_study_has_the_estimate_of_the_days_that_it_may_know(index, name, wind
     friday = pd.Timestamp("2008-06-13")
     keys = {"name": name, "window": window, "sampling": "paper", "lambda": -0.5}
     seen = without_jumps(index) if name == "bates" else index
-    quotes = pd.DataFrame({"date": [friday], "index_date": [friday]})
-    row = estimates_by_date(ModelSection(**INTEGRATED, **keys), seen, quotes, WEEKDAYS).iloc[0]
+    section = ModelSection(**INTEGRATED, **keys)
+    ends = estimate_ends(section, [str(friday.date())], WEEKDAYS)
+    row = pd.Series(*estimates_at(section, seen, ends, WEEKDAYS).values())
 
     known = index if window == "full" else index[index["date"] <= friday]
     weeks = window if isinstance(window, int) else None

@@ -1,11 +1,8 @@
 """A small calibrated study, and the page's answers about any folder."""
 
 import json
-from contextlib import contextmanager
-from dataclasses import replace
 from functools import cache
 from itertools import product
-from unittest import mock
 from urllib.parse import urlencode
 from urllib.request import urlopen
 
@@ -13,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 import backtest
+from backtest.report.live.answers import FolderPage
 from backtest.store.location import Location
-from backtest.study.live.answers import FolderPage
-from backtest.study.pipeline import Pipeline
 from tests.markets import DIVIDEND, RATE, TRUE, simulated_index, study_of
 from tests.oracles import quantlib_price
 
@@ -45,19 +41,6 @@ def study(quotes):
     keys = {"select": {"contracts": "all"}, "solver": {"engine": "pde"}}
     keys |= {"model": {"source": "quotes"}, "uncertainty": {"adapt": True, "level": 0.8}}
     return study_of(INDEX, quotes, **keys)
-
-
-@contextmanager
-def failing(date):
-    accept = Pipeline._accept
-
-    def spoilt(pipeline, outcome):
-        if (outcome.kind, outcome.name) == ("date", date):
-            outcome = replace(outcome, result=None, error=CAUSE)
-        return accept(pipeline, outcome)
-
-    with mock.patch.object(Pipeline, "_accept", spoilt):
-        yield
 
 
 def page_of(folder):

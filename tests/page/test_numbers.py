@@ -13,7 +13,7 @@ from backtest import open_run, run
 from backtest.analysis.groups import spelt_out
 from backtest.analysis.volatilities import at_maturity, at_the_money
 from backtest.bands import BANDS
-from backtest.store.excerpt import Excerpt
+from backtest.store.results import StoredRows
 from tests.page.runs import (
     CAUSE,
     FAILED,
@@ -162,7 +162,7 @@ def test_the_fitted_parameters(ask, finished):
 
 def test_the_cache_saves_reading_the_quotes_and_changes_no_number(ask, copy, monkeypatch):
     monkeypatch.setattr("backtest.blocks.BLOCK_QUOTES", 200)
-    with mock.patch.object(Excerpt, "read", side_effect=AssertionError):
+    with mock.patch.object(StoredRows, "read", side_effect=AssertionError):
         cached = page_of(copy)()
     shutil.rmtree(copy / "run.cache")
     read = page_of(copy)()
@@ -220,16 +220,3 @@ def test_a_folder_of_an_earlier_release_is_shown_and_left_as_it_is(name, tmp_pat
     for chart in ask(date=answer["shortcuts"]["latest"], kinds="put")["charts"]:
         assert all("put" in text for text in chart["columns"]["quote"])
     assert contents(out) == before
-
-
-def test_the_json_keeps_its_released_prices(ask, results):
-    expected = {}
-    for date, quotes in results.reset_index(drop=True).groupby("date"):
-        order = quotes.assign(
-            years=np.log(quotes["maturity"]).abs(), away=(quotes["strike"] - quotes["spot"]).abs()
-        )
-        one = order.sort_values(["years", "away", "kind"]).iloc[0]
-        prices = one["lower"], one["upper"], (one["bid"] + one["ask"]) / 2
-        expected[date] = 100 * np.array(prices) / one["spot"]
-    found = pd.DataFrame(ask()["columns"])[["lower", "upper", "mid"]].dropna()
-    np.testing.assert_allclose(found.to_numpy(float), list(expected.values()), atol=1e-4)

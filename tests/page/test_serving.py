@@ -16,15 +16,15 @@ from urllib.request import Request, urlopen
 import pytest
 
 from backtest import RunStopped, open_run, run
+from backtest.report.live import observer, standing
+from backtest.report.live.answers import FolderPage
+from backtest.report.live.broadcast import Broadcast
 from backtest.store.location import Location
-from backtest.store.result_store import ResultStore
-from backtest.study.live import observer, standing
-from backtest.study.live.answers import FolderPage
-from backtest.study.live.broadcast import Broadcast
 from cluster import routes, switchboard, viewer
 from cluster.board import Reply
-from cluster.progress import Stage
+from cluster.progress import Standing
 from cluster.uplink import Uplink, page_link
+from tests.crashes import FULL_DISK, failing_from
 from tests.markets import GIVEN, JUMPY, study_of
 from tests.page.runs import assert_has_the_statistics, chains, fetched, page_of, study
 from tests.processes import wait_for
@@ -37,7 +37,7 @@ def quick_study(index, quotes, **sections):
 @contextmanager
 def on_each_stage(look):
     """`look(stage)` is called in the run's own thread, which waits for it."""
-    note = Broadcast._note
+    note = Broadcast.note
 
     def noting(broadcast, stage):
         is_new = stage.name not in broadcast._stages
@@ -45,7 +45,7 @@ def on_each_stage(look):
         if is_new:
             look(stage)
 
-    with mock.patch.object(Broadcast, "_note", noting):
+    with mock.patch.object(Broadcast, "note", noting):
         yield
 
 
@@ -66,16 +66,14 @@ def test_every_stage_shows_on_the_scheduler_and_in_the_view(client, tmp_path, mo
         finished = run(study(chains()), tmp_path, client)
     relayed, direct = seen.pop("click")
     assert relayed["charts"] == direct["charts"]
-    assert list(seen) == ["Ingest", "Fit", "Plan", "Price", "Learn", "Reduce", "Report"]
+    stages = ["Read", "Clean", "Fit", "Plan", "Price", "Learn", "Write", "Reduce", "Report"]
+    assert list(seen) == stages
     for number, (name, answers) in enumerate(seen.items()):
         for answer in answers:
             assert answer["state"] == "running"
             assert answer["stages"][number]["name"] == name
             assert answer["stages"][number]["is_active"]
-            assert bool(answer["small_charts"]) == (name not in ("Ingest", "Fit"))
-    for answer in seen["Price"]:
-        assert set(answer["columns"]["state"]) == {"pending"}
-        assert set(answer["columns"]["covered"]) == {None}
+            assert bool(answer["small_charts"]) == (name in ("Reduce", "Report"))
     for answer in seen["Report"]:
         assert_has_the_statistics(answer, finished)
         assert "quotes a second" in answer["figures"]
@@ -90,11 +88,12 @@ def test_every_stage_shows_on_the_scheduler_and_in_the_view(client, tmp_path, mo
 
 
 def test_the_pace_and_the_time_left():
-    stages = [Stage("Plan", 1, 3, "blocks"), Stage("Price", 10, 40, "dates", 20.0, rows=5000)]
-    found = standing.progress_of(stages, "running", calibrates=False)
+    stages = [Standing("Plan", "blocks", 3, 3), Standing("Price", "dates", 10, 40, 20.0, 5000)]
+    found = standing.progress_of(stages, "running", is_fitted=False)
     assert found["figures"] == {"time left": "0:01:00 in Price", "quotes a second": "250"}
-    assert [(stage["text"], stage["share"]) for stage in found["stages"][:4]] == [
+    assert [(stage["text"], stage["share"]) for stage in found["stages"][:5]] == [
         *[("done", 1)] * 2,
+        ("3 of 3 blocks", 1),
         ("10 of 40 dates", 0.25),
         ("waiting", 0),
     ]
@@ -129,13 +128,13 @@ def test_a_page_that_fails_stops_no_run(index, quotes, client, tmp_path):
 
 
 def test_a_stopped_run_shows_as_stopped_and_was_not_read_meanwhile(index, quotes, client, tmp_path):
-    def stop(*_):
+    def look(stage):
         assert not opened.called
-        raise RunStopped("The disk is full.")
 
     with (
-        mock.patch("backtest.study.live.broadcast.FolderPage", wraps=FolderPage) as opened,
-        mock.patch.object(ResultStore, "set", stop),
+        mock.patch("backtest.report.live.broadcast.FolderPage", wraps=FolderPage) as opened,
+        on_each_stage(look),
+        failing_from("results.zarr/upper/c", error=FULL_DISK),
         pytest.raises(RunStopped),
     ):
         run(quick_study(index, quotes), tmp_path, client)

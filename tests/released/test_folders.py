@@ -1,4 +1,4 @@
-"""Run folders that earlier releases wrote open, resume and extend. See README.md."""
+"""Run folders that earlier releases wrote open, and those of format 3 extend. See README.md."""
 
 import json
 import shutil
@@ -16,10 +16,11 @@ from backtest.messages import counted
 HERE = Path(__file__).parent
 FINISHED = ["format-1-index", "format-2-index", "format-2-calibrated"]
 STOPPED = [f"{name}-stopped" for name in FINISHED]
-FINISHED += ["format-3-index", "format-3-calibrated", "format-3-history"]
-QUICK = ["format-1-index-stopped", "format-2-calibrated"]
+OLDER, CURRENT = FINISHED + STOPPED, ["format-3-index", "format-3-calibrated", "format-3-history"]
+FINISHED += CURRENT
+QUICK = ["format-1-index-stopped", "format-2-calibrated", "format-3-index", "format-3-history"]
 PENDING, DONE = 0, 1
-REMADE = ("naive_", "adapted_")  # when a run goes into a folder of an earlier release
+REMADE = ("naive_", "informed_", "adapted_")  # when a run goes into a folder of an earlier release
 ROUNDING = {"rtol": 1e-9, "atol": 1e-9}
 SINGLE_PRECISION = {"rtol": 1e-6, "atol": 1e-9}
 # An optimiser stops near its minimum, at a point that depends on the machine's rounding.
@@ -219,7 +220,7 @@ def fresh(client, tmp_path_factory):
         add_later_dates(folder)
         return run(folder / "study.toml", folder / "fresh", client)
 
-    return lambda name: fresh(name.removesuffix("-stopped"))
+    return fresh
 
 
 def run_keeping_what_is_stored(out, client, capsys, later_dates=0):
@@ -230,10 +231,9 @@ def run_keeping_what_is_stored(out, client, capsys, later_dates=0):
     finished = run(out.parent / "study.toml", out, client)
     said = capsys.readouterr().err
     assert f"; {counted(to_do, 'date')} to do" in said
-    notice = said.partition("Price:")[0].partition("This release makes")[2]
-    if "informed_lower" not in results:
-        assert "naive benchmark" in notice
-        assert ("conformal band" in notice) == ("adapted_lower" in results)
+    notice = said.partition("This release makes")[2]
+    assert "naive benchmark" in notice
+    assert ("conformal band" in notice) == ("adapted_lower" in results)
     assert (finished.results["status"] == DONE).all()
     assert finished.coverage.attrs["scored"] == "bid and ask"
 
@@ -262,21 +262,9 @@ def assert_like_fresh(found, expected, name):
         assert_holds(found.coverage, by_level, atol=1.01 / found.results.sizes["quote"])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", STOPPED)
-def test_a_stopped_run_resumes(client, capsys, tmp_path, name):
-    resumed = run_keeping_what_is_stored(unpack(name, tmp_path / "stopped"), client, capsys)
-    undisturbed = unpack(name.removesuffix("-stopped"), tmp_path / "undisturbed")
-    assert_same_results(resumed.results, stored(undisturbed, "results"), name)
-    assert_holds(resumed.paths, stored(undisturbed, "paths"), **SINGLE_PRECISION)
-
-
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow)
-        for name in FINISHED + STOPPED
-    ],
+    [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in CURRENT],
 )
 def test_a_run_extends_by_later_dates(client, capsys, fresh, tmp_path, name):
     out = unpack(name, tmp_path)

@@ -116,15 +116,6 @@ def test_a_container_with_the_same_host_name_takes_no_live_lock(folder):
     assert f"in use by process {os.getpid()} on {socket.gethostname()}." in tried.stderr
 
 
-def test_the_lock_of_an_earlier_releases_killed_run_clears_at_once(folder):
-    with subprocess.Popen(["true"]) as ended:
-        pass
-    fields = {"host": socket.gethostname(), "started": 0, "renewed": time.time(), "token": "t"}
-    for pid, is_held in ((os.getpid(), True), (ended.pid, False)):
-        (folder / LOCK).write(json.dumps(fields | {"pid": pid}).encode())
-        assert bool(holder(folder)) == is_held
-
-
 def test_a_worker_may_write_only_while_its_run_holds_the_lock(folder):
     with locked(folder) as lock:
         on_worker = pickle.loads(pickle.dumps(lock.folder / "chunk"))
@@ -143,14 +134,14 @@ def test_a_worker_that_sees_another_folder_is_noticed(tmp_path):
 
 @pytest.mark.slow
 def test_every_change_of_a_run_is_guarded(index, quotes, client, tmp_path):
-    unguarded, confirm = [], Location._confirm
+    unguarded, confirm = [], Location.confirm
 
     def noting(place):
         if tmp_path in place.address.parents and not place.guard:
             unguarded.append(place)
         confirm(place)
 
-    with mock.patch.object(Location, "_confirm", noting):
+    with mock.patch.object(Location, "confirm", noting):
         run(study_of(index, quotes[:8]), tmp_path, client)
         run(study_of(index, quotes[:16]), tmp_path, client)
     assert unguarded == []

@@ -38,7 +38,7 @@ def copy(whole, tmp_path):
 
 @pytest.fixture
 def all_are_large(monkeypatch):
-    monkeypatch.setattr("backtest.store.folder.MOST_IN_MEMORY", 0)
+    monkeypatch.setattr("backtest.results.run.MOST_IN_MEMORY", 0)
 
 
 def test_a_small_run_outlives_its_folder(whole, copy):
@@ -58,9 +58,9 @@ def test_a_large_run_reads_only_what_is_used(whole, copy, all_are_large, monkeyp
     assert "8 of 8 quotes done" in repr(opened)
     xr.testing.assert_identical(opened.coverage, whole.coverage)
     assert plots.band(opened).axes
-    assert read == {"status"}
+    assert not read
     np.testing.assert_array_equal(opened.results["upper"].values, whole.results["upper"])
-    assert read == {"status", "upper"}
+    assert read == {"upper"}
     xr.testing.assert_identical(opened.results, whole.results)
     xr.testing.assert_identical(compare(open_run(copy), whole), compare(whole, whole))
 
@@ -124,9 +124,9 @@ with distributed.LocalCluster(n_workers=0, **where) as cluster, distributed.Clie
     assert said == "1.0 8\n"
 
 
-def wide(block, memory):
-    ends = {"lower": 0 * block.results["ask"], "upper": block.results["spot"]}
-    return {f"wide_{end}{iv}": values for end, values in ends.items() for iv in ("", "_iv")}, memory
+def wide(block, states):
+    ends = {"lower": 0 * block.quotes["ask"], "upper": block.quotes["spot"]}
+    return {f"wide_{end}{iv}": values for end, values in ends.items() for iv in ("", "_iv")}
 
 
 def test_a_later_release_adds_a_band_and_a_variable_to_a_stored_run(
@@ -134,7 +134,12 @@ def test_a_later_release_adds_a_band_and_a_variable_to_a_stored_run(
 ):
     variables = {name.replace("naive", "wide"): v for name, v in NAIVE.variables.items()}
     band = replace(
-        NAIVE, name="wide", prefix="wide_", label="wide band", variables=variables, learn=wide
+        NAIVE,
+        name="wide",
+        prefix="wide_",
+        label="wide band",
+        variables=variables,
+        learner=NAIVE.learner._replace(apply=wide),
     )
     with monkeypatch.context() as later:
         later.setitem(BANDS, "wide", band)

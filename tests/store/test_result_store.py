@@ -11,13 +11,15 @@ from hypothesis import strategies as st
 from numcodecs import VLenUTF8, Zstd
 
 from backtest import InputError
+from backtest.arrays import taken
 from backtest.blocks import split
+from backtest.results.lazy import lazy_dataset
 from backtest.store import chunks
 from backtest.store.chunks import CHUNK_ROWS
-from backtest.store.layout import variables_of
-from backtest.store.lazy import lazy_dataset
+from backtest.store.ledger import checksum
 from backtest.store.location import Location
-from backtest.store.result_store import ResultStore
+from backtest.store.manifest import Manifest
+from backtest.store.results import ResultStore, variables_of, write_rows
 from backtest.variables import Status
 
 ATTRS = {
@@ -40,11 +42,11 @@ SIZE = ENDS[-1]
 
 
 def opened(folder):
-    return ResultStore(Location(folder), {"format_version": 3, "groups": GROUPS, "quotes": SIZE})
+    return ResultStore(Location(folder), Manifest.read(Location(folder)))
 
 
 def lazily(store):
-    return lazy_dataset(store.excerpt(store.dates), variables_of(GROUPS, ATTRS), {})
+    return lazy_dataset(store.rows(store.dates), variables_of(GROUPS, ATTRS), {})
 
 
 def written(folder, seed):
@@ -55,21 +57,35 @@ def written(folder, seed):
         "kind": random.choice(["call", "put"], SIZE).astype(object),
         "kappa": random.random(SIZE),
     }
-    store = opened(folder)
-    store.put(ROWS, table)
+    fields = {"study": {"model": {}, "data": {}}, "input_sha256": {}, "attributes": ATTRS}
+    store = ResultStore(Location(folder), Manifest(groups=GROUPS, quotes=SIZE, **fields))
+
+    def put(days, columns):
+        raw = {name: chunks.to_raw(name, values) for name, values in columns.items()}
+        write_rows(store.place, [(ROWS[day].start, taken(raw, ROWS[day])) for day in days])
+        for day in days:
+            own = {name: checksum(values[ROWS[day]]) for name, values in raw.items()}
+            store.ledger.record(day, ROWS[day], {k: v for k, v in own.items() if k != "status"})
+
+    put(DATES, table)
     table |= {name: np.full(SIZE, np.nan) for name in GROUPS["bounds"]}
     table["status"] = np.zeros(SIZE, "int8")
     steps = zip(random.choice(DATES, 12), random.choice(3, 12), strict=True)
     for day, status in [*steps, (DATES[3], 1), (DATES[4], 1)]:
-        outputs = {name: random.random(store.count(day)) for name in GROUPS["bounds"]}
-        store.set(day, Status(status), outputs if status == Status.DONE else None)
         table["status"][ROWS[day]] = status
-        for name, values in outputs.items():
-            table[name][ROWS[day]] = values if status == Status.DONE else np.nan
+        for name in GROUPS["bounds"]:
+            done = random.random(store.count(day))
+            table[name][ROWS[day]] = done if status == Status.DONE else np.nan
+        put([day], {name: table[name] for name in (*GROUPS["bounds"], "status")})
+        store.manifest.failures.pop(day, None)
+        store.manifest.failures |= {str(day): "no luck"} if status == Status.FAILED else {}
+        if status != Status.DONE:
+            store.ledger.forget(day, GROUPS["bounds"])
         if random.random() < 0.5:
-            store.save()
-    store.save()
-    store.publish(ATTRS)
+            store.ledger.save(store.place)
+    store.ledger.save(store.place)
+    store.manifest.write(store.folder)
+    store.publish()
     return table
 
 
@@ -137,7 +153,7 @@ def test_no_flipped_bit_or_lost_byte_is_believed(tmp_path, seed):
     file.write_bytes(content[: random.integers(len(content))] if seed % 3 == 0 else content)
 
     store = opened(tmp_path)
-    if damage := store.damage(store.dates):
+    if damage := store.damage():
         assert set(damage) <= {(date, name) for date in DATES[2:4]}
         with pytest.raises(InputError, match=f"{name} on 2020-0.* does not match its checksum"):
             lazily(store)[name].load()

@@ -14,10 +14,9 @@ from backtest.market.calendars import calendar_named
 from backtest.market.closed_days import HOLIDAY, REPEATED
 from backtest.market.forms import QuotesForm
 from backtest.market.price_check import findings
-from backtest.store.cache import Cache
 from backtest.store.location import Location
 from backtest.study.settings.loading import load_study
-from backtest.study.stages import ingest
+from backtest.study.tasks.clean import market_of
 from tests.markets import GIVEN
 from tests.other_markets import flat_chains, listed_chains, repeating, steady_index
 from tests.plans import planned
@@ -69,25 +68,21 @@ def daily_files(chains, folder):
 
 
 def ingested(sections, folder, calendar=None):
-    cache, calendar = Cache(Location.of(folder)), calendar or calendar_named("XNYS")
-    return ingest.ingest(load_study(sections), cache, calendar)
+    return market_of(load_study(sections), calendar or calendar_named("XNYS"), Location.of(folder))
 
 
 def days_of(found):
-    return [int(date[-2:]) for block in found.blocks for date in block.counts]
+    return [int(date[-2:]) for block in found.blocks for date in block.dates]
 
 
 def test_a_repeated_chain_is_dropped_across_files_blocks_and_nights(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        ingest, "split", lambda sizes: [slice(n, n + 1) for n, _ in enumerate(sizes)]
-    )
+    monkeypatch.setattr("backtest.blocks.BLOCK_DATES", 1)
     chains = repeating(listed_chains(WEEKDAYS[-4:], spot=112), WEEKDAYS[-3:-1])
     for night, expected in zip(WEEKDAYS[-4:], ([4], [4], [4], [4, 7]), strict=True):
         quotes = daily_files(chains[chains["date"] == night], tmp_path / "quotes")
         found = ingested(study(quotes), tmp_path / "run")
         assert days_of(found) == expected
     assert found.dropped == {REPEATED: len(chains) / 2}
-    assert "1 of 4 files" in found.report
     assert days_of(ingested(study(quotes, select={"start": "2025-03-05"}), tmp_path / "b")) == [7]
 
 
@@ -112,7 +107,7 @@ def test_saved_rows_do_not_outlive_the_calendar_that_they_were_read_by(tmp_path)
     blocks = (
         ingested(timed, tmp_path, c).blocks for c in (old, replace(old, hours=(0, 17 * 3600)))
     )
-    before, after = (ingest.market_quotes(block.entry)["maturity"] for (block,) in blocks)
+    before, after = (block.quotes.read()["maturity"] for (block,) in blocks)
     np.testing.assert_allclose(after - before, 1 / 24 / 365)
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from backtest import Call, InputError, Put, bounds, compare, open_run, run
 from backtest.estimation.calibration import in_turn
 from backtest.models.state import Chain
-from tests.crashes import Killed, failing_from
+from tests.crashes import Killed, failing_from, tasks_run
 from tests.markets import JUMPY, TRUE, simulated_chains, simulated_index, study_of
 from tests.plans import planned
 
@@ -135,29 +135,41 @@ def only_fits(chains):
     return study(chains, select={"contracts": "atm", "every": "month", "kind": "call"})
 
 
-def test_fits_have_no_seam_between_tasks_or_quarters(many_chains, client, tmp_path, monkeypatch):
-    monkeypatch.setattr("backtest.study.stages.fit._TASK_DATES", 4)
-    fits = run(only_fits(many_chains), tmp_path, client).fits
-    quotes = planned(study(many_chains, model={"source": "index"})).quotes
-    chains = {
+def in_one_go(chains):
+    quotes = planned(study(chains, model={"source": "index"})).quotes
+    by_date = {
         date.date(): (Chain.of(day), day["bid"].to_numpy(), day["ask"].to_numpy())
         for date, day in quotes.groupby("date")
     }
-    in_one_go = [fit.model.kappa for fit in in_turn(chains, jumps=False).values()]
-    np.testing.assert_allclose(fits["kappa"], in_one_go, rtol=1e-9)
+    return [fit.model.kappa for fit in in_turn(by_date, jumps=False).values()]
 
 
-@pytest.mark.parametrize("file", ["run.cache/fits", "fits.zarr/kappa/c"])
-def test_a_stop_during_the_calibration_keeps_its_fits(
-    chains, whole, client, command, tmp_path, monkeypatch, capsys, file
-):
-    monkeypatch.setattr("backtest.study.stages.fit._TASK_DATES", 2)
-    with failing_from(file, 3 if "cache" in file else 1), pytest.raises(Killed):
+def test_fits_have_no_seam_between_blocks_or_quarters(many_chains, client, tmp_path, monkeypatch):
+    monkeypatch.setattr("backtest.blocks.BLOCK_DATES", 4)
+    fits = run(only_fits(many_chains), tmp_path, client).fits
+    np.testing.assert_allclose(fits["kappa"], in_one_go(many_chains), rtol=1e-9)
+
+
+def test_a_year_is_fitted_from_its_lead_in_alone(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("backtest.study.tasks.fit.LEAD_IN", 3)
+    chains = simulated_chains(INDEX, range(776, 788), wander=0.1)  # 2021 begins with row 784
+    chains[["bid", "ask"]] *= np.random.default_rng(0).normal(1, 0.01, (len(chains), 1))
+    fits = run(only_fits(chains), tmp_path / "whole", client).fits
+    expected = [*in_one_go(chains[: 8 * 20]), *in_one_go(chains[5 * 20 :])[3:]]
+    np.testing.assert_allclose(fits["kappa"], expected, rtol=1e-9)
+    assert not np.allclose(fits["kappa"], in_one_go(chains), rtol=1e-9)
+    for dates in (6, 9, 12):
+        grown = run(only_fits(chains[: dates * 20]), tmp_path / "grown", client).fits
+        xr.testing.assert_identical(grown, fits.isel(date=slice(dates)))
+
+
+def test_a_stop_during_the_calibration_keeps_its_fits(chains, whole, client, command, tmp_path):
+    with failing_from("run.cache/calibrate/.*json", 2), pytest.raises(Killed):
         run(study(chains), tmp_path, client)
     assert "no date is priced yet" in command("status", tmp_path)[1]
-    resumed = run(study(chains), tmp_path, client)
-    said = capsys.readouterr().err
-    assert "Fit: 4/4" in said if "cache" in file else "Fit: 8/8" not in said
+    with tasks_run(client) as ended:
+        resumed = run(study(chains), tmp_path, client)
+    assert [name for kind, name in ended() if kind == "calibrate"] == [f"{DATES[-1]:%Y-%m-%d}"]
     for name in ("results", "fits"):
         xr.testing.assert_identical(getattr(resumed, name), getattr(whole, name))
 
@@ -229,4 +241,4 @@ def test_a_study_that_cannot_calibrate_is_refused(chains, client, tmp_path, caps
     with pytest.raises(InputError, match=message):
         run(study(chains, **keys), tmp_path / "out", client)
     assert not (tmp_path / "out").exists()
-    assert "Fit:" not in capsys.readouterr().err or "select" in keys
+    assert "Price:" not in capsys.readouterr().err

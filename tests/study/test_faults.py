@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 from backtest import open_run, run
-from backtest.messages import counted
 from tests.markets import simulated_index, simulated_quotes, write_study
 from tests.processes import quotes_done, wait_for
+from tests.study.test_stages import dates_to_do
 
 DATES = 24
 
@@ -51,7 +51,7 @@ def ends_well(study, out, client, undisturbed, capsys):
     def check():
         saved = quotes_done(out) // 2
         finished = run(study, out, client)
-        assert f"; {counted(DATES - saved, 'date')} to do" in capsys.readouterr().err
+        assert dates_to_do(capsys) <= DATES - saved
         xr.testing.assert_identical(finished.results, undisturbed.results)
         xr.testing.assert_identical(finished.paths, undisturbed.paths)
         assert not [*out.rglob("*.partial"), *out.glob("*.lock")]

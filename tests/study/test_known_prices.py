@@ -66,8 +66,10 @@ def test_prices_within_the_lag_change_no_band(chains, client, tmp_path, source, 
 
 def test_a_lag_counts_trading_dates_whether_or_not_they_have_quotes():
     names = [f"{date:%Y-%m-%d}" for date in DATES]
-    assert first_unknown_dates(names, INDEX, 1) == dict(zip(names, names, strict=True))
-    found = first_unknown_dates(names, INDEX, 5)
+    assert first_unknown_dates(names, list(INDEX["date"].astype(str)), 1) == dict(
+        zip(names, names, strict=True)
+    )
+    found = first_unknown_dates(names, list(INDEX["date"].astype(str)), 5)
     assert list(found.values()) == [f"{INDEX['date'][row - 4]:%Y-%m-%d}" for row in ROWS]
 
 

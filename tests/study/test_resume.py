@@ -57,14 +57,16 @@ def test_a_finished_run_starts_no_cluster_and_changes_no_file(index, quotes, who
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        (lambda i, q: study_of(i, q.assign(ask=q["ask"] + 1)), "ask on 2020-09-07 was"),
         (
-            lambda i, q: study_of(i, q.assign(ask=q["ask"] + (q.index == 0))),
-            "data.quotes has changed",
+            lambda i, q: study_of(i, q.assign(ask=q["ask"] + (q.index == 8))),
+            "data.quotes has changed on 2020-09-08, in <DataFrame>",
         ),
-        (lambda i, q: study_of(i[1:], q), "data.index has changed.*kappa on 2020-09-07"),
-        (lambda i, q: study_of(i, q[:24]), "quotes are missing from 2020-09-25"),
-        (lambda i, q: study_of(i, q[8:]), "other quotes are selected on 2020-09-07"),
+        (lambda i, q: study_of(i[1:], q), "data.index has changed on 2018-01-01"),
+        (lambda i, q: study_of(i, q[:24]), "data.quotes has changed on 2020-09-25"),
+        (
+            lambda i, q: study_of(i, q, select={"end": "2020-09-20"}),
+            "changed on 2020-09-25, though the files are the same: select.end was not set",
+        ),
         (lambda i, q: study_of(i, q, data={"rates": 0.04}), r"data.rates \(was 0.03, now 0.04\)"),
         (lambda i, q: study_of(i, q, solver={"seed": 1}), r"solver.seed \(was 0, now 1\)"),
     ],
@@ -86,7 +88,7 @@ def truncate(file):
     [
         ("paths.zarr/spot/c/1/0/0/0", 6),
         ("results.zarr/upper/c/0", 0),
-        ("results.zarr/status/c/0", 0),
+        ("results.zarr/status/c/0", 8),
         ("results.zarr/lower/zarr.json", 8),
         ("results.zarr/checksums/bounds/2020Q3.json", 0),
         ("results.zarr/checksums/naive/2020Q3.json", 8),

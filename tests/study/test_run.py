@@ -1,5 +1,4 @@
 import json
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -7,9 +6,9 @@ import pytest
 import xarray as xr
 
 from backtest import Call, Heston, Put, Uncertainty, bounds, run
-from backtest.store.folder import open_lazily
-from backtest.study.stages import price
+from backtest.results.run import open_lazily
 from tests.cases import STATE
+from tests.crashes import tasks_run
 from tests.markets import GIVEN, TRUE, simulated_quotes, study_of
 
 UNCERTAIN_JUMPS = {
@@ -100,11 +99,11 @@ def test_changing_every_later_input_changes_no_earlier_result(
 
 
 def test_only_dates_that_share_their_parameters_get_a_solve_task(index, quotes, client, tmp_path):
-    with mock.patch.object(price, "_shared_job", wraps=price._shared_job) as shared_job:
+    with tasks_run(client) as ended:
         results = run(study_of(index, quotes, solver={"engine": "pde"}), tmp_path, client).results
     dates_by_kappa = results.to_dataframe().groupby("kappa")["date"].nunique()
     assert sorted(dates_by_kappa) == [1, 1, 2]
-    assert shared_job.call_count == 1
+    assert [kind for kind, _ in ended()].count("solve") == 1
     assert not results["upper"].isnull().any()
 
 

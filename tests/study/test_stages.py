@@ -1,11 +1,10 @@
 """Results do not depend on blocks, files, workers or restarts, and each stage keeps its work."""
 
-import json
 import os
 import re
 import shutil
+from collections import Counter
 from contextlib import suppress
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,10 +12,16 @@ import pytest
 import xarray as xr
 
 from backtest import InputError, RunStopped, open_run, run
-from backtest.market.quote_table import quote_table
-from backtest.market.quotes import QuoteReader
-from backtest.study.stages import ingest
-from tests.crashes import FULL_DISK, Killed, failing_from, hidden_from_workers, on_write, writes
+from backtest.market.quote_table import joined, quote_table
+from tests.crashes import (
+    FULL_DISK,
+    Killed,
+    failing_from,
+    hidden_from_workers,
+    on_write,
+    tasks_run,
+    writes,
+)
 from tests.markets import GIVEN, simulated_index, simulated_quotes, study_of
 from tests.plans import planned
 
@@ -81,19 +86,18 @@ def test_blocks_and_the_order_of_rows_make_no_difference(
 
 def test_one_large_shuffled_file_is_never_held_whole(quotes, small_blocks, tmp_path, monkeypatch):
     monkeypatch.setattr("backtest.market.parts._BATCH_ROWS", 10)
-    monkeypatch.setattr("backtest.study.inputs.quote_files._HELD_ROWS", 20)
+    monkeypatch.setattr("backtest.study.tasks.read._HELD_ROWS", 20)
     repeated = pd.concat([quotes, quotes[:3]]).sample(frac=1, random_state=0)
     repeated.to_parquet(file := tmp_path / "quotes.parquet", index=False)
     held = []
 
-    def noting(function, rows):
-        return lambda first, *rest: held.append(rows(first)) or function(first, *rest)
+    def noting(function):
+        return lambda batches, *rest: (
+            held.append(sum(batch["date"].size for batch in batches)) or function(batches, *rest)
+        )
 
-    pieces = "backtest.study.inputs.quote_files.pack"
-    monkeypatch.setattr(pieces, noting(ingest.pack, lambda arrays: len(arrays.get("date", []))))
-    monkeypatch.setattr(
-        ingest, "quote_table", noting(quote_table, lambda b: sum(len(x["date"]) for x in b))
-    )
+    monkeypatch.setattr("backtest.study.tasks.read.joined", noting(joined))
+    monkeypatch.setattr("backtest.study.tasks.clean.quote_table", noting(quote_table))
     found = planned(study(file))
     assert max(held) == 4 * EACH
     assert found.dropped == {"a repeat of another row": 3}
@@ -114,26 +118,17 @@ def test_a_weekends_chain_is_judged_alike_wherever_a_batch_ends(quotes, monkeypa
         assert set(moved["bid"][moved["date"] == "2020-09-18"]) == set(saturday["bid"])
 
 
-def test_one_more_date_reads_one_file_and_works_on_one_block(
-    quotes, whole, client, small_blocks, tmp_path, capsys
+def test_every_stage_runs_on_the_workers_and_leaves_no_copy_of_the_results(
+    quotes, whole, client, small_blocks, tmp_path
 ):
-    files, out = (
-        in_files(quotes[:-EACH], tmp_path / "quotes", weeks(quotes)[:-EACH]),
-        tmp_path / "out",
-    )
-    run(study(files), out, client)
-    in_files(quotes, files, weeks(quotes))
-    capsys.readouterr()
-    with mock.patch.object(
-        QuoteReader, "batches", autospec=True, side_effect=QuoteReader.batches
-    ) as read:
-        assert_same(run(study(files), out, client), whole)
-    assert [call.args[1] for call in read.call_args_list] == [max(files.iterdir())]
-    said = capsys.readouterr().err
-    for line in ("Price: 1/1 dates", "Learn: 1/1 blocks"):
-        assert line in said
-    kept = {stage.name: len(list(stage.iterdir())) for stage in (out / "run.cache").iterdir()}
-    assert (kept["learn"], kept["market"], kept["sums"]) == (2, 6, 6)
+    files = in_files(quotes, tmp_path / "quotes", weeks(quotes))
+    with tasks_run(client) as ended:
+        assert_same(run(study(files), tmp_path / "out", client), whole)
+        counts = Counter(kind for kind, _ in ended())
+    assert counts.keys() > {"series", "read", "smooth", "learn", "write", "reduce", "report"}
+    assert (counts["clean"], counts["plan"], counts["date"]) == (6, 6, DATES)
+    kept = {file.parent.name for file in (tmp_path / "out/run.cache").glob("*/*")}
+    assert kept.isdisjoint({"date", "carry", "view", "apply"})  # results.zarr has replaced them
 
 
 @pytest.mark.slow
@@ -205,7 +200,7 @@ def test_an_input_that_changes_during_the_run(quotes, whole, client, tmp_path, i
     changed = quotes.assign(ask=quotes["ask"] + 1).to_csv(index=False)
 
     def change(written):
-        if re.search("run.cache/.*/" if is_being_read else "results.zarr", written):
+        if re.search(r"run.cache/.*\.2020-" if is_being_read else "results.zarr", written):
             file.write_text(changed)
 
     with on_write(change):
@@ -229,7 +224,7 @@ def test_a_refusal_changes_no_file(quotes, whole, client, small_blocks):
         return {file: file.read_bytes() for file in whole.folder.rglob("*") if file.is_file()}
 
     before, changed = contents(), quotes.assign(bid=quotes["bid"] - (quotes.index == 100))
-    with pytest.raises(InputError, match=f"bid on {quotes['date'][100]:%Y-%m-%d} was"):
+    with pytest.raises(InputError, match=f"quotes has changed on {quotes['date'][100]:%Y-%m-%d}"):
         run(study(changed), whole.folder, client)
     assert contents() == before
 
@@ -239,21 +234,17 @@ def with_rates(quotes, rates, **sections):
     return study(quotes, data={"rates": curve}, **sections)
 
 
-def forget_the_rates(out):
-    """As in a folder of an older format, which has no checksum of them."""
-    manifest = json.loads((out / "run.json").read_text())
-    del manifest["history_checksums"]["rates"]
-    (out / "run.json").write_text(json.dumps(manifest))
-
-
 @pytest.mark.slow
 def test_changed_rates_are_not_hidden_by_damage(quotes, client, tmp_path):
-    """The stored rates cannot be compared, so their dates' results must not be kept."""
+    """Neither the stored rates nor their record can be compared."""
     out, changed = tmp_path / "out", with_rates(quotes[: 2 * EACH], 0.04)
     run(with_rates(quotes[: 2 * EACH], 0.03), out, client)
     (out / "results.zarr/rate/c/0").unlink()
-    forget_the_rates(out)
-    assert_same(run(changed, out, client), run(changed, tmp_path / "fresh", client))
+    (out / "inputs.json").unlink()
+    with pytest.raises(InputError, match=r"data\.rates has changed"):
+        run(changed, out, client)
+    redone = run(changed, out, client, redo_changed=True)
+    assert_same(redone, run(changed, tmp_path / "fresh", client))
 
 
 @pytest.mark.slow
@@ -272,22 +263,16 @@ def test_rates_of_unselected_dates_count_as_the_benchmark_uses_them(
     revised = weekly(fridays & (INDEX.index > 704))
     with pytest.raises(InputError, match=r"data\.rates has changed"):
         run(revised, tmp_path, client)
-
-    # Should other columns be learnt nevertheless, the first run's memory does not vouch for them.
-    run(weekly(INDEX.index < 0), tmp_path, client)
-    forget_the_rates(tmp_path)
-    with failing_from("run.cache/learn", 5), pytest.raises(Killed):
-        run(revised, tmp_path, client)
-    assert not open_run(tmp_path).results["naive_upper"].equals(first.results["naive_upper"])
-    forget_the_rates(tmp_path)
-    assert_same(run(weekly(INDEX.index < 0), tmp_path, client), first)
+    redone = run(revised, tmp_path, client, redo_changed=True)
+    assert not redone.results["naive_upper"].equals(first.results["naive_upper"])
+    assert_same(run(weekly(INDEX.index < 0), tmp_path, client, redo_changed=True), first)
 
 
 def test_a_lost_status_costs_no_pricing(quotes, whole, tmp_path):
     copy = shutil.copytree(whole.folder, tmp_path / "copy")
     (copy / "results.zarr/status/c/0").unlink()
-    assert f"{DATES} of the dates are damaged" in open_run(copy).warnings[0]
     assert_same(run(study(quotes, cluster={"scheduler": "none://here"}), copy), whole)
+    assert (xr.open_zarr(copy / "results.zarr")["status"] == 1).all()
 
 
 def test_workers_need_see_neither_the_inputs_nor_the_folder(

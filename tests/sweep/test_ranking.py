@@ -12,7 +12,7 @@ from backtest import Sweep, coverage, plots, run
 from backtest.analysis.confidence_set import confidence_set_p
 from backtest.analysis.paired_test import paired_test
 from backtest.report.variant_ranks import standings
-from backtest.store.sweep_folder import Listed, Listing
+from backtest.store.manifest import Listed, Listing
 from tests.equal_models import equal_models
 from tests.made_up_results import chains, run_of, with_bands
 

@@ -11,13 +11,13 @@ import pytest
 import xarray as xr
 
 from backtest import BacktestWarning, InputError, conformal_band, open_run, open_sweep, run
+from backtest.engines.interface import ChainProblem
+from backtest.report.live.broadcast import SweepPage
 from backtest.store.location import Location
-from backtest.store.sweep_folder import Listed, Listing
-from backtest.study.preparation import Preparation
-from backtest.study.stages.ingest import ingest
-from backtest.study.sweeping.whole_sweep import _Reporter
-from cluster.fan_out import _Window
+from backtest.store.manifest import Listed, Listing
+from backtest.study.folder import RunFolder
 from tests import markets
+from tests.crashes import hidden_from_workers, patched_everywhere, tasks_run
 from tests.markets import GIVEN, study_of, write_study
 from tests.same_runs import assert_same_folders
 
@@ -25,23 +25,32 @@ PDE = GIVEN | {"solver": {"engine": "pde"}, "select": {"contracts": "all"}}
 
 
 @pytest.fixture(autouse=True)
-def no_sweep_report():
-    with mock.patch("backtest.study.sweeping.whole_sweep.write_sweep_report"):
+def no_sweep_report(client):
+    with patched_everywhere("backtest.study.sweep.write_sweep_report", lambda *_: None):
         yield
 
 
 @pytest.fixture
-def tasks(monkeypatch):
-    """How often each function is sent to the cluster."""
-    sent, submit = Counter(), _Window.submit
+def tasks(client, tmp_path_factory):
+    """Gives the tasks so far, by kind. `priced` counts the dates that are not copied."""
+    log = tmp_path_factory.mktemp("priced") / "log"
 
-    def counting(self, jobs, is_urgent=False):
-        sent.update(getattr(job.function, "args", [job.function])[0].__name__ for job in jobs)
-        sent.update("with benchmarks" for job in jobs if getattr(job.argument, "benchmarks", None))
-        submit(self, jobs, is_urgent)
+    def noting(**problem):
+        with log.open("a") as marks:
+            marks.write(".")
+        return ChainProblem(**problem)
 
-    monkeypatch.setattr(_Window, "submit", counting)
-    return sent
+    log.touch()
+    with (
+        tasks_run(client) as ended,
+        patched_everywhere("backtest.study.tasks.price.ChainProblem", noting),
+    ):
+
+        def counts():
+            found = Counter(kind for kind, _ in ended())
+            return found + Counter(priced=len(log.read_text()) - found["compile"])
+
+        yield counts
 
 
 def assert_each_equals_its_run_alone(sweep, study, folder, client):
@@ -57,11 +66,10 @@ def assert_each_equals_its_run_alone(sweep, study, folder, client):
 def test_variants_equal_their_runs_alone_and_share_the_work(index, quotes, client, tmp_path, tasks):
     sweep = {"uncertainty.sd_beta": [0.01, 0.02], "uncertainty.adapt": [False, True]}
     study = study_of(index, quotes, **PDE, sweep=sweep)
-    with mock.patch("backtest.study.shared_work.ingest", wraps=ingest) as reading:
-        found = run(study, tmp_path / "sweep", client)
+    found = run(study, tmp_path / "sweep", client)
     assert list(found.runs)[:2] == ["sd_beta=0.01,adapt=false", "sd_beta=0.01,adapt=true"]
-    assert (tasks["_learn"], tasks["with benchmarks"] >= 2) == (4, True)
-    assert (reading.call_count, tasks["price_date"], tasks["copy_date"]) == (1, 8, 8)
+    once = ("series", "read", "clean", "smooth", "carry")
+    assert [tasks()[kind] for kind in (*once, "learn", "date")] == [1, 1, 1, 1, 1, 3, 8]
     assert_each_equals_its_run_alone(found, study, tmp_path, client)
 
     scores = found.coverage["score"].sel(band="adapted")
@@ -81,14 +89,14 @@ def test_paths_are_copied_and_other_quotes_are_not(index, quotes, client, tmp_pa
     }
     study = study_of(index, quotes, **GIVEN, select={"end": "2020-09-08"}, sweep=sweep)
     found = run(study, tmp_path / "sweep", client)
-    assert (tasks["price_date"], tasks["copy_date"]) == (8, 4)
+    assert tasks()["priced"] <= 8 < tasks()["date"]
     assert_each_equals_its_run_alone(found, study, tmp_path, client)
 
 
 @pytest.mark.slow
 def test_no_variant_takes_work_that_is_not_its_own(index, quotes, client, tmp_path, monkeypatch):
-    """In one lane, so that each variant finds all that the others have shared."""
-    monkeypatch.setattr("backtest.study.sweeping.lanes._LANES", 1)
+    """One at a time, so that each variant finds all that the others have left."""
+    monkeypatch.setattr("backtest.study.sweep._AT_ONCE", 1)
     sweep = {
         "model.window": [60, 104],
         "uncertainty.sd_variance": [0.0, "estimate"],
@@ -107,7 +115,30 @@ def test_a_calibration_is_made_once(index, client, tmp_path, tasks):
     sweep = {"data.quote_lag": [1, 2], "uncertainty.sd_rate": [0.0, 0.001]}
     study = study_of(index, chains, **PDE | {"model": {"source": "quotes"}}, sweep=sweep)
     found = run(study, tmp_path / "sweep", client)
-    assert (len(found.runs), tasks["_fit_dates"]) == (4, 1)
+    assert (len(found.runs), tasks()["calibrate"]) == (4, 1)
+    assert_each_equals_its_run_alone(found, study, tmp_path, client)
+
+
+@pytest.mark.slow
+def test_a_later_variant_copies_the_dates_of_a_finished_one(index, quotes, client, tmp_path, tasks):
+    study = study_of(index, quotes, **PDE, sweep={"uncertainty.adapt": [False]})
+    run(study, tmp_path / "sweep", client)
+    study["sweep"] = {"uncertainty.adapt": [True, False]}
+    with hidden_from_workers(tmp_path):
+        found = run(study, tmp_path / "sweep", client)
+    assert tasks()["priced"] == 4
+    assert_each_equals_its_run_alone(found, study, tmp_path, client)
+
+
+@pytest.mark.slow
+def test_corrected_data_are_refused_or_done_again_in_every_variant(index, quotes, client, tmp_path):
+    sweep = {"uncertainty.adapt": [False, True], "model.sigma": [0.4, 0.5]}
+    run(study_of(index, quotes.drop(9), **PDE, sweep=sweep), tmp_path / "sweep", client)
+    study = study_of(index, quotes, **PDE, sweep=sweep)
+    with pytest.raises(InputError, match=r"data\.quotes has changed on 2020-09-08"):
+        run(study, tmp_path / "sweep", client)
+    assert len(open_sweep(tmp_path / "sweep").runs) == 4
+    found = run(study, tmp_path / "sweep", client, redo_changed=True)
     assert_each_equals_its_run_alone(found, study, tmp_path, client)
 
 
@@ -127,7 +158,7 @@ def test_it_resumes_and_gains_values_and_keys(index, quotes, client, tmp_path, t
     gained = {"uncertainty": {"sd_beta": [0.02]}, "model": {"sigma": [0.5, 0.4]}}
     study["select"] = {"contracts": "all", "end": "2030-01-01"}
     found = run(study | {"sweep": gained}, tmp_path, client)
-    assert tasks["price_date"] == 2
+    assert tasks()["priced"] == 2
     assert (
         "1 x 2 = 2 combinations. 2 variants will run, of which 1 resumes" in capsys.readouterr().err
     )
@@ -144,7 +175,7 @@ def test_it_resumes_and_gains_values_and_keys(index, quotes, client, tmp_path, t
         open_run(tmp_path)
     assert (tmp_path / "sweep.json").read_bytes() == listing
 
-    stopped = mock.patch("backtest.study.sweeping.lanes.Lanes.run", side_effect=KeyboardInterrupt)
+    stopped = mock.patch("backtest.study.sweep.Runner", side_effect=KeyboardInterrupt)
     with stopped, pytest.raises(KeyboardInterrupt):
         run(study | {"sweep": gained}, tmp_path, client, overrides={"select.end": "2031-01-01"})
     assert ["select.end" in cause for cause in open_sweep(tmp_path).failures.values()] == [True] * 2
@@ -155,23 +186,22 @@ def test_a_failed_variant_stops_no_other(index, quotes, client, tmp_path, comman
     text = (
         f'[model]\nkappa = 4.0\ntheta = 0.04\nrho = 0.0\n[solver]\nengine = "pde"\n[sweep]\n{keys}'
     )
-    study, out, prepare = (
+    study, out, commit = (
         write_study(tmp_path, index, quotes, text),
         tmp_path / "out",
-        Preparation.run,
+        RunFolder.commit,
     )
     seen = []
 
-    def faulty(self):
+    def faulty(self, *given):
         if self.study.model.sigma == 0.5:
             raise ZeroDivisionError("planted")
-        ready = prepare(self)
+        commit(self, *given)
         with urlopen(client.dashboard_link.replace("status", "backtest.json")) as page:
             seen.append(json.load(page))
-        return ready
 
     arguments = ("run", study, "--out", out, "--scheduler", client.scheduler.address)
-    with mock.patch.object(Preparation, "run", faulty):
+    with mock.patch.object(RunFolder, "commit", faulty):
         status, said, errors = command(*arguments)
     assert status == 1
     assert "Skipped sigma=-1,start=2020-09-20: model: sigma is -1" in errors
@@ -221,22 +251,20 @@ def test_a_cluster_that_is_refused_leaves_no_folder(index, quotes, tmp_path):
 
 
 @pytest.mark.slow
-def test_an_interrupt_keeps_what_is_done(index, quotes, client, tmp_path, tasks):
+def test_an_interrupt_keeps_what_is_done(index, quotes, client, tmp_path, tasks, monkeypatch):
     sigmas = [0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
     study = study_of(index, quotes, **PDE, sweep={"model.sigma": sigmas})
 
-    def interrupting(reporter):
-        if reporter._tally.ended:
-            raise KeyboardInterrupt
-
-    with mock.patch.object(_Reporter, "update", interrupting), pytest.raises(KeyboardInterrupt):
+    monkeypatch.setattr("backtest.study.sweep._AT_ONCE", 2)
+    interrupt = mock.patch.object(SweepPage, "finish", side_effect=KeyboardInterrupt)
+    with interrupt, pytest.raises(KeyboardInterrupt):
         run(study, tmp_path, client)
     stopped = open_sweep(tmp_path)
     assert 0 < len(stopped.runs) < 6 == len(stopped.runs) + len(stopped.failures)
     assert not list(tmp_path.rglob("run.lock"))
-    tasks.clear()
+    before = tasks()["priced"]
     assert len(run(study, tmp_path, client).runs) == 6
-    assert 0 < tasks["price_date"] <= 4 * len(stopped.failures)
+    assert 0 < tasks()["priced"] - before <= 4 * len(stopped.failures)
 
 
 def test_levels_are_ranked_apart_and_names_stay_text(index, quotes, client, tmp_path, command):

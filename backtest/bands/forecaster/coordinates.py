@@ -21,7 +21,7 @@ class Coordinates(NamedTuple):
     strike: Floats
 
     @classmethod
-    def of(cls, chain: Chain, volatility: Floats) -> "Coordinates":
+    def of(cls, chain: Chain, volatility: float) -> "Coordinates":
         """Strikes count in standard deviations, with the nodes closest at the money."""
         z = -chain.moneyness / (volatility * np.sqrt(chain.maturity))
         maturity = np.interp(np.log(chain.maturity * DAYS_PER_YEAR), _LOG_DAYS, _STEPS)

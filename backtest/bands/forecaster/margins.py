@@ -16,8 +16,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from backtest.arrays import Bools, Floats
+from backtest.bands.forecaster.days import Prices
 from backtest.bands.forecaster.prediction import GROUPS, Prediction
-from backtest.bands.forecaster.surface import Prices
 from backtest.formula.black_scholes import price_limits
 from backtest.models.state import Chain
 from backtest.variables import judged_bid

@@ -10,9 +10,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from backtest.arrays import Floats, Ints
-from backtest.bands.forecaster.regressors import LARGEST, Model, RegressorRows
+from backtest.bands.forecaster.carrying import Observed
+from backtest.bands.forecaster.days import Day, Prices
+from backtest.bands.forecaster.regressors import LARGEST, RegressorRows
 from backtest.bands.forecaster.ridge import Ridge
-from backtest.bands.forecaster.surface import Day, Observation, Prices, Surface, with_basis
+from backtest.bands.forecaster.surface import Surface, with_basis
 from backtest.formula.black_scholes import prices, vegas
 from backtest.models.state import DAYS_PER_YEAR
 
@@ -72,8 +74,12 @@ class Predictor(NamedTuple):
         blank = Ridge.blank()
         return cls(blank, blank, blank, np.zeros(()), np.zeros(GROUPS))
 
-    def predict(self, surface: Surface, day: Day, model: Model | None) -> Prediction:
-        given = RegressorRows(surface, day, model)
+    def frozen(self) -> "Predictor":
+        """It predicts the same, and is small, since it can learn no more."""
+        basis, volatility, error = (regression.frozen() for regression in self[:3])
+        return self._replace(basis=basis, volatility=volatility, error=error)
+
+    def predict(self, surface: Surface, day: Day, given: RegressorRows) -> Prediction:
         then, daily_sd, typical = given.then, given.daily_sd, given.typical_change
         basis = _Regressed.by(self.basis, given.of_basis(), then.usual_basis, daily_sd)
         carried = then.smooth + then.neighbours + then.own / 2
@@ -107,7 +113,7 @@ class Predictor(NamedTuple):
         )
 
     def learnt(
-        self, predicted: Prediction, quoted: Prices, seen: Observation, overlap: int
+        self, predicted: Prediction, quoted: Prices, outcome: Observed, overlap: int
     ) -> "Predictor":
         """Updated with a date's quotes.
 
@@ -118,11 +124,11 @@ class Predictor(NamedTuple):
         importance = np.sqrt(unit / unit.mean())  # the score is in price
 
         fitted = predicted.basis
-        change = fitted.change_to(seen.basis).clip(-LARGEST, LARGEST)
+        change = fitted.change_to(outcome.seen_basis).clip(-LARGEST, LARGEST)
         basis = self.basis.updated(fitted.regressors, change, 1.0, half_life, ridge=5)
 
         fitted = predicted.log_volatility
-        change = fitted.change_to(seen.log_volatility)
+        change = fitted.change_to(outcome.seen_volatility)
         huber = 1 / np.fmax(np.abs(change - fitted.change) / _GROSS, 1)
         weights = importance * predicted.volatility_share * huber
         volatility = self.volatility.updated(

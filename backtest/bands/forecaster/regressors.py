@@ -4,16 +4,17 @@ A model, if there is one, only adds regressors. Without it they use the earlier 
 calendar and the index alone.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from backtest.arrays import Floats
+from backtest.bands.forecaster.carrying import Carried, maturity_then
 from backtest.bands.forecaster.coordinates import Coordinates, hats
-from backtest.bands.forecaster.surface import Day, Surface
+from backtest.bands.forecaster.days import Day
+from backtest.bands.forecaster.surface import Surface
 from backtest.estimation.smiles import FEWEST_DAYS
-from backtest.models.state import DAYS_PER_YEAR, Chain
+from backtest.models.state import DAYS_PER_YEAR
 
 LARGEST = 10  # regressors are clipped to this size, so that no outlier dominates a regression
 
@@ -21,22 +22,17 @@ LARGEST = 10  # regressors are clipped to this size, so that no outlier dominate
 class ModelView(NamedTuple):
     """What a model says of a date's contracts. Each may be NaN."""
 
-    now: Floats  # the log implied volatility of its price
-    then: Floats  # the same, on the date of the earlier surface
+    model_now: Floats  # the log implied volatility of its price
+    model_then: Floats  # the same, on the date of the earlier surface
     elasticity: Floats  # of the implied volatility in the variance, on that date
-    width: Floats  # of its band, now
-
-
-# It is given the date's contracts as they stood on the earlier date.
-Model = Callable[[Chain], ModelView]
+    model_width: Floats  # of its band, now
 
 
 class RegressorRows:
     """The regressors for the quotes of a `day`, given the `surface` of an earlier one."""
 
-    def __init__(self, surface: Surface, day: Day, model: Model | None) -> None:
-        self.then = then = surface.read(day)
-        self._view = model(then.chain) if model else None
+    def __init__(self, surface: Surface, day: Day, then: Carried, view: ModelView | None) -> None:
+        self.then, self._view, self._maturity_then = then, view, maturity_then(surface, day)
         chain, self._ones = day.chain, np.ones(len(day.chain))
         dates = np.array([[surface.number], [day.number]], "datetime64[D]")
         days = max(day.calendar.sessions_between(*dates).item(), 1)
@@ -44,7 +40,7 @@ class RegressorRows:
         # Variance accrues on trading days, while an implied volatility is by the calendar.
         expiry = (day.settlement // 2).astype("datetime64[D]")
         left = day.calendar.sessions_between(dates, expiry).clip(min=0.5)
-        self._clock = np.log(left[1] / left[0] * then.chain.maturity / chain.maturity) / 2
+        self._clock = np.log(left[1] / left[0] * self._maturity_then / chain.maturity) / 2
 
         self.daily_sd = float(surface.volatility) / np.sqrt(day.calendar.days_per_year)
         # About the standard deviation of the change in a log implied volatility.
@@ -84,13 +80,13 @@ class RegressorRows:
         ]
         if view:
             # No fit takes the shortest options, and the model says little of them.
-            trust = (then.chain.maturity * DAYS_PER_YEAR / FEWEST_DAYS - 1).clip(0, 1)
-            misfit = self._relative((then.smooth + then.neighbours - view.then) / 2)
+            trust = (self._maturity_then * DAYS_PER_YEAR / FEWEST_DAYS - 1).clip(0, 1)
+            misfit = self._relative((then.smooth + then.neighbours - view.model_then) / 2)
             news = np.array([self._return, np.abs(self._return), 3 * self._realised])
             rows += [
                 trust * self._by_axis * misfit,
                 # These two mostly repeat the rows above. Being small, they are shrunk more.
-                trust * 0.1 * self._relative(view.now - view.then),
+                trust * 0.1 * self._relative(view.model_now - view.model_then),
                 trust * 0.2 * news * self._relative(0.15 * view.elasticity),
             ]
         return rows
@@ -105,17 +101,17 @@ class RegressorRows:
             self._realised,
             self._premium,
             self._ones * self._level,
-            volatility_share**2 * ~then.was_quoted,
-            self._ones * ~then.has_expiry,
+            volatility_share**2 * (1 - then.was_quoted),
+            1 - then.has_expiry,
         ]
         if view:  # about 0 for a usual width, so that it does not repeat the constant
-            rows.append(np.nan_to_num(view.width / (view.width + 4 * unit) - 0.5))
+            rows.append(np.nan_to_num(view.model_width / (view.model_width + 4 * unit) - 0.5))
         return rows
 
     def _relative(self, change: Floats) -> Floats:
         return np.nan_to_num(change / self.typical_change).clip(-LARGEST, LARGEST)
 
 
-def _log_ratio(top: Floats, bottom: Floats) -> Floats:
+def _log_ratio(top: Floats, bottom: float) -> Floats:
     """Of two variances; 0 where one is unknown."""
     return np.nan_to_num(np.log((top + 1e-6) / (bottom + 1e-6))).clip(-3, 3)

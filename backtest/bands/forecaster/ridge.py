@@ -15,7 +15,10 @@ class Ridge(NamedTuple):
     @classmethod
     def blank(cls) -> "Ridge":
         """It predicts 0, from any regressors."""
-        return cls(np.zeros(()), np.zeros(()), np.zeros(0))
+        return cls(np.zeros((1, 1)), np.zeros(1), np.zeros(0))
+
+    def frozen(self) -> "Ridge":
+        return Ridge.blank()._replace(coefficients=self.coefficients)
 
     def predict(self, regressors: Floats) -> Floats:
         """`regressors` is [regressor, quote]. einsum rounds a quote alike in any batch."""

@@ -10,24 +10,26 @@ from typing import Any
 
 import pandas as pd
 
+from backtest.blocks import day_names
 from backtest.errors import InputError
-from backtest.estimation.smiles import FEWEST_EXPIRIES, FEWEST_QUOTES
+from backtest.estimation.smiles import FEWEST_EXPIRIES, FEWEST_QUOTES, Smiles, Unusable
 from backtest.market.calendars import WEEKDAYS
 from backtest.market.dates import need_date
 from backtest.market.folders import names_the_underlying
+from backtest.market.forms import IndexForm
 from backtest.market.recognition import Recognised, recognise
 from backtest.market.roles import FORMS
 from backtest.market.sources import files
 from backtest.messages import counted
-from backtest.store.cache import Cache
 from backtest.store.location import Location
-from backtest.study.index_estimates import estimates_by_date
+from backtest.study.index_estimates import estimate_ends, estimates_at, measured
 from backtest.study.inputs.carry import parity_yields
 from backtest.study.inputs.study_calendar import study_calendar
-from backtest.study.settings.loading import load_study
+from backtest.study.settings.loading import load_form, load_study
 from backtest.study.settings.sections import ModelSection
-from backtest.study.stages.fit import can_start
-from backtest.study.stages.ingest import Ingested, ingest, market_quotes
+from backtest.study.tasks.clean import Market, as_frame, market_of
+from backtest.study.tasks.fit import chains_to_fit
+from backtest.study.tasks.read import reading_in
 
 _LEAST_PAIRED = 0.9  # of the quotes, on an expiry that has a forward by parity
 _MOST_SPOT_GAP = 0.05
@@ -59,16 +61,16 @@ def draft_study(paths: Sequence[Path], calendar: str | None) -> Draft:
         return draft
     with tempfile.TemporaryDirectory() as folder:
         try:
-            ingested = _tried(draft, first.get("index"), Cache(Location.of(folder)))
+            market = _tried(draft, first.get("index"), Location.of(folder))
         except InputError as error:
             draft.missing.append(str(error))
             _choose_carry(draft, set(first["quotes"].head.used), None)
         else:
-            draft.warnings += [w for each in ingested.readings.values() for w in each.warnings]
-            last = market_quotes(ingested.blocks[-1].entry)
-            quotes = ingested.readings["quotes"]
+            draft.warnings += [w for each in market.inputs.readings.values() for w in each.warnings]
+            last = as_frame(market.blocks[-1].quotes.read())
+            quotes = market.inputs.readings["quotes"]
             _choose_carry(draft, set(quotes.columns), last, "underlying" in quotes.price_units)
-            _choose_model(draft, ingested, last)
+            _choose_model(draft, market, last)
     return draft
 
 
@@ -134,16 +136,16 @@ def _choose_symbols(first: dict[str, Recognised], draft: Draft) -> None:
             draft.sections["index"]["symbol"] = symbol
 
 
-def _tried(draft: Draft, index: Recognised | None, cache: Cache) -> Ingested:
-    """Ingest the draft's files. A missing rate or dividend yield is taken as 0."""
+def _tried(draft: Draft, index: Recognised | None, folder: Location) -> Market:
+    """Read the draft's files. A missing rate or dividend yield is taken as 0."""
     sections = draft.sections
 
-    def attempt() -> Ingested:
+    def attempt() -> Market:
         study = load_study(sections | {"data": {"rates": 0.0, "dividends": 0.0} | sections["data"]})
         calendar = study_calendar(study)
         if calendar is not WEEKDAYS:
             sections["market"]["calendar"] = calendar.name
-        return ingest(study, cache, calendar)
+        return market_of(study, calendar, folder)
 
     if index and not index.measures_variance:
         sections["index"]["estimator"] = "squared_return"
@@ -173,23 +175,23 @@ def _choose_carry(
         )
 
 
-def _choose_model(draft: Draft, ingested: Ingested, last: pd.DataFrame) -> None:
+def _choose_model(draft: Draft, market: Market, last: pd.DataFrame) -> None:
     """Calibrate where the chains allow it, and otherwise estimate from the index."""
-    dates = sum(len(block.counts) for block in ingested.blocks)
-    quotes = sum(sum(block.counts.values()) for block in ingested.blocks)
-    extent = ingested.extent
+    counts = [n for block in market.blocks for n in block.part.summary["counts"].values()]
+    dates, quotes, extent = len(counts), sum(counts), market.inputs.extent
+    assert extent
     draft.said.append(
         f"{counted(quotes, 'quote')} on {counted(dates, 'date')}, {extent.first} to {extent.last}."
     )
-    draft.said += [f"Left out, {count:,}: {reason}." for reason, count in ingested.dropped.items()]
+    draft.said += [f"Left out, {count:,}: {reason}." for reason, count in market.dropped.items()]
     draft.warnings += [
-        note for note in ingested.readings["quotes"].notes if "quotes.symbol" in note
+        note for note in market.inputs.readings["quotes"].notes if "quotes.symbol" in note
     ]
     if last["spot_gap"].median() > _MOST_SPOT_GAP:
         draft.warnings.append("The quotes' spot is far from the index's close. Check data.index.")
     if "calendar" not in draft.sections["market"]:
         draft.said.append("No symbol shows the market. Set market.calendar to know its holidays.")
-    if can_start(ingested, before=extent.last):
+    if _can_calibrate(market, before=extent.last):
         return
     why = (
         f"To calibrate, a date before the last needs {FEWEST_QUOTES} quotes near the money on "
@@ -199,7 +201,23 @@ def _choose_model(draft: Draft, ingested: Ingested, last: pd.DataFrame) -> None:
         draft.missing.append(f"{why} Give more quotes, or set data.index to the index's history.")
         return
     draft.sections["model"]["source"] = "index"
-    calendar = ingested.readings["index"].calendar
-    estimate = estimates_by_date(ModelSection(), ingested.index, last[-1:], calendar).iloc[0]
+    keys, calendar = ModelSection(), market.calendar
+    form = load_form("index", draft.sections["index"])
+    assert isinstance(form, IndexForm)
+    index = measured(
+        reading_in(market.inputs.series["index"].value, calendar), form, has_jumps=False
+    )
+    ends = estimate_ends(keys, day_names(last["index_date"][-1:]), calendar)
+    (estimate,) = estimates_at(keys, index, ends, calendar).values()
     if estimate["message"]:
         draft.missing.append(f"{why} {estimate['message']} Or give the parameters in [model].")
+
+
+def _can_calibrate(market: Market, before: str) -> bool:
+    """Whether some date `before` this one has enough quotes for a first fit."""
+    for block in market.blocks:
+        for date, quoted in chains_to_fit(as_frame(block.quotes.read()), None).items():
+            with suppress(Unusable):
+                if str(date) < before and Smiles.of(*quoted).has_term_structure:
+                    return True
+    return False

@@ -3,19 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from backtest.blocks import day_names
 from backtest.errors import InputError
 from backtest.models.state import DAYS_PER_YEAR, on_curve
 
 Yields = dict[str, list[list[float]]]  # by date: the maturities, and the dividend yield at each
 
 
-def first_unknown_dates(dates: list[str], index: pd.DataFrame, lag: int) -> dict[str, str]:
+def first_unknown_dates(dates: list[str], index_dates: list[str], lag: int) -> dict[str, str]:
     """For each date of quotes, the first that is fewer than `lag` trading dates old on it.
 
     A trading date is one that has quotes or a value of the index.
     """
-    trading = np.union1d(dates, day_names(index["date"]))
+    trading = np.union1d(dates, np.array(index_dates, str))
     first = trading[np.maximum(trading.searchsorted(dates) - lag + 1, 0)].tolist()
     if lag > 1 and dates and first[-1] <= dates[0]:
         span = np.ptp(trading.searchsorted(dates))

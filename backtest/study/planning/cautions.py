@@ -5,14 +5,15 @@ import pandas as pd
 from backtest.analysis.look_ahead import look_ahead_cause
 from backtest.estimation.from_index import SMALL_JUMPS, limits_reached
 from backtest.market.trading_days import span
-from backtest.study.planning.planner import Planner, tally
+from backtest.study.planning.planner import tally
+from backtest.study.settings.whole_study import Study
 
 _GAP = 0.01  # between the spot and the close
 
 
-def cautions(planner: Planner, horizons: pd.DataFrame) -> list[str]:
-    study, fits, warnings = planner.study, planner.fits, []
-    if cause := look_ahead_cause(study.resolved(), planner.attrs):
+def cautions(study: Study, horizons: pd.DataFrame, fits: pd.DataFrame | None) -> list[str]:
+    warnings = []
+    if cause := look_ahead_cause(study.resolved(), {"own_forward": 0}):
         warnings.append(f"These results look ahead: {cause}.")
     if not horizons.filter(regex="^sd_(?!rate)").any(axis=None):
         warnings.append("Only the rate is uncertain: the study gives neither sd_kappa nor sd_beta.")

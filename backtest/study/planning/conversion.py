@@ -19,6 +19,13 @@ def at_earlier_forwards(quotes: pd.DataFrame) -> pd.DataFrame:
     return quotes.assign(**{name: quotes[f"earlier_{name}"] for name in lagged})
 
 
+def as_bands_know(quotes: pd.DataFrame, zero_dividend: bool) -> pd.DataFrame:
+    """Where there is no earlier forward there is no band either, and the quotes only teach."""
+    known = at_earlier_forwards(quotes)
+    quotes = quotes.assign(**{k: known[k].fillna(quotes[k]) for k in ("rate", "dividend")})
+    return without_dividends(quotes, Counter()) if zero_dividend else quotes
+
+
 def without_dividends(quotes: pd.DataFrame, dropped: Counter[str]) -> pd.DataFrame:
     """Each bid and ask becomes Black and Scholes's price at its implied volatility and no yield."""
     chain = Chain.of(quotes)

@@ -14,7 +14,7 @@ from backtest.engines.choice import DEFAULT_PATH_SHAPE
 from backtest.errors import InputError
 from backtest.models.heston import JUMPS
 from backtest.models.state import minutes
-from backtest.store.folder import Run, dated_results, open_lazily
+from backtest.results.run import Run, dated_results, open_lazily
 from backtest.store.location import Damaged, Location
 from backtest.store.paths import PATHS, Slots, chunk_bytes, path_layout, slots
 from backtest.study.settings.whole_study import Study
@@ -48,8 +48,7 @@ def check_disk(out: Location, layout: xr.Dataset, dates: Collection[str]) -> Non
 
 
 def reusable_paths(study: Study, horizons: pd.DataFrame) -> Slots:
-    if study.solver.paths_from is None:
-        return {}
+    assert study.solver.paths_from
     try:
         return _suitable_paths(study, horizons, open_lazily(study.solver.paths_from))
     except Damaged as error:  # of another folder, so resuming this one would not help

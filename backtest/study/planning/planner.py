@@ -2,14 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import pandas as pd
 
 from backtest.errors import InputError
 from backtest.estimation.forecast import forecast
-from backtest.market.calendars import Calendar, recorded_calendar
+from backtest.estimation.smiles import FEWEST_EXPIRIES, FEWEST_QUOTES
+from backtest.market.calendars import Calendar
 from backtest.market.reading import drop
 from backtest.models.conditions import conditions
 from backtest.models.heston import parameters
@@ -32,17 +32,12 @@ _NO_FORWARD = "no implied forward of an earlier date"
 
 @dataclass(frozen=True)
 class Planner:
-    """`fits` are those of each date's chain, if the study calibrates. `attrs` are the run's."""
+    """`fits` are those of each date's chain, if the study calibrates."""
 
     study: Study
-    index: pd.DataFrame
+    calendar: Calendar
     fits: pd.DataFrame | None
-    attrs: Mapping[str, Any]
-    estimates: EstimatesByEnd = field(default_factory=dict)
-
-    @property
-    def calendar(self) -> Calendar:
-        return recorded_calendar(self.attrs)
+    estimates: EstimatesByEnd
 
     def quotes(self, market: pd.DataFrame, memory: Memory, dropped: Counter[str]) -> pd.DataFrame:
         """`memory` is brought up to date. An empty result may lack columns."""
@@ -58,34 +53,10 @@ class Planner:
         quotes = _with_conditions(quotes.assign(**study.uncertainty.given()), study.chi)
         return without_dividends(quotes, dropped) if study.data.zero_dividend else quotes
 
-    def why_none_is_left(
-        self, memory: Memory, dropped: Mapping[str, int], extent: Extent
-    ) -> InputError:
-        if UNCONVERTED in dropped:
-            return InputError("No quote has an implied volatility. Set data.zero_dividend = false.")
-        if "no estimate" in memory:
-            return InputError(memory["no estimate"])
-        if _NO_FORWARD in dropped and _NO_FIT not in dropped:
-            return InputError(
-                "A forward that is implied from option prices, by parity or by the vendor, serves "
-                "only later dates, and no selected date has an earlier one. Give quotes of more "
-                "dates, an earlier select.start, or a dividend yield."
-            )
-        if _NO_FIT not in dropped and (error := explain_empty(dropped, extent)):
-            return error
-        cause = tally(self.fits) or "it is the first"
-        return InputError(
-            f"No selected date has a fit of an earlier date ({cause}). "
-            "Give quotes of more dates, each with at least ten near the money on two expiries "
-            'that are two weeks or more away; or set model.source = "index".'
-        )
-
     def _estimated(
         self, quotes: pd.DataFrame, memory: Memory, dropped: Counter[str]
     ) -> pd.DataFrame:
-        estimates = estimates_by_date(
-            self.study.model, self.index, quotes, self.calendar, self.estimates
-        )
+        estimates = estimates_by_date(self.study.model, self.estimates, quotes, self.calendar)
         for problem, rows in estimates.groupby("problem"):
             quotes = drop(
                 quotes, quotes["date"].isin(rows.index), f"no estimate: {problem}", dropped
@@ -111,6 +82,40 @@ class Planner:
             fits, quotes["date"], quotes["spot"], quotes["known_before"], self.calendar
         )
         return quotes.assign(**expected, **{"lambda": 0.0})
+
+
+def why_none_is_left(
+    study: Study,
+    dropped: Mapping[str, int],
+    fits: pd.DataFrame | None,
+    no_estimate: str,
+    extent: Extent | None,
+) -> InputError:
+    is_thin = fits is not None and (fits["problem"] == "thin chain").all()
+    if (days := study.model.fit_days) and extent and is_thin:
+        return InputError(
+            f"model.fit_days = {list(days)} leaves too few quotes: no date has {FEWEST_QUOTES} "
+            f"usable ones near the money on {FEWEST_EXPIRIES} such expiries. The quotes have "
+            f"{extent.fewest_days} to {extent.most_days} days to expiry. Widen it."
+        )
+    if UNCONVERTED in dropped:
+        return InputError("No quote has an implied volatility. Set data.zero_dividend = false.")
+    if no_estimate:
+        return InputError(no_estimate)
+    if _NO_FORWARD in dropped and _NO_FIT not in dropped:
+        return InputError(
+            "A forward that is implied from option prices, by parity or by the vendor, serves "
+            "only later dates, and no selected date has an earlier one. Give quotes of more "
+            "dates, an earlier select.start, or a dividend yield."
+        )
+    if _NO_FIT not in dropped and (error := explain_empty(dropped, extent)):
+        return error
+    cause = tally(fits) or "it is the first"
+    return InputError(
+        f"No selected date has a fit of an earlier date ({cause}). "
+        "Give quotes of more dates, each with at least ten near the money on two expiries "
+        'that are two weeks or more away; or set model.source = "index".'
+    )
 
 
 def tally(fits: pd.DataFrame | None) -> str:

@@ -1,5 +1,6 @@
 """Which quotes a study prices. Each choice looks at its own date and earlier ones alone."""
 
+import datetime as dt
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,6 +15,9 @@ from backtest.market.calendars import Calendar
 from backtest.market.reading import drop
 from backtest.market.trading_days import day_numbers
 from backtest.study.settings.sections import Select
+from backtest.study.settings.whole_study import Study
+
+_LEAD = dt.timedelta(days=210)  # holds every daily fit that bears on the first selected date
 
 Memory = dict[str, Any]  # of the earlier dates: the last period, and the contracts held
 
@@ -59,6 +63,19 @@ class Limits:
         if select.kind != "both":
             outside["kind"] = quotes["put"] != (select.kind == "put")
         return {_reason(key): bad for key, bad in outside.items()}
+
+
+def widened(study: Study) -> Select:
+    """The selection, widened to the quotes that fits, lags and put-call parity need."""
+    select, lag = study.select, study.data.quote_lag
+    if select.start and (study.calibrates or lag > 1 or study.data.by_parity):
+        start = select.start - _LEAD - dt.timedelta(days=2 * (lag - 1))
+        select = select.model_copy(update={"start": start})
+    if study.calibrates:  # to whole chains
+        return Select(start=select.start, end=select.end)
+    if study.data.by_parity:  # which needs pairs
+        return select.model_copy(update={"kind": "both"})
+    return select
 
 
 def explain_empty(dropped: Mapping[str, int], extent: Extent | None) -> InputError | None:

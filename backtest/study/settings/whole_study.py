@@ -136,8 +136,14 @@ class Study(Section):
         return settings(self.resolved(), self.roles_with_files)
 
     @property
-    def fit_identity(self) -> dict[str, object]:
-        return fit_settings(self.identity)
+    def is_fitted(self) -> bool:
+        """Whether the parameters are calibrated or estimated, and not given."""
+        return self.calibrates or not self.model.given()
+
+    def without_tables(self) -> "Study":
+        """Small enough to go with each task: it has neither DataFrames nor a cluster."""
+        data = self.data.model_copy(update=dict.fromkeys(self.roles_with_files, Path()))
+        return self.model_copy(update={"data": data, "cluster": Cluster()})
 
     def resolved(self) -> dict[str, dict[str, Any]]:
         """Every key that has a value and a bearing on the results, as JSON can hold it."""

@@ -1,1 +1,0 @@
-"""The stages of a run, in order: ingest, fit, plan, price, learn, reduce."""
