@@ -74,7 +74,7 @@ def marks(run: Run, quotes: pd.DataFrame) -> dict[str, np.ndarray]:
 
 def _extrapolated(run: Run, quotes: pd.DataFrame) -> np.ndarray:
     """The last date's volatility on its longest fitted expiry, as many standard deviations out."""
-    short = pd.concat(block.market for block in learning_blocks(run))
+    short = pd.concat(pd.DataFrame(block.market.quotes) for block in learning_blocks(run))
     short = short.assign(dividend=short["dividend"] - short["basis"].fillna(0) / short["maturity"])
     chain = Chain.of(short)
     short["iv"] = implied_volatilities(chain, short["bid"].to_numpy())

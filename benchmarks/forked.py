@@ -8,11 +8,9 @@ import os
 import runpy
 import sys
 import threading
-from multiprocessing.connection import Connection
 from pathlib import Path
-from unittest import mock
 
-from backtest.store.location import Location
+from backtest import blocks
 from tests.processes import free_port
 
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -29,7 +27,10 @@ DATES_A_BLOCK = 4
 
 
 class Forked(_CONTEXT.Process):
-    """`python -m MODULE ARGUMENT...`, which adds its output to `log`."""
+    """`python -m MODULE ARGUMENT...`, which adds its output to `log`. Blocks are small.
+
+    Before it gives a file its name, it adds that name to the file `writes` beside the log.
+    """
 
     def __init__(self, log: Path, *command: object) -> None:
         super().__init__(daemon=True)
@@ -41,35 +42,16 @@ class Forked(_CONTEXT.Process):
             for stream in (sys.stdout, sys.stderr):
                 os.dup2(log.fileno(), stream.fileno())
         threading.Thread(target=_end_with_parent, daemon=True).start()
-        sys.argv = self._command
+        writes = self._log.with_name("writes").open("ab", buffering=0)
+        sys.addaudithook(
+            lambda event, given: event == "os.rename" and writes.write(f"{given[1]}\n".encode())
+        )
+        blocks.BLOCK_DATES, sys.argv = DATES_A_BLOCK, self._command
         runpy.run_module(self._command[0], run_name="__main__")
 
     def end(self) -> None:
         self.kill()
         self.join()
-
-
-class AskingClient(Forked):
-    """It names each file on `line` before writing it, and waits for leave. Blocks are small."""
-
-    def __init__(self, line: Connection, log: Path, *arguments: object) -> None:
-        self._line = line
-        super().__init__(log, "backtest", *arguments)
-
-    def run(self) -> None:
-        write, one_thread = Location.write, threading.Lock()
-
-        def asking(location: Location, content: bytes) -> None:
-            with one_thread:
-                self._line.send(str(location))
-                self._line.recv()
-            write(location, content)
-
-        with (
-            mock.patch.object(Location, "write", asking),
-            mock.patch("backtest.blocks.BLOCK_DATES", DATES_A_BLOCK),
-        ):
-            super().run()
 
 
 class SmallCluster:

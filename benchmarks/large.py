@@ -36,6 +36,7 @@ class Measured(NamedTuple):
     one_more_date: Usage
     seconds_to_open: float
     groupings: dict[str, Usage]
+    bytes_a_quote: float
 
 
 @cache
@@ -48,29 +49,31 @@ def measured(dates: int, workers: int = 2) -> Measured:
         month[month["date"] < month["date"].max()].to_parquet(last_file, index=False)
         command = (*BACKTEST, "run", study, "--out", out, "--workers", workers)
         whole, quotes = usage(*command), open_run(out).results.sizes["quote"]
+        size = sum(file.stat().st_size for file in out.rglob("*"))
         month.to_parquet(last_file, index=False)
         added, opening = usage(*command), seconds(lambda: open_run(out), 1)
         script = (sys.executable, "-c", GROUPING, out)
         groupings = {subset: usage(*script, subset) for subset in ("quotes", "puts")}
-        return Measured(whole, quotes, added, opening, groupings)
+        return Measured(whole, quotes, added, opening, groupings, size / quotes)
 
 
 def large_run() -> Iterator[Figure]:
     unit, few, many = baseline_seconds(), measured(FEW).run, measured(MANY)
     used = many.run
     source = f"{used.seconds:.0f} s against {unit:.0f} s"
-    yield Figure(f"{many.quotes:,} quotes", used.seconds / unit, "R dates", source, at_most=5)
+    yield Figure(f"{many.quotes:,} quotes", used.seconds / unit, "R dates", source, at_most=2.2)
     yield Figure("The client's peak memory", used.own_mb, "MB", "", at_most=1000)
     source = f"{few.own_mb:.0f} MB"
     yield Figure(f"Against {FEW} dates", used.own_mb / few.own_mb, "times", source, at_most=1.25)
     yield Figure("A worker's peak memory", used.largest_child_mb, "MB", "", at_most=600)
     busy = used.children_cpu / used.own_cpu
     source = f"{used.own_cpu:.0f} s against {unit:.0f} s; the workers took {busy:.0f} times as much"
-    yield Figure("The client's CPU time", used.own_cpu / unit, "R dates", source, at_most=1)
+    yield Figure("The client's CPU time", used.own_cpu / unit, "R dates", source, at_most=0.25)
+    yield Figure("The finished folder", many.bytes_a_quote, "bytes a quote", "", at_most=360)
     added = many.one_more_date
     source = f"{added.seconds:.1f} s, in {added.own_mb:.0f} MB"
     source += f"; open_run takes {many.seconds_to_open:.2f} s"
-    yield Figure("One more date", added.seconds / unit, "R dates", source, at_most=0.5)
+    yield Figure("One more date", added.seconds / unit, "R dates", source, at_most=0.2)
 
 
 def large_grouping() -> Iterator[Figure]:

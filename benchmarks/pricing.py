@@ -3,29 +3,26 @@
 import sys
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import QuantLib as ql
 from numpy.typing import ArrayLike
 
-from backtest import Call, bounds
+from backtest import Call, bounds, run
 from backtest.formula.black_scholes import implied_volatilities
 from backtest.formula.fourier import chain_prices
 from backtest.formula.optimal_interval import chain_intervals
 from backtest.models.heston import DIFFUSION, parameters
 from backtest.models.state import Chain
-from backtest.store.location import Location
-from backtest.store.paths import PATHS, slots
-from backtest.study.planning.path_plan import planned_layout
-from backtest.study.settings.loading import load_study
-from backtest.study.stages.price import Pricing
+from backtest.study.tasks.price import PRICE, price
 from benchmarks.measure import Figure, Missing, baseline_seconds, seconds, usage
 from benchmarks.quantlib_engine import fastest_control
 from tests.cases import EMPIRICAL, chain_of, for_kernels
 from tests.oracles import quantlib_model, quantlib_option, quantlib_price
-from tests.plans import planned_store
 
 # The baseline's option: a call at the money with 2.5 years to run, and its reference bounds.
 MODEL, ERRORS = EMPIRICAL
@@ -47,22 +44,24 @@ def price_one_date(
         "dividends": 0,
     }
     errors = {name: value for name, value in vars(ERRORS).items() if value}
-    study = load_study(
-        {
-            "data": data,
-            "model": {name: getattr(MODEL, name) for name in DIFFUSION},
-            "uncertainty": errors,
-        }
-        | sections
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        out = Location.of(folder)
-        plan, store = planned_store(study, out)
-        write_to = slots(planned_layout(study, plan.horizons), out / PATHS)
-        (job,) = Pricing(study, plan, store, write_to, {}).jobs()
-        result = job.function(job.argument)
-        time = seconds(lambda: job.function(job.argument), repeats)
-    return time, np.r_[result["lower"], result["upper"]]
+    model = {name: getattr(MODEL, name) for name in DIFFUSION}
+    calls = []
+
+    def noting(*arguments):
+        calls.append(arguments)
+        return price(*arguments)
+
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch("backtest.study.tasks.price.PRICE", replace(PRICE, function=noting)),
+        mock.patch("backtest.store.location.Location.confirm"),  # the run's lock will be gone
+        mock.patch("backtest.study.workers.WorkersOnDemand.start_early"),
+    ):
+        study = {"data": data, "model": model, "uncertainty": errors} | sections
+        with mock.patch("backtest.store.parts.Cache._remove"):
+            results = run(study, folder, quiet=True).results
+        time = seconds(lambda: price(*calls[0]), repeats)
+    return time, np.r_[results["lower"], results["upper"]]
 
 
 def one_date() -> Iterator[Figure]:

@@ -10,13 +10,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from backtest.market.calendars import WEEKDAYS
-from backtest.market.forms import QuotesForm
-from backtest.market.quotes import QuoteReader
-from backtest.store.cache import Cache
 from backtest.store.location import Location
-from backtest.study.inputs.hashes import InputHashes
-from backtest.study.inputs.quote_files import QuoteFiles
+from backtest.store.parts import Part
+from backtest.study.settings.loading import load_study
 from backtest.study.settings.sections import Select
+from backtest.study.tasks.read import Input, read_quotes
 from benchmarks.measure import Figure, seconds, usage
 
 
@@ -41,12 +39,10 @@ def write_quotes(file: Path, dates: int) -> None:
 
 def load(file: str | Path, **select: object) -> None:
     """As a run does: into pieces by month, on disk."""
+    study, given = load_study({"data": {"quotes": file, "index": file}}), Input.of(Path(file))
     with tempfile.TemporaryDirectory() as folder:
-        cache = Cache(Location.of(folder))
-        files = QuoteFiles(
-            QuoteReader(QuotesForm(), WEEKDAYS), Select(**select), cache, InputHashes()
-        )
-        files.add(Path(file), lambda _: None)
+        output = read_quotes(given, study, WEEKDAYS, Select(**select), (None, []))
+        Part.of(Location.of(folder) / "part", output)
 
 
 def large_file() -> Iterator[Figure]:

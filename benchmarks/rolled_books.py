@@ -27,7 +27,7 @@ from backtest.market.positions import read_positions
 from backtest.models.heston import parameters
 from backtest.models.rows import model_in
 from backtest.models.state import Chain
-from backtest.store.folder import as_source
+from backtest.results.run import as_source
 from backtest.threads import one_thread
 from benchmarks.studies import CHAIN, calibrated_into
 

@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from backtest import run
-from backtest.study.task import DateTask
+from backtest.study.tasks.price import PRICE, dated_output
 from backtest.variables import OUTPUTS
 from benchmarks.measure import Figure
 from benchmarks.studies import PAPERS_PARAMETERS, run_study
@@ -52,21 +53,21 @@ def growth() -> Iterator[Figure]:
     yield Figure("Their workers' memory", memory[0] / memory[1], "times", source, at_most=1.1)
 
 
-def stand_in(task: DateTask) -> dict[str, np.ndarray]:
-    """Sleeps in place of pricing, but writes its paths and returns full results."""
+def stand_in(solver, inputs, checked, write_to, *_):
+    """Sleeps in place of pricing, but writes its paths and full results."""
     time.sleep(SLEEP)
-    shape = task.engine.path_shape
-    for slot in task.write_to.values():
+    shape, dates = solver.engine.path_shape, inputs.read()["date"].astype("datetime64[D]")
+    for slot in write_to.values():
         paths = np.ones((shape.steps + 1, shape.paths), np.float32)
         slot.write(dict.fromkeys(shape.variables, paths))
-    return dict.fromkeys(OUTPUTS, np.ones(len(task.quotes.read()["bid"])))
+    return dated_output(dict.fromkeys(OUTPUTS, np.ones(dates.size)), {"date": dates}, {})
 
 
 def throughput() -> Iterator[Figure]:
     """The whole call of `run`, but for starting the workers."""
     with (
         connect.embedded(2, threads_per_worker=SLOTS // 2) as client,
-        mock.patch("backtest.study.stages.price.price_date", stand_in),
+        mock.patch("backtest.study.tasks.price.PRICE", replace(PRICE, function=stand_in)),
     ):
         for paths in ("none", "all"):
             with tempfile.TemporaryDirectory() as folder:

@@ -15,7 +15,7 @@ from backtest import Run, open_run
 from backtest.bands import BANDS
 from backtest.engines.choice import cross_check_tolerance as tolerance
 from backtest.report.writing import write_report
-from backtest.store.folder import open_lazily
+from backtest.results.run import open_lazily
 from benchmarks.measure import Figure, Usage, baseline_seconds, market_data, seconds, usage
 
 BACKTEST = (sys.executable, "-m", "backtest")

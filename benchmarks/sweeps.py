@@ -31,7 +31,7 @@ def twelve_estimators() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as alone:
         used, unit = run_study(text + SWEEP, within=folder), baseline_seconds()
         source = f"{used.seconds:.0f} s against {unit:.0f} s, in {used.total_mb:,.0f} MB"
-        yield Figure("A sweep of 12 variants", used.seconds / unit, "R dates", source, at_most=3)
+        yield Figure("A sweep of 12 variants", used.seconds / unit, "R dates", source, at_most=2.2)
 
         sweep, study, equal = open_sweep(folder), Path(alone) / "study.toml", 0
         study.write_text(text)
