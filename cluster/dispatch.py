@@ -21,7 +21,7 @@ from cluster.workers import Workers, answering
 _JOBS_PER_SLOT = 24
 # A message costs dask about as much as a quick job takes. So jobs are sent and gathered in batches.
 _BATCHES_PER_WINDOW = 4
-_ROUND_SECONDS, _POLL_SECONDS, _GATHER_SECONDS = 0.25, 0.02, 15
+_ROUND_SECONDS, _POLL_SECONDS, _GATHER_SECONDS = 0.5, 0.02, 15
 
 Key = tuple[str, str]
 
@@ -49,7 +49,7 @@ class Job:
     function: Callable[..., Any] = int
     needs: Sequence["Job"] = ()
     stays: bool = False
-    is_urgent: bool = False  # it overtakes the others, and the client waits for it
+    is_urgent: bool = False  # it overtakes the others
     is_done: bool = False
     result: Any = None
     error: BaseException | None = None
@@ -109,7 +109,7 @@ class Dispatcher:
         return job.is_done and (not job.stays or job in self._held or job.result is not None)
 
     def round(self) -> list[Job]:
-        """The jobs that have ended, after at most one job here or a quarter of a second."""
+        """The jobs that have ended, after at most one job here or half a second."""
         for job in [job for job in self._held if not job.users]:
             self._held.pop(job).release()
         batch, local = self._next_jobs()
@@ -202,11 +202,11 @@ class Dispatcher:
         workers, end = self._workers(), time.monotonic() + seconds
         self._window = _JOBS_PER_SLOT * max(workers.slots(), 1)  # it notices when all are gone
         # Jobs end roughly in order. So a batch is worth gathering once a job behind it has ended.
-        sent, batch = list(self._sent.items()), self._window // _BATCHES_PER_WINDOW
-        watched = sent[batch :: len(sent) // 16 + 1] if len(sent) > 2 * batch else sent
-        awaited = [future for _, future in watched] + [f for job, f in sent if job.is_urgent]
-        while time.monotonic() < end and not any(future.done() for future in awaited):
-            time.sleep(_POLL_SECONDS)
+        sent, batch = list(self._sent.values()), self._window // _BATCHES_PER_WINDOW
+        is_busy = len(sent) > 2 * batch
+        watched = sent[batch :: len(sent) // 16 + 1] if is_busy else sent
+        while time.monotonic() < end and not any(future.done() for future in watched):
+            time.sleep(_POLL_SECONDS * (3 if is_busy else 1))
         states = {job: future.status for job, future in self._sent.items()}
         if "cancelled" in states.values():
             raise ClusterLost("The scheduler is gone, or cancelled the work.")

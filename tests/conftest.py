@@ -63,6 +63,7 @@ def client():
 
 def _write_no_reports():
     mock.patch("backtest.study.tasks.reduce.write_report").start()
+    mock.patch("backtest.study.tasks.reduce.draw_pictures", return_value={}).start()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -15,7 +15,7 @@ from backtest.analysis.group_sums import GroupSums
 from backtest.analysis.labelling import Grouping
 from backtest.analysis.miss_tests import TESTS, tests_of_dates
 from backtest.analysis.paired_test import PARTS
-from backtest.analysis.sums import further_levels, term_name
+from backtest.analysis.sums import further_levels, term_name, value
 from backtest.analysis.terms import (
     AT_EVERY_LEVEL,
     SCORING,
@@ -25,7 +25,6 @@ from backtest.analysis.terms import (
     columns_scored,
     quotient,
 )
-from backtest.analysis.totals import value
 from backtest.arrays import Floats
 from backtest.bands import bands_in
 

@@ -10,9 +10,9 @@ from backtest.analysis.band_pairs import paired_statistics
 from backtest.analysis.bootstrap import SCALES, interval
 from backtest.analysis.groups import CELL_AXES, contract_axis
 from backtest.analysis.miss_tests import TESTS, tests_of_dates
-from backtest.analysis.sums import term_name
+from backtest.analysis.sums import term_name, value
 from backtest.analysis.terms import AT_EVERY_LEVEL, SCORING, STATISTICS, WITH_INTERVALS
-from backtest.analysis.totals import Totals, value
+from backtest.analysis.totals import Totals
 from backtest.arrays import Floats
 
 _AXES = ("year", *CELL_AXES)

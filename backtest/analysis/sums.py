@@ -10,7 +10,7 @@ import pandas as pd
 
 from backtest.analysis.groups import CELL_SHAPE, CONTRACT_KEYS, MATURITIES, cells, maturity_buckets
 from backtest.analysis.notes import accuracy_by_date, below_intrinsic_by_date
-from backtest.analysis.terms import band_terms
+from backtest.analysis.terms import Statistic, band_terms, quotient
 from backtest.arrays import Columns, Floats, Ints
 from backtest.bands import bands_in
 from backtest.bands.declaration import Band
@@ -30,6 +30,15 @@ class BlockSums(NamedTuple):
 
 def term_name(band: str, term: str, further_level: float | None = None) -> str:
     return f"{band} {term}" if further_level is None else f"{band} {term} {further_level:g}"
+
+
+def value(
+    statistic: Statistic, sums: Mapping[str, Floats], band: str, further_level: float | None = None
+) -> np.ndarray:
+    top = sums[term_name(band, statistic.numerator, further_level)]
+    if statistic.denominator is None:
+        return top.astype(int)
+    return quotient(top, sums[term_name(band, statistic.denominator, further_level)])
 
 
 def further_levels(quotes: Columns, band: Band, attrs: Mapping[str, Any]) -> list[float]:

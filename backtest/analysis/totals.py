@@ -2,15 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
-from backtest.analysis.groups import CELL_AXES, CELL_SHAPE, CONTRACT_KEYS, contract_labels
+from backtest.analysis.by_contract import END_OF_RUN, expire
+from backtest.analysis.groups import CELL_AXES, CELL_SHAPE
 from backtest.analysis.sums import BlockSums, term_name
-from backtest.analysis.terms import STATISTICS, WITH_INTERVALS, Statistic, quotient
-from backtest.arrays import Columns, Floats, taken
+from backtest.analysis.terms import STATISTICS, WITH_INTERVALS
+from backtest.arrays import Columns, Floats
 from backtest.blocks import years_of
 
 _CELLS = math.prod(CELL_SHAPE)
@@ -62,11 +61,8 @@ class Totals:
                 by_group = daily.reshape(-1, *CELL_SHAPE).sum(axis=others)
                 self._daily[name, axis].append(by_group.reshape(dates.size, -1))
 
-        if block.by_contract:  # a later block may hold this one's
-            alive = added_by_contract([self._alive, block.by_contract])
-            expired = alive["expiry"].searchsorted(dates[-1], "right")
-            self._close(_rows(alive, slice(expired)))
-            self._alive = _rows(alive, slice(expired, None))
+        if block.by_contract:
+            self._expire(block.by_contract, dates[-1])
 
     @property
     def years(self) -> list[int]:
@@ -93,42 +89,14 @@ class Totals:
     def contracts(self) -> tuple[list[str], Columns]:
         """The contracts' labels and statistics [band, contract]. No block can be added after it."""
         if self._alive:
-            self._close(self._alive)
-            self._alive = {}
+            self._expire({}, END_OF_RUN)
         records = np.frombuffer(self._records, self._record)
         return self._labels, {name: records[name].T for name in STATISTICS}
 
-    def _close(self, contracts: Columns) -> None:
-        keys = pd.DataFrame({name: contracts[name] for name in CONTRACT_KEYS})
-        sums = dict(zip(contracts["terms"].tolist(), contracts["sums"].T, strict=True))
-        records = np.empty(len(keys), self._record)
-        for name, statistic in STATISTICS.items():
-            for column, band in enumerate(self.bands):
-                records[name][:, column] = value(statistic, sums, band)
-        self._labels += contract_labels(keys)
+    def _expire(self, sums: Columns, date: np.datetime64) -> None:
+        expired, self._alive = expire([self._alive, sums], date, self.bands)
+        records = np.empty(expired["contract"].size, self._record)
+        for name in STATISTICS:
+            records[name] = expired[name].T
+        self._labels += expired["contract"].tolist()
         self._records += records.tobytes()
-
-
-def value(
-    statistic: Statistic, sums: Mapping[str, Floats], band: str, further_level: float | None = None
-) -> np.ndarray:
-    top = sums[term_name(band, statistic.numerator, further_level)]
-    if statistic.denominator is None:
-        return top.astype(int)
-    return quotient(top, sums[term_name(band, statistic.denominator, further_level)])
-
-
-def added_by_contract(tables: list[Columns]) -> Columns:
-    """The `by_contract` of several blocks as one, in order of contract."""
-    tables = [table for table in tables if table]
-    keys = {name: np.concatenate([table[name] for table in tables]) for name in CONTRACT_KEYS}
-    row = pd.DataFrame(keys).groupby(CONTRACT_KEYS).ngroup().to_numpy()
-    total, start = np.zeros((row.max() + 1, tables[0]["terms"].size)), 0
-    for table in tables:
-        total[row[start : (start := start + len(table["sums"]))]] += table["sums"]
-    first = np.unique(row, return_index=True)[1]
-    return taken(keys, first) | {"terms": tables[0]["terms"], "sums": total}
-
-
-def _rows(contracts: Columns, rows: slice) -> Columns:
-    return taken(contracts, rows) | {"terms": contracts["terms"]}

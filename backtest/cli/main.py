@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import logging
+import os
 import sys
 import warnings
 from typing import Annotated
@@ -70,6 +71,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may be in any script
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.disable(logging.ERROR)  # dask logs tracebacks for what we report in one message
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin, and no step gains by more
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # the last collection takes a second, and frees nothing of use
     try:

@@ -17,6 +17,7 @@ from backtest.plots.misses import worst_smiles
 from backtest.report.pairings import all_pairs, judged_pairs
 from backtest.report.rendering import picture, render
 from backtest.report.text_tables import (
+    MOST_ROWS,
     differences_table,
     pairs_table,
     statistics_table,
@@ -36,10 +37,11 @@ _GROUPINGS = {
     "kind": "Kind",
     "contract": "Contract",
 }
-_MOST_ROWS = 40  # of contracts, failures or files
+
+Pictures = dict[str, tuple[str, str]]  # by plot: its title, and its PNG in base 64
 
 
-def page(run: Run, manifest: Manifest) -> str:
+def page(run: Run, manifest: Manifest, drawn: Pictures) -> str:
     coverage, first = overview_of(run).coverage, overview_of(run).dates
     bands = [BANDS[name] for name in coverage["band"].values]
     dates, done = first["date"].to_numpy().astype("datetime64[D]"), int(first["price"].count())
@@ -72,12 +74,12 @@ def page(run: Run, manifest: Manifest) -> str:
                 for name, found in by_band.items()
             }
             for by, title in _GROUPINGS.items()
-            if done and coverage.sizes[by] <= _MOST_ROWS
+            if done and 0 < coverage.sizes[by] <= MOST_ROWS
         },
-        pictures=_pictures(run) if done else {},
+        pictures=drawn,
         notes=run_notes(first, run.results.attrs) + _rescored(run),
         study=_as_toml(run.study),
-        most=_MOST_ROWS,
+        most=MOST_ROWS,
     )
 
 
@@ -89,8 +91,10 @@ def _rescored(run: Run) -> list[str]:
     return [note] if scores_mids(Location(run.folder)) else []
 
 
-def _pictures(run: Run) -> dict[str, tuple[str, str]]:
-    """Each plot that has something to show: its title, and its PNG in base 64."""
+def pictures(run: Run, share: slice) -> Pictures:
+    """Those of this `share` of the plots that have something to show."""
+    if not dated_results(run).done:
+        return {}
     has_chains = run.results.sizes["quote"] > 4 * dated_results(run).dates.size
     wanted: list[tuple[Callable[[Run], Figure], object]] = [
         (plots.band, True),
@@ -101,12 +105,11 @@ def _pictures(run: Run) -> dict[str, tuple[str, str]]:
         (plots.level_curve, run.results.attrs["further_levels"]),
         *((plot, True) for plot in (plots.estimates, plots.index, plots.paths, plots.controls)),
     ]
-    pictures = {}
-    for plot, applies in wanted:
-        if applies:
-            with suppress(InputError):  # no paths, no miss, or no worst case for the last quote
-                pictures[plot.__name__] = picture(plot(run))
-    return pictures
+    drawn = {}
+    for plot in [plot for plot, applies in wanted if applies][share]:
+        with suppress(InputError):  # no paths, no miss, or no worst case for the last quote
+            drawn[plot.__name__] = picture(plot(run))
+    return drawn
 
 
 def _as_toml(study: dict[str, dict[str, Any]]) -> str:

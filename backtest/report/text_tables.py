@@ -19,6 +19,7 @@ from backtest.report.phrases import (
     starred,
 )
 
+MOST_ROWS = 40  # of contracts, failures or files in a report
 _COLUMNS = {
     "quotes": ("Quotes", ",.0f"),
     "coverage": ("Covered", ".1%"),

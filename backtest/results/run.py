@@ -2,9 +2,9 @@
 
 import datetime as dt
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +17,6 @@ from backtest.analysis.overview import Overview, overview
 from backtest.analysis.per_quote import loaded
 from backtest.analysis.sums import BlockSums
 from backtest.analysis.worst_dates import worst_dates
-from backtest.arrays import Columns
 from backtest.bands import BANDS
 from backtest.books.across_runs import Positions, value_positions
 from backtest.books.figures import DEFAULT_CONFIDENCE
@@ -40,7 +39,6 @@ from backtest.store.statistics import earlier_statistics
 from backtest.variables import Status
 
 SUMS_VERSION = 1  # of the stage Reduce
-GROUPED_BLOCKS = 8  # whose sums by contract are added up ahead of the report
 
 Day = str | dt.date | np.datetime64 | None
 
@@ -51,29 +49,12 @@ class _OnDisk(NamedTuple):
     cache: Location
 
     def saved_sums(self) -> Iterator[BlockSums | None]:
-        """A group's sums by contract come with its last block, where they are added up already."""
-        attrs = self.results.dataset.attrs
-        keys = [sums_key(self.whole.part(dates), attrs) for dates in self.results.blocks()]
-        for start in range(0, len(keys), GROUPED_BLOCKS):
-            group = keys[start : start + GROUPED_BLOCKS]
-            added = self._table(contracts_key(group), "by_contract")
-            found = [self._sums(key, {} if added else None) for key in group]
-            if added and all(found):
-                found[-1] = self._sums(group[-1], added)
-            elif added:
-                found = [self._sums(key, None) for key in group]
-            yield from found
-
-    def _sums(self, key: str, by_contract: Columns | None) -> BlockSums | None:
-        known = {} if by_contract is None else {"by_contract": by_contract}
-        tables = {k: self._table(key, k) for k in BlockSums._fields if k not in known}
-        return BlockSums(**tables, **known) if all(tables.values()) else None
-
-    def _table(self, key: str, name: str) -> Columns:
-        try:
-            return Part(self.cache / key).table(name)
-        except Damaged:
-            return {}
+        for dates in self.results.blocks():
+            part = Part(self.cache / sums_key(self.whole.part(dates), self.results.dataset.attrs))
+            try:
+                yield BlockSums(*map(part.table, BlockSums._fields))
+            except Damaged:
+                yield None
 
 
 @dataclass
@@ -208,15 +189,31 @@ def open_lazily(folder: str | os.PathLike[str], checked: bool = True) -> Run:
 
     Otherwise only missing files are noticed, and the rest when it is read.
     """
-    place = Location.of(folder)
+    return _open(Location.of(folder), partial(_damage_in, checked=checked))
+
+
+def open_own(folder: Location, known: Overview | None = None) -> Run:
+    """For the run that has just written the folder. It searches for no damage."""
+    run = _open(Location(folder.address), lambda _: [])
+    if known:
+        _statistics_of(run).overview = known
+    return run
+
+
+def _damage_in(store: ResultStore, checked: bool) -> list[tuple[str, str]]:
+    is_checked = store.manifest.format_version < FORMAT_VERSION  # in the making of its ledger
+    if checked and store.size <= MOST_IN_MEMORY and not is_checked:
+        return store.damage()
+    return store.missing_chunks()
+
+
+def _open(place: Location, damage_in: Callable[[ResultStore], list[tuple[str, str]]]) -> Run:
     with reaching(place):
         manifest = Manifest.read(place)
         attrs, store = manifest.attributes, ResultStore(place, manifest)
         if not store.size or not store.is_contiguous():
             raise _unfinished(place, is_planned=bool(store.size))
-        is_read = checked and store.size <= MOST_IN_MEMORY
-        is_read = is_read and manifest.format_version == FORMAT_VERSION  # older ones just were
-        lost = store.invalidate(store.damage() if is_read else store.missing_chunks())
+        lost = store.invalidate(damage_in(store))
         if store.damaged_inputs:
             raise _unfinished(place, is_planned=True)
         if (place / COVERAGE).exists():  # it had finished, so it has lost checksums
@@ -277,19 +274,10 @@ def overview_of(run: Run) -> Overview:
     return _statistics_of(run).overview
 
 
-def set_overview(run: Run, known: Overview) -> None:
-    """Spare the run the adding up of its sums."""
-    _statistics_of(run).overview = known
-
-
 def sums_key(block: StoredRows, attrs: dict[str, Any]) -> str:
     """Under which the cache has the sums of a block with all its columns."""
     columns = sorted(block.checksums.items())
     return "reduce/" + digest(SUMS_VERSION, block.dates, block.status.tolist(), columns, attrs)
-
-
-def contracts_key(group: list[str]) -> str:
-    return "contracts/" + digest(group)
 
 
 def nearest(dates: np.ndarray, date: Day) -> int:

@@ -12,7 +12,7 @@ import fsspec
 import xarray as xr
 from zarr.storage import FsspecStore, LocalStore
 
-from backtest.store.location import Location, publish_files
+from backtest.store.location import Location, update_files
 
 _GROWING = {"date": 1024, "tenor": 8}  # the chunks of the dimensions that an extension adds to
 
@@ -32,7 +32,7 @@ def publish(
         options = {"zarr_format": 3, "consolidated": True, "write_empty_chunks": True}
         dataset.to_zarr(LocalStore(draft), encoding=encoding, compute=False, **options)  # type: ignore[call-overload]
         written = Location(Path(draft))
-        publish_files({name: written.read(name) or b"" for name in written.files()}, store)
+        update_files({name: written.read(name) or b"" for name in written.files()}, store)
 
 
 def lasting_chunks(variable: xr.DataArray, store: Location) -> tuple[int, ...]:

@@ -143,24 +143,25 @@ def for_each(place: Location, function: Callable[[T], U], items: Iterable[T]) ->
         return list(pool.map(function, items))
 
 
-def publish_files(files: Mapping[str, bytes], store: Location) -> None:
+def update_files(files: Mapping[str, bytes], store: Location) -> None:
     """Only files that differ are written, and the metadata last.
 
     So a store can grow or be repaired in place, and stay readable meanwhile.
     """
-    present = store.files()
 
     def update(name: str) -> None:
-        content = files[name]
-        if present.get(name) != len(content) or store.read(name) != content:
+        if store.read(name) != (content := files[name]):
             (store / name).unsynced.write(content)
 
     for_each(store, update, [name for name in files if not name.endswith("zarr.json")])
     for_each(store, update, [name for name in files if name.endswith("/zarr.json")])
     for_each(store, update, [name for name in files if name == "zarr.json"])
-    for name in present:
-        if is_draft(name) and name.rsplit(".", 2)[0] in files:  # its writer was killed
-            (store / name).remove()
+
+
+def remove_drafts(store: Location, names: Iterable[str] | None = None) -> None:
+    """Those that killed writers have left. `names` spares it the listing of the store's files."""
+    for name in filter(is_draft, store.files() if names is None else names):
+        (store / name).remove_file()
 
 
 def is_io_error(error: BaseException) -> bool:

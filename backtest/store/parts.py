@@ -6,12 +6,12 @@ The summary is written last, so it marks the part as done. Parts are no part of 
 
 import hashlib
 import json
+import os
 import zlib
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import PurePath
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -71,9 +71,10 @@ class Part:
     def file(self, name: str = _SUMMARY) -> Location:
         return self.place.with_ending(f".{name}")
 
-    @property
+    @cached_property
     def key(self) -> str:
-        return "/".join(PurePath(self.place.address).parts[-2:])
+        folder, name = os.path.split(self.place.address)
+        return f"{os.path.basename(folder)}/{name}"
 
     @property
     def summary(self) -> Any:

@@ -20,7 +20,7 @@ from backtest.bands import BANDS, learning_bands
 from backtest.blocks import split
 from backtest.store import chunks, legacy
 from backtest.store.ledger import Groups, Ledger, checksum
-from backtest.store.location import REPAIR, Damaged, Location, for_each, publish_files
+from backtest.store.location import REPAIR, Damaged, Location, for_each, update_files
 from backtest.store.manifest import FORMAT_VERSION, RESULTS, Manifest
 from backtest.variables import STATUS, Status, Variable, model_groups
 
@@ -235,7 +235,7 @@ class ResultStore:
         """Write the metadata for plain xarray."""
         attrs = self.manifest.attributes
         files = chunks.metadata(variables_of(self.groups, attrs), self.size, attrs)
-        publish_files(files | Ledger.metadata(), self.place)
+        update_files(files | Ledger.metadata(), self.place)
 
     def remove_surplus(self) -> None:
         """Blank the rows beyond `size`, and remove their checksums."""

@@ -4,20 +4,36 @@ It has some 180 small arrays. zarr takes 10 ms to make each, which is most of a 
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from backtest.analysis.terms import SCORING
 from backtest.store import chunks
 from backtest.store.datasets import open_dataset
-from backtest.store.location import UNREADABLE, Location, publish_files
+from backtest.store.location import UNREADABLE, Location, remove_drafts, update_files
 from backtest.store.manifest import COVERAGE
 
 
-def publish_coverage(statistics: xr.Dataset, store: Location) -> None:
-    publish_files(_Encoded(statistics), store)
+def publish_coverage(
+    statistics: xr.Dataset, store: Location, by_contract: Callable[[str], NDArray[Any]]
+) -> None:
+    """The arrays along `contract` could fill the memory, so each is made when it is written."""
+    files, described = {}, {}
+    for name, variable in statistics.variables.items():
+        is_large, file = "contract" in variable.dims, f"{name}/c" + "/0" * variable.ndim
+        values = by_contract(str(name)) if is_large else variable.values
+        files[file] = chunks.encoded(np.ravel(values))
+        if is_large:
+            update_files({file: files.pop(file)}, store)
+        sizes = dict(zip(variable.dims, values.shape, strict=True))
+        data_type = "string" if values.dtype == object else values.dtype.name
+        described[str(name)] = chunks.array_metadata(sizes, values.shape, data_type, variable.attrs)
+    update_files(files | chunks.metadata_files(described, statistics.attrs), store)
+    remove_drafts(store)
 
 
 def scores_mids(folder: Location) -> bool:
@@ -49,31 +65,3 @@ def earlier_statistics(folder: Location, done: int) -> xr.Dataset | None:
         return None
     texts = {k: v.astype(object) for k, v in statistics.coords.items() if v.dtype.kind == "T"}
     return statistics.assign_coords(texts).assign_attrs(scored="mid")
-
-
-class _Encoded(Mapping[str, bytes]):
-    """The store's files. A large run's statistics fill much of the memory, so each is made late."""
-
-    def __init__(self, statistics: xr.Dataset) -> None:
-        self._arrays, described = {}, {}
-        for name, variable in statistics.variables.items():
-            self._arrays[f"{name}/c" + "/0" * variable.ndim] = variable
-            data_type = "string" if variable.dtype == object else variable.dtype.name
-            described[str(name)] = chunks.array_metadata(
-                variable.sizes, variable.shape, data_type, variable.attrs
-            )
-        self._metadata = chunks.metadata_files(described, statistics.attrs)
-
-    def __getitem__(self, name: str) -> bytes:
-        if name in self._metadata:
-            return self._metadata[name]
-        return chunks.encoded(np.ravel(self._arrays[name].values))
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._arrays or name in self._metadata
-
-    def __iter__(self) -> Iterator[str]:
-        return iter([*self._arrays, *self._metadata])
-
-    def __len__(self) -> int:
-        return len(self._arrays) + len(self._metadata)

@@ -25,7 +25,7 @@ from backtest.messages import counted
 from backtest.store import chunks
 from backtest.store.disk import is_draft
 from backtest.store.fits import FITS, read_fits
-from backtest.store.location import Damaged, Location
+from backtest.store.location import Damaged, Location, remove_drafts
 from backtest.store.lock import Lock
 from backtest.store.manifest import (
     COVERAGE,
@@ -74,7 +74,7 @@ class RunFolder(AbstractContextManager["RunFolder"]):
         sweep: InSweep | None = None,
     ) -> None:
         self.study, self.place, self.cache, self._lock = study, lock.folder, cache, lock
-        self._redo, self._searches, self._sweep = redo, searches, sweep
+        self._redo, self._searches, self.sweep = redo, searches, sweep
         old = self._found = changes.earlier_run(self.place, study)
         self.manifest = _unplanned(study, old if old and old.last_date else None)
         if not (old and old.last_date):
@@ -95,7 +95,7 @@ class RunFolder(AbstractContextManager["RunFolder"]):
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         """A study that is refused leaves the folder as it found it, unless it has fits to use."""
-        error = (self._sweep and self._sweep.runner.error) or error
+        error = (self.sweep and self.sweep.runner.error) or error
         if not isinstance(error, InputError) or isinstance(error, Damaged) or self._has_changed:
             return
         self._lock.revoke_permits()
@@ -124,7 +124,8 @@ class RunFolder(AbstractContextManager["RunFolder"]):
             self.cut = max("" if is_whole else change.date, min(market.history["quotes"]))
             say(f"The data have changed on {change.date}. What that affects is computed again.")
         verified = self.cache.find(_VERIFIED) if self._history != self.record.history else None
-        if store.size and (self._searches or not verified or verified.summary != self._listing()):
+        is_verified = verified and verified.summary == _digest_of(store.place.stamps())
+        if store.size and (self._searches or not is_verified):
             self._lost, self.unmarked = store.invalidate(store.damage()), store.unmarked()
         self._stored = deque(filter(self.keeps, store.dates))
         self._has_gaps = sum(map(store.count, store.dates)) < store.size
@@ -200,8 +201,8 @@ class RunFolder(AbstractContextManager["RunFolder"]):
         if repriced or any(stale.values()) or self.cut is not None or scores_mids(self.place):
             for place in (self.place / COVERAGE, self.place / REPORT):
                 place.remove()
-            if self._sweep:
-                (self._sweep.folder / REPORT).remove()
+            if self.sweep:
+                (self.sweep.folder / REPORT).remove()
         if self.cut is not None:
             last = max(filter(self.keeps, store.dates), default=None)
             shorter = {"last_date": last, "quotes": store.ledger.rows[last].stop if last else 0}
@@ -241,7 +242,7 @@ class RunFolder(AbstractContextManager["RunFolder"]):
     def announce(self, plan: Plan, to_do: list[OptionDate]) -> None:
         """A run that is continued does not repeat how its files are read."""
         market, warnings = plan.market, self._warnings(plan)
-        if self._sweep:
+        if self.sweep:
             return
         bands = learning_bands(self.manifest.attributes)
         if outdated := [band.label for band in bands if self._is_outdated(band)]:
@@ -277,11 +278,10 @@ class RunFolder(AbstractContextManager["RunFolder"]):
         While none of them changes, a run that adds dates need not read them all.
         """
         stamps = self.store.place.stamps()
-        for store, names in ((self.store.place, stamps), (self.place / PATHS, None)):
-            for name in filter(is_draft, list(names or store.files())):
-                (store / name).remove_file()
-                stamps.pop(name, None)
-        self.cache.put(_VERIFIED, digest(sorted(stamps.items())))
+        remove_drafts(self.store.place, stamps)
+        for name in (PATHS, FITS):
+            remove_drafts(self.place / name)
+        self.cache.put(_VERIFIED, _digest_of(stamps))
 
     def _warnings(self, plan: Plan) -> list[str]:
         warnings = list(plan.warnings)  # it refuses a plan without quotes
@@ -304,8 +304,9 @@ class RunFolder(AbstractContextManager["RunFolder"]):
             tables |= {d: Table(rows, rows=slice(*ends[n : n + 2])) for n, d in enumerate(stretch)}
         return tables
 
-    def _listing(self) -> str:
-        return digest(sorted((self.place / RESULTS).stamps().items()))
+
+def _digest_of(stamps: dict[str, tuple[int, object]]) -> str:
+    return digest(sorted(item for item in stamps.items() if not is_draft(item[0])))
 
 
 def _unplanned(study: Study, old: Manifest | None) -> Manifest:

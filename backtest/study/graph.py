@@ -16,7 +16,7 @@ from backtest.study.tasks.learn import Learning
 from backtest.study.tasks.plan import Plan
 from backtest.study.tasks.price import Priced, Pricing
 from backtest.study.tasks.read import read_inputs
-from backtest.study.tasks.reduce import REPORT, Reduction
+from backtest.study.tasks.reduce import Reduction
 from backtest.study.tasks.write import DESCRIBE, Writing, bounds_patches, input_patches
 from cluster.progress import say
 
@@ -26,9 +26,7 @@ class Outcome(NamedTuple):
     new_dates: list[str]  # that were priced into a folder that already had results
 
 
-async def run_graph(
-    graph: Graph, folder: RunFolder, known: dict[str, Priced], always_reports: bool = True
-) -> Outcome:
+async def run_graph(graph: Graph, folder: RunFolder, known: dict[str, Priced]) -> Outcome:
     """`known` has the dates that the variants of a sweep have priced."""
     study, store, place = folder.study, folder.store, folder.place
     inputs = await read_inputs(graph, study, folder.calendar, folder.record.quote_files)
@@ -64,15 +62,17 @@ async def run_graph(
     pricing.offer(store, paths)
     await learning.save_index(folder.cache)
 
-    report = None
-    if folder.finish(market) or always_reports:
-        report = graph.task(REPORT, "report", [str(place)], place, reduction.tasks)
-        graph.start(report)
-        await next_round()
+    overview = page = None
+    if folder.finish(market) or not folder.sweep:
+        overview, page = reduction.start_report(1 if folder.sweep else graph.runner.workers.slots)
+        await next_round()  # the workers begin while this process tidies
     folder.tidy()
-    await graph.ended(*reduction.tasks)
+    await graph.ended(*reduction.blocks, *reduction.closed)
     new = [date.date for date in pricing.to_do] if folder.had_results else []
-    return Outcome(await graph.value(report) if report else None, new)
+    if not (overview and page):
+        return Outcome(None, new)
+    await graph.value(page)
+    return Outcome(overview.value, new)
 
 
 async def _whole_plan(graph: Graph, folder: RunFolder, plan: Plan, pricing: Pricing) -> Slots:

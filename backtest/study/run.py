@@ -8,7 +8,7 @@ from typing import NamedTuple
 from distributed import Client
 
 from backtest.report.live.broadcast import Broadcast
-from backtest.results.run import Run, open_lazily, open_run, set_overview
+from backtest.results.run import Run, open_own, open_run
 from backtest.results.sweep import Sweep
 from backtest.store.location import Location
 from backtest.store.lock import locked
@@ -89,7 +89,4 @@ def _run_study(
             runner = Runner(workers)
             outcome = runner.run(run_graph(Graph(runner, cache, progress), folder, {}))
         cache.remove_unused()
-        finished = open_lazily(out.address, checked=False)
-    assert outcome.overview
-    set_overview(finished, outcome.overview)
-    return Finished(finished, outcome.new_dates)
+        return Finished(open_own(out, outcome.overview), outcome.new_dates)

@@ -113,7 +113,7 @@ class _Variants:
                     runner.workers.showing(page),
                 ):
                     graph = Graph(runner, self._graph.cache, Progress(*watchers, is_shown=False))
-                    outcome = await run_graph(graph, folder, self._known, always_reports=False)
+                    outcome = await run_graph(graph, folder, self._known)
                 own.remove_unused()
             self._page.finish(name, outcome.overview and outcome.overview.coverage)
         except Exception as error:

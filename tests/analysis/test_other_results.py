@@ -120,7 +120,8 @@ def test_a_sweep_never_sets_an_earlier_releases_scores_beside_new_ones(tmp_path)
     out = unpacked("format-3-sweep", tmp_path)
     runs = list(open_sweep(out).runs.values())
     assert open_sweep(out).coverage.attrs["scored"] == "mid"
-    publish_coverage(overview_of(runs[0]).coverage, Location(runs[0].folder) / "coverage.zarr")
+    new, store = overview_of(runs[0]).coverage, Location(runs[0].folder) / "coverage.zarr"
+    publish_coverage(new, store, lambda name: new[name].values)
     sweep, expected = open_sweep(out), [proper_score(run.results) for run in runs]
     for found in (sweep.coverage, sweep.ranking):
         assert found["score"].sel(band="bounds").values == pytest.approx(expected)

@@ -84,6 +84,7 @@ def test_a_full_disk_gives_status_1_and_loses_no_file(command, stored, monkeypat
 
     monkeypatch.chdir(stored.parent)
     monkeypatch.setattr("backtest.report.page.page", lambda *_: "new")
+    monkeypatch.setattr("backtest.report.page.pictures", lambda *_: {})
     assert command(*words.split())[0] == 0
     before = files()
     monkeypatch.setattr(os, "fsync", mock.Mock(side_effect=FULL_DISK))

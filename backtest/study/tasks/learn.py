@@ -220,7 +220,7 @@ class Learning:
 
     def patches(self, store: ResultStore) -> list[Patch]:
         names = {
-            role: [name for band in bands for name in store.groups[band.name]]
+            role: frozenset(name for band in bands for name in store.groups[band.name])
             for role, bands in self._roles.items()
         }
         return [Patch(date, table, names[role]) for role, date, table in self._applied]

@@ -12,7 +12,6 @@ from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from backtest.arrays import Columns, Floats
 from backtest.engines.choice import second_opinion
@@ -38,6 +37,7 @@ from cluster.progress import say
 
 _CHECKS = ("check_lower", "check_upper")
 _SOLVED = {*Parameters._fields, "lambda", *ERRORS} - {"sd_variance"}
+_KINDS = {False: "has_call", True: "has_put"}  # by whether it is a put
 _WHOLE_CHAIN = 2  # more quotes a date than this
 
 Row = Mapping[str, float]  # has a date's parameters
@@ -185,7 +185,7 @@ class Pricing:
         self.add(block)
         self._graph.runner.expect(len(self.to_do))
         if self.to_do and self._warm_up is None and block.summary["counts"]:
-            row = _horizons(block).drop(columns="expiry").iloc[0].to_dict()
+            row = {name: value for name, value in _horizons(block)[0].items() if name != "expiry"}
             is_slow = self._solver.engine.prices_alone(self._solver.ellipsoids(row)[0])
             is_slow &= sum(date.count for date in self.to_do) > _WHOLE_CHAIN * len(self.to_do)
             if len(self.to_do) > 1 or is_slow:
@@ -227,19 +227,22 @@ class Pricing:
         """By date. Only neighbours with the same parameters get a task for their solve."""
         if not (self._solver.engine.shares_work and block.summary["counts"]):
             return {}
-        table, solves = _horizons(block), dict[str, Task]()
-        names = [name for name in table if name in _SOLVED]
-        for values, alike in table[table.duplicated(names, keep=False)].groupby(names):
-            row, dates = dict(zip(names, values, strict=True)), alike["date"].tolist()
-            puts = [put for put, kind in enumerate(("has_call", "has_put")) if alike[kind].any()]
-            given = self._solver, row, alike["longest"].max(), list(map(bool, puts))
-            task = self._graph.task(SOLVE, dates[0], (self._identity, row), *given)
-            solves |= dict.fromkeys(dates, task)
+        alike: dict[tuple[tuple[str, float], ...], list[dict[str, Any]]] = defaultdict(list)
+        for row in _horizons(block):
+            alike[tuple((k, value) for k, value in row.items() if k in _SOLVED)].append(row)
+        solves: dict[str, Task] = {}
+        for shared, rows in alike.items():
+            if len(rows) > 1:
+                puts = [put for put, has in _KINDS.items() if any(row[has] for row in rows)]
+                given = self._solver, dict(shared), max(row["longest"] for row in rows), puts
+                task = self._graph.task(SOLVE, rows[0]["date"], (self._identity, shared), *given)
+                solves |= {row["date"]: task for row in rows}
         return {d.date: solves[d.date] for d in block.dates if d.date in solves and d.is_as_planned}
 
 
-def _horizons(block: Block) -> pd.DataFrame:
-    return pd.DataFrame(block.summary["horizons"])
+def _horizons(block: Block) -> list[dict[str, Any]]:
+    columns = block.summary["horizons"]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _serves(source: Priced, wanted: Priced) -> bool:

@@ -38,7 +38,7 @@ class Patch(NamedTuple):
 
     date: OptionDate
     table: Table | None
-    names: list[str]
+    names: frozenset[str]
     has_status: bool = False
 
     @property
@@ -46,10 +46,11 @@ class Patch(NamedTuple):
         return self.table is None or self.table.source.is_done
 
 
-def write(
-    store: Location, span: slice, patches: list[tuple[slice, Table | None, list[str], int | None]]
-) -> None:
-    """Each patch has its rows, their table, its columns and any status. A failed table is blank."""
+_Described = tuple[slice, Table | None, frozenset[str], int | None]  # rows, table, columns, status
+
+
+def write(store: Location, span: slice, patches: list[_Described]) -> None:
+    """Write what lies within the `span` of rows. A table whose task has failed is blank."""
     tables = read_each(table for _, table, _, _ in patches if table and table.source)
 
     def clipped() -> Iterator[tuple[int, Columns]]:
@@ -160,7 +161,7 @@ class Writing:
         self._save()
         patches[:] = rest
 
-    def _described(self, patch: Patch) -> tuple[slice, Table | None, list[str], int | None]:
+    def _described(self, patch: Patch) -> _Described:
         """Only a date's pricing may fail, which is noted here. Any other failure stops the run."""
         status, task = Status.DONE, patch.table and patch.table.source
         if task and patch.has_status and task.has_failed:
@@ -191,15 +192,16 @@ class Writing:
 
 
 def input_patches(store: ResultStore, dates: list[OptionDate]) -> list[Patch]:
-    return [Patch(d, d.inputs, store.given) for d in dates if isinstance(d.inputs.source, Task)]
+    names = frozenset(store.given)
+    return [Patch(d, d.inputs, names) for d in dates if isinstance(d.inputs.source, Task)]
 
 
 def bounds_patches(store: ResultStore, dates: list[OptionDate], unmarked: set[str]) -> list[Patch]:
     """For the dates that are priced anew, and those `unmarked` in the array `status`."""
-    patches = []
+    patches, names = [], frozenset(store.groups[PRICED])
     for date in dates:
         if date.is_priced_anew:
-            patches.append(Patch(date, date.bounds, list(store.groups[PRICED]), has_status=True))
+            patches.append(Patch(date, date.bounds, names, has_status=True))
         elif date.date in unmarked:
-            patches.append(Patch(date, None, [], has_status=True))
+            patches.append(Patch(date, None, frozenset(), has_status=True))
     return patches
