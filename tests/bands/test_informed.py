@@ -100,6 +100,18 @@ def test_blocks_make_no_difference(lag, dates_in_a_block):
     pd.testing.assert_frame_equal(whole, parts, check_exact=True)
 
 
+def test_a_sample_of_each_date_teaches_as_much_as_the_whole_chain(monkeypatch):
+    quotes = market(300, half_spread=0.01)
+    whole = with_band(INFORMED, quotes)
+    monkeypatch.setattr("backtest.bands.forecaster.days.SAMPLE", 30)  # of 78
+    sampled, in_blocks = (with_band(INFORMED, quotes, (0.95,), n) for n in (300, 7))
+    pd.testing.assert_frame_equal(sampled, in_blocks, check_exact=True)
+    assert not sampled[ENDS].equals(whole[ENDS])
+    assert covered(sampled[78:]).mean() == pytest.approx(covered(whole[78:]).mean(), abs=0.01)
+    scores = [score(found, *(found[end] for end in ENDS)) for found in (sampled, whole)]
+    assert scores[0] < 1.03 * scores[1]
+
+
 def test_the_ends_stay_within_the_limits_of_arbitrage():
     found = with_band(INFORMED, market(60, noise=0.3), (0.999,)).dropna(subset=ENDS)
     least, most = limits(found)

@@ -7,7 +7,8 @@ import xarray as xr
 from selenium.webdriver.common.by import By
 
 from backtest import InputError, open_run, plots, run
-from backtest.report.writing import write_report
+from backtest.report.writing import draw_pictures, write_report
+from tests.crashes import patched_everywhere
 from tests.markets import GIVEN, simulated_index, simulated_quotes, study_of, write_study
 
 HOSTILE = "<img src=x onerror=alert(1)> & {{ 7*7 }}"
@@ -30,6 +31,18 @@ def finished(tmp_path_factory, client):
     quotes = simulated_quotes(index, [700, 707], days=[91], moneyness=[0.9, 1, 1.1])
     quotes.loc[quotes["date"] == quotes["date"].max(), ["bid", "ask"]] += 20  # so it is missed
     return run(write_study(folder, index, quotes, KEYS), folder, client)
+
+
+@pytest.mark.slow
+def test_the_page_that_several_workers_draw_is_that_of_one_process(finished, client, tmp_path):
+    with (
+        patched_everywhere("backtest.study.tasks.reduce.write_report", write_report),
+        patched_everywhere("backtest.study.tasks.reduce.draw_pictures", draw_pictures),
+    ):
+        again = run(finished.folder / "study.toml", tmp_path, client)
+    shared = (tmp_path / "report.html").read_text()
+    assert shared.count("<img") > 5
+    assert shared == write_report(again).read().decode()
 
 
 def test_the_page_opens_offline_and_keeps_users_text_as_text(finished, browser):
@@ -121,7 +134,7 @@ def test_mid_only_partial_and_empty_runs_get_a_sensible_report(
     (tmp_path / "paths.zarr/spot/c/3/0/0/0").unlink()
     assert "Dates done: 3; failed: 0; left: 1" in report()
     assert "run is UNFINISHED: 3 dates done" in command("compare", tmp_path, tmp_path)[1]
-    (tmp_path / "results.zarr/status/c/0").unlink()
+    (tmp_path / "results.zarr/price/c/0").unlink()
     assert "no verdict" in report()
     with pytest.raises(InputError, match="nothing to plot"):
         plots.band(open_run(tmp_path))

@@ -12,6 +12,7 @@ import xarray as xr
 
 from backtest import InputError, conformal_band, open_run, run
 from backtest.store import chunks
+from backtest.store.location import Location
 from tests.crashes import Killed, failing_from, failing_on, tasks_run, writes
 from tests.markets import simulated_chains, write_study
 from tests.same_runs import assert_same_folders
@@ -56,8 +57,8 @@ def assert_equals_a_fresh_run(out, sections, client):
     for name in ("results", "paths"):
         ours, theirs = (xr.open_zarr(f / f"{name}.zarr", chunks=None).load() for f in (out, fresh))
         xr.testing.assert_identical(ours, theirs)
-        ours, theirs = ({*(f / f"{name}.zarr").glob("*/c/**/0")} for f in (out, fresh))
-        assert {file.relative_to(out) for file in ours} == {f.relative_to(fresh) for f in theirs}
+        ours, theirs = (Location(f / f"{name}.zarr").files().keys() for f in (out, fresh))
+        assert ours == theirs
     for name in ("run.json", "inputs.json"):
         assert json.loads((out / name).read_text()) == json.loads((fresh / name).read_text())
 

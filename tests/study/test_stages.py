@@ -131,6 +131,18 @@ def test_every_stage_runs_on_the_workers_and_leaves_no_copy_of_the_results(
     assert kept.isdisjoint({"date", "carry", "view", "apply"})  # results.zarr has replaced them
 
 
+def test_contracts_that_expire_during_the_run_have_their_statistics(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("backtest.blocks.BLOCK_QUOTES", 1)
+    quotes = simulated_quotes(INDEX, range(704, 722), days=[7, 21], moneyness=[1])
+    weekly = quotes.assign(expiry=quotes["expiry"] + pd.offsets.Week(0, weekday=4), strike=3000.0)
+    results = run(study(weekly), tmp_path, client).results.to_dataframe()
+    stored = xr.open_zarr(tmp_path / "coverage.zarr", chunks=None).sel(band="bounds")
+    expected = results.groupby(["expiry", "kind"])["score"].agg(["mean", "size"])
+    assert list(stored["contract"]) == [f"{d:%Y-%m-%d} 3000 {kind}" for d, kind in expected.index]
+    np.testing.assert_array_equal(stored["quotes_by_contract"], expected["size"])
+    np.testing.assert_allclose(stored["score_by_contract"], expected["mean"])
+
+
 @pytest.mark.slow
 def test_the_end_may_move_through_the_files(quotes, whole, client, tmp_path):
     files = in_files(quotes, tmp_path / "quotes", weeks(quotes))
