@@ -42,7 +42,7 @@ STAGES = {  # by a pattern of their files
     "price": "cache/date/|paths.zarr/(spot|variance)/c/",
     "learn": "cache/(smooth|carry|view|learn|apply)/",
     "write": "results.zarr/|run.json|inputs.json",
-    "reduce": "cache/reduce/",
+    "reduce": "cache/(reduce|contracts)/",
     "report": "coverage.zarr/|report.html",
 }
 VICTIMS = 4 * ("client",) + 3 * ("worker",) + ("scheduler",)
@@ -62,7 +62,7 @@ def write_study(folder: Path) -> Path:
 class Soak:
     def __init__(self, folder: Path, seed: int) -> None:
         self._study, self._draw = write_study(folder), random.Random(seed)
-        self._log, self._cluster = folder / "client.log", SmallCluster(folder / "cluster.log")
+        self._log, self.cluster = folder / "client.log", SmallCluster(folder / "cluster.log")
         (folder / "writes").touch()
         self._written = (folder / "writes").open()
         self.writes, self.kills = Counter[str](), Counter[tuple[str, str]]()
@@ -81,10 +81,10 @@ class Soak:
                 done, before = int(open_run(out).results["price"].count()), done
                 assert done >= before
             if victim == "scheduler":
-                self._cluster = SmallCluster(self._log.with_name("cluster.log"))
+                self.cluster = SmallCluster(self._log.with_name("cluster.log"))
 
     def _attempt(self, out: Path, chances: dict[str, float], most: int) -> tuple[int, str | None]:
-        where = ("--out", out, "--scheduler", self._cluster.address)
+        where = ("--out", out, "--scheduler", self.cluster.address)
         client, ended_by = Forked(self._log, "backtest", "run", self._study, *where), None
         deadline = time.monotonic() + STALLED_SECONDS
         while client.is_alive():
@@ -98,9 +98,9 @@ class Soak:
                     victim = self._draw.choice(VICTIMS)
                     self.kills[stage, victim] += 1
                     if victim == "worker":
-                        self._cluster.replace_worker(self._draw.randrange(2))
+                        self.cluster.replace_worker(self._draw.randrange(2))
                     else:
-                        (client if victim == "client" else self._cluster).end()
+                        (client if victim == "client" else self.cluster).end()
                         ended_by = victim
                     self._check_finished(out)
         self._check_finished(out)
@@ -124,6 +124,7 @@ def soak(folder: Path, kills: int, seed: int) -> tuple[int, Counter[tuple[str, s
         runs += 1
         soak.finish(folder / str(runs), chances, kills)
         assert_same_folders(folder / str(runs), folder / "undisturbed")
+    soak.cluster.end()
     return runs, soak.kills
 
 

@@ -41,7 +41,7 @@ class Ledger:
         A file that is damaged counts as missing.
         """
         folder = store / _FOLDER
-        stamps = {k: v for k, v in folder.stamps().items() if k.endswith(".json") and "/" in k}
+        stamps = {k: v for k, v in folder.stamps() if k.endswith(".json") and "/" in k}
         names = [name for name, stamp in stamps.items() if stamp != self._stamps.get(name)]
         for content in for_each(store, lambda name: (folder / name).read(), sorted(names)):
             with suppress(ValueError, KeyError, TypeError, AttributeError):

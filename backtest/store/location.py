@@ -117,11 +117,11 @@ class Location:
 
     def files(self) -> dict[str, int]:
         """The size of each file below, by its relative name."""
-        return {name: size for name, (size, _) in self.stamps().items()}
+        return {name: size for name, (size, _) in self.stamps()}
 
-    def stamps(self) -> dict[str, tuple[int, object]]:
-        """Each file's size, and its time of modification or its ETag."""
-        return dict(disk.stamps(str(self))) if self.is_local else s3.stamps(str(self))
+    def stamps(self) -> Iterable[tuple[str, tuple[int, object]]]:
+        """Each file's name, with its size and its time of modification or its ETag."""
+        return disk.stamps(str(self)) if self.is_local else s3.stamps(str(self)).items()
 
     def clock(self) -> float:
         """The time that this folder's server gives a new file."""
@@ -158,9 +158,9 @@ def update_files(files: Mapping[str, bytes], store: Location) -> None:
     for_each(store, update, [name for name in files if name == "zarr.json"])
 
 
-def remove_drafts(store: Location, names: Iterable[str] | None = None) -> None:
-    """Those that killed writers have left. `names` spares it the listing of the store's files."""
-    for name in filter(is_draft, store.files() if names is None else names):
+def remove_drafts(store: Location) -> None:
+    """Those that killed writers have left."""
+    for name in filter(is_draft, store.files()):
         (store / name).remove_file()
 
 

@@ -5,6 +5,7 @@ on are cut off, and the run then goes on as if it were extended. `run.json` is w
 step, so a kill at any moment leaves a folder that is whole.
 """
 
+import hashlib
 import platform
 from collections import deque
 from collections.abc import Sequence
@@ -36,7 +37,7 @@ from backtest.store.manifest import (
     InputRecord,
     Manifest,
 )
-from backtest.store.parts import CACHE, Cache, digest
+from backtest.store.parts import CACHE, Cache
 from backtest.store.paths import PATHS, incomplete_dates
 from backtest.store.results import PRICED, ResultStore, declared_groups
 from backtest.store.statistics import scores_mids
@@ -124,7 +125,7 @@ class RunFolder(AbstractContextManager["RunFolder"]):
             self.cut = max("" if is_whole else change.date, min(market.history["quotes"]))
             say(f"The data have changed on {change.date}. What that affects is computed again.")
         verified = self.cache.find(_VERIFIED) if self._history != self.record.history else None
-        is_verified = verified and verified.summary == _digest_of(store.place.stamps())
+        is_verified = verified and verified.summary == _tidied_state(store.place)
         if store.size and (self._searches or not is_verified):
             self._lost, self.unmarked = store.invalidate(store.damage()), store.unmarked()
         self._stored = deque(filter(self.keeps, store.dates))
@@ -277,11 +278,9 @@ class RunFolder(AbstractContextManager["RunFolder"]):
 
         While none of them changes, a run that adds dates need not read them all.
         """
-        stamps = self.store.place.stamps()
-        remove_drafts(self.store.place, stamps)
         for name in (PATHS, FITS):
             remove_drafts(self.place / name)
-        self.cache.put(_VERIFIED, _digest_of(stamps))
+        self.cache.put(_VERIFIED, _tidied_state(self.store.place))
 
     def _warnings(self, plan: Plan) -> list[str]:
         warnings = list(plan.warnings)  # it refuses a plan without quotes
@@ -305,8 +304,15 @@ class RunFolder(AbstractContextManager["RunFolder"]):
         return tables
 
 
-def _digest_of(stamps: dict[str, tuple[int, object]]) -> str:
-    return digest(sorted(item for item in stamps.items() if not is_draft(item[0])))
+def _tidied_state(store: Location) -> int:
+    """Removes the store's drafts, and adds up a digest of each other file's name, size and time."""
+    state = 0
+    for name, stamp in store.stamps():
+        if is_draft(name):
+            (store / name).remove_file()
+        else:
+            state += int.from_bytes(hashlib.sha256(f"{name} {stamp}".encode()).digest())
+    return state
 
 
 def _unplanned(study: Study, old: Manifest | None) -> Manifest:

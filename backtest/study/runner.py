@@ -5,6 +5,7 @@ earlier ones have found. The graphs of a sweep's variants take turns in one runn
 """
 
 import types
+from collections import Counter
 from collections.abc import Callable, Coroutine, Generator, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -92,8 +93,8 @@ class Runner:
                 task.result.save(part.files)
             task.result = task.result.with_summary()
             task.cache.add(task.result, task.stage.keeps)
-        if task.stage.is_heavy and task.stage.keeps == "parts":
-            task.arguments = ()  # they may be large, and the part stays
+        if task.stage.keeps == "parts" and not task.stays:
+            task.arguments = ()  # they may be large, and it will not run again
         task.is_added = False
         while task.awaited_by:
             task.count(task.awaited_by.pop(), has_ended=True)
@@ -106,6 +107,7 @@ class Graph:
 
     def __init__(self, runner: Runner, cache: Cache, progress: Progress) -> None:
         self.runner, self.cache, self.progress = runner, cache, progress
+        self._foreseen = Counter[str]()  # tasks that their bars count already, by kind
 
     def task(
         self,
@@ -149,10 +151,19 @@ class Graph:
                 stack += [(need, need in task.reads, False) for need in reversed(task.needs)]
                 continue
             task.awaited_by.append(self.progress)
-            task.count(self.progress, has_ended=False)
+            if self._foreseen[task.kind]:
+                self._foreseen[task.kind] -= 1
+            else:
+                task.count(self.progress, has_ended=False)
             if not task.is_added:
                 task.is_added = True
                 self.runner.dispatcher.add(task)
+
+    def foresee(self, stage: Stage, count: int) -> None:
+        """Have the stage's bar count so many tasks that are yet to be started."""
+        if more := count - self._foreseen[stage.kind]:
+            self._foreseen[stage.kind] = count
+            self.progress.move(stage.label, stage.unit, total=more)
 
     async def ended(self, *tasks: Task) -> None:
         self.start(*tasks)

@@ -135,7 +135,7 @@ class Observer:
         if self.run.manifest.attributes["source"] != "quotes":
             return
         place = self.run.folder / FITS
-        if (stamps := place.stamps()) == self._fit_stamps:
+        if (stamps := dict(place.stamps())) == self._fit_stamps:
             return
         fits, self._fit_stamps = read_fits(place), stamps
         if len(fits) or not self.run.is_held:

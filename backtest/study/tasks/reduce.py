@@ -22,6 +22,7 @@ from backtest.store.results import ResultStore, StoredRows
 from backtest.store.statistics import publish_coverage
 from backtest.study.runner import Graph
 from backtest.study.task import Stage, Task
+from backtest.variables import Status
 from cluster.memory import return_free_memory
 
 
@@ -88,6 +89,8 @@ class Reduction:
         self._waiting = deque(store.blocks(store.dates))
         self._bands = [band.name for band in bands_in(store.columns)]
         self.blocks, self.closed = list[Task](), list[Task]()
+        is_unpriced = (store.status(dates[-1]) != Status.DONE for dates in self._waiting)
+        graph.foresee(REDUCE, sum(is_unpriced))
 
     def start_up_to(self, rows: float) -> None:
         graph, store, attrs = self._graph, self._store, self._store.manifest.attributes
@@ -98,6 +101,7 @@ class Reduction:
             graph.start(self.blocks[-1])
             if not self._waiting:
                 self._close(END_OF_RUN)
+                graph.foresee(REDUCE, 0)  # some may have been in the cache
             elif len(self.blocks) % _GROUPED_BLOCKS == 0:
                 self._close(np.datetime64(block.dates[-1]))
 

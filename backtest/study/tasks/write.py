@@ -97,6 +97,7 @@ class Writing:
             if patch.table:
                 self._left[patch.table.source] += 1
         self._waiting = deque(sorted(by_range.items()))
+        graph.foresee(WRITE, len(by_range))
         self._running = deque[tuple[int, list[Patch], Task]]()
         self._recorded: list[Task] = []  # the sources that are needed until the ledger is saved
         self._name, self._saving, self._has_failures = uuid.uuid4().hex, Throttle(), False
