@@ -21,7 +21,7 @@ from cluster.progress import Progress, Throttle
 
 T = TypeVar("T")
 
-_FEW = 2  # tasks of a stage; for no more than these, no cluster is started
+_FEW_HEAVY, _FEW_LIGHT = 2, 4  # tasks of a stage; for no more than these, no cluster is started
 
 
 @types.coroutine
@@ -63,7 +63,7 @@ class Runner:
 
     def expect(self, heavy: int) -> None:
         """Start the cluster now, if so many heavy tasks need one."""
-        if heavy > (_FEW if self.workers.can_wait else 0):
+        if heavy > (_FEW_HEAVY if self.workers.can_wait else 0):
             self.workers.start_early()
             self.workers.ready()
 
@@ -79,8 +79,9 @@ class Runner:
             return Place.HERE
         if task.kind in self._unreached:
             return Place.RELAYED if is_heavy else Place.HERE
-        is_few = self.dispatcher.backlog[task.kind] <= _FEW and not workers.is_up
-        return Place.HERE if is_few and (not is_heavy or workers.can_wait) else Place.CLUSTER
+        is_few = self.dispatcher.backlog[task.kind] <= (_FEW_HEAVY if is_heavy else _FEW_LIGHT)
+        can_wait = not workers.is_up and (not is_heavy or workers.can_wait)
+        return Place.HERE if is_few and can_wait else Place.CLUSTER
 
     def _settle(self, task: Task) -> None:
         if task.place is Place.CLUSTER and task.lacked_files:
