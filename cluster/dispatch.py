@@ -88,6 +88,7 @@ class Dispatcher:
         self._held: dict[Job, Future[Any]] = {}  # the results that stay
         self._suspects: list[Job] = []
         self._alone: Job | None = None
+        self._has_local = False  # whether a job that waits is to run here
         self._serial, self._names = itertools.count(), Counter[Key]()
         self._run, self._window = uuid.uuid4().hex[:8], _JOBS_PER_SLOT  # runs may share a scheduler
 
@@ -148,17 +149,20 @@ class Dispatcher:
         local, room = None, self._window - len(self._sent)
         if room * _BATCHES_PER_WINDOW < self._window:
             room = 0
-        for job in self._waiting[: 4 * self._window]:
+        head = self._waiting[: 4 * self._window]
+        if not (room or self._has_local):  # the search would take longer than the sending
+            head = list(itertools.takewhile(lambda job: job.is_urgent, head))
+        self._has_local = False
+        for job in head:
             place, unfinished = self._place(job), [n for n in job.needs if not n.is_done]
             if place is Place.HERE:
-                local = local or (None if unfinished else job)
+                local, self._has_local = local or (None if unfinished else job), True
             elif (len(batch) < room or job.is_urgent) and all(
                 (place is Place.CLUSTER or need.stays) and (need in self._sent or need in batch)
                 for need in unfinished
             ):
                 batch[job] = place
-        head = slice(4 * self._window)
-        self._waiting[head] = [j for j in self._waiting[head] if j is not local and j not in batch]
+        self._waiting[: len(head)] = [job for job in head if job is not local and job not in batch]
         return batch, local
 
     def _run_here(self, job: Job) -> Job:

@@ -313,10 +313,11 @@ def _unfinished(place: Location, is_planned: bool) -> InputError:
 
 def _blank_columns(store: ResultStore) -> list[str]:
     """Warnings of what priced dates lack."""
-    done, warnings = store.with_status(Status.DONE), []
+    done, warnings = set(store.with_status(Status.DONE)), []
 
-    def lacking(columns: Any) -> int:
-        return sum(store.count(date) for date in done if not store.ledger.has(date, columns))
+    def lacking(columns: Sequence[str]) -> int:
+        whole = done.intersection(*(store.ledger.checksums[name] for name in columns))
+        return sum(map(store.count, done - whole))
 
     for name in store.groups.keys() & BANDS.keys() - {PRICED}:
         if count := lacking(store.groups[name]):

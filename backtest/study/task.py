@@ -6,7 +6,7 @@ It is done if that part exists, and tasks with equal keys are one task.
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -176,7 +176,7 @@ def _mapped(value: Any, change: Callable[[Any, str | None], Any]) -> Any:
     if type(value) in (list, tuple):
         return type(value)([_mapped(item, change) for item in value])
     if isinstance(value, Table):
-        return replace(value, source=change(value.source, value.name))
+        return Table(change(value.source, value.name), value.name, value.rows)
     return change(value, None)
 
 

@@ -100,7 +100,7 @@ class Writing:
         graph.foresee(WRITE, len(by_range))
         self._running = deque[tuple[int, list[Patch], Task]]()
         self._recorded: list[Task] = []  # the sources that are needed until the ledger is saved
-        self._name, self._saving, self._has_failures = uuid.uuid4().hex, Throttle(), False
+        self._name, self._saving, self._has_failures = uuid.uuid4().hex, Throttle(0.02), False
         self._patient_until = time.monotonic() + _PATIENCE * (len(by_range) > 1)
 
     async def run(self, on_final: Callable[[float], None] = lambda _: None) -> None:
