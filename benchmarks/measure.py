@@ -87,7 +87,8 @@ def usage(*command: object, output: Path | None = None) -> Usage:
                 for member in family:
                     peaks[member.pid] = max(peaks.get(member.pid, 0), _peak_bytes(member))
                     cpu[member.pid] = sum(member.cpu_times()[:2])
-            time.sleep(0.2)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.communicate(timeout=0.2)
         if process.returncode:
             log.seek(0)
             raise RuntimeError(f"{command} failed:\n{log.read()}")

@@ -144,7 +144,7 @@ def calibrated() -> Iterator[Figure]:
     used, run = calibrated_run()
     source = f"{used.seconds:.0f} s against {baseline_seconds():.0f} s, in {used.total_mb:,.0f} MB"
     ratio = used.seconds / baseline_seconds()
-    yield Figure("Every quote, calibrated and adapted", ratio, "R dates", source, at_most=4)
+    yield Figure("Every quote, calibrated and adapted", ratio, "R dates", source, at_most=2.4)
 
     adapted, source = run.coverage.sel(band="adapted"), "all quotes"
     for what, name, target in (

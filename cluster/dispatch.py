@@ -20,7 +20,7 @@ from cluster.workers import Workers, answering
 
 _JOBS_PER_SLOT = 24
 # A message costs dask about as much as a quick job takes. So jobs are sent and gathered in batches.
-_BATCHES_PER_WINDOW = 4
+_BATCHES_PER_WINDOW = 3
 _ROUND_SECONDS, _POLL_SECONDS, _GATHER_SECONDS = 0.5, 0.02, 15
 
 Key = tuple[str, str]

@@ -77,7 +77,7 @@ CONTRACTS = Stage("", "contracts", close, SUMS_VERSION, is_urgent=True)
 STATISTICS = Stage("Report", "statistics", summarise, None, is_urgent=True)
 DRAW = Stage("Report", "draw", draw, None, is_urgent=True)
 REPORT = Stage("Report", "report", report, None, is_urgent=True)
-_GROUPED_BLOCKS = 8  # in one task of CONTRACTS
+_GROUPED_BLOCKS = 4  # in one task of CONTRACTS
 _MOST_SHARES = 8  # about as many as there are pictures
 
 
