@@ -19,6 +19,7 @@ from backtest.engines.interface import ChainProblem
 
 CLIENTS = []  # whose workers take part
 FULL_DISK = OSError(errno.ENOSPC, "No space left on device")
+_COMPILED = (".pyc", ".nbi", ".nbc")  # on a fresh machine, any process may write these
 _WATCHERS, _PATCHES = {}, {}
 
 
@@ -58,7 +59,7 @@ def on_write(action):
     """Call `action(file)` in whichever process is about to give a written file its name."""
 
     def watcher(event, file):
-        if event == "os.rename" and "run.lock" not in file:
+        if event == "os.rename" and "run.lock" not in file and not file.endswith(_COMPILED):
             action(file)
 
     return _watching(watcher)
