@@ -293,7 +293,8 @@ def test_workers_need_see_neither_the_inputs_nor_the_folder(
     files = in_files(quotes, tmp_path / "quotes", weeks(quotes))
     with hidden_from_workers(tmp_path), writes() as written:
         assert_same(run(study(files), tmp_path / "out", client), whole)
-        assert {process for _, process in written()} == {os.getpid()}
+        assert written()
+        assert [file for file, process in written() if process != os.getpid()] == []
 
 
 def test_paths_that_workers_cannot_see_never_read_as_nan(quotes, client, tmp_path):
