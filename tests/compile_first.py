@@ -1,7 +1,7 @@
 """Compile Heston's formula once, before the tests start their processes.
 
-Two processes that each compile it, at different points of their work, can round its last digit
-differently. A run avoids that in the same way: one worker compiles, and the others load.
+The process that compiles it rounds the last digit differently from those that load it: there, a
+kernel calls its callees as first compiled, and not the copies that were optimised again with it.
 """
 
 from backtest.formula.fourier import value_chain
