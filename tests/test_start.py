@@ -52,7 +52,8 @@ def test_pricing_one_option_imports_no_heavy_library(engine):
 
 
 def test_a_runs_tasks_import_nothing_that_they_do_not_need():
-    assert not imported_by("import backtest.study.graph") & {"bokeh", "matplotlib", "scipy.stats"}
+    unwanted = {"bokeh", "matplotlib", "scipy.optimize", "scipy.stats"}
+    assert not imported_by("import backtest.study.graph") & unwanted
 
 
 def test_a_run_leaves_matplotlib_until_its_report():

@@ -19,7 +19,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 from scipy.special import exprel
 
 from backtest.arrays import Floats
@@ -204,7 +204,8 @@ def _best_decay(y: Floats, h: float) -> float:
         return -(max(float(weight @ (gap * (y - 1))), 0) ** 2) / float(weight @ gap**2)
 
     limits = (math.log(h / _LONGEST_MEMORY), 0)
-    return -math.expm1(minimize_scalar(loss, bounds=limits, options={"xatol": 0.02}).x)
+    found = scipy.optimize.minimize_scalar(loss, bounds=limits, options={"xatol": 0.02})
+    return -math.expm1(found.x)
 
 
 def _only_noise() -> NoEstimate:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
+import scipy
 from scipy.special import expit
 
 from backtest.arrays import Floats
@@ -80,7 +80,8 @@ def fit_jumps(index: pd.DataFrame, calendar: Calendar = WEEKDAYS) -> Jumps:
 
     limits = [(None, None), (-3, 3), (-12, -1), (None, None), (np.log(_SMALLEST), 6)]
     start = [0, 0, -4.5, 0, np.log(_USUAL)]
-    point = minimize(loss, start, jac=True, bounds=limits, options={"ftol": 1e-14}).x
+    options = {"ftol": 1e-14}
+    point = scipy.optimize.minimize(loss, start, jac=True, bounds=limits, options=options).x
     scores = _likelihood(point, move, variance)[1]
     prior = np.diag([0, 0, 1, np.exp(-2 * point[4]), 2])
     errors = np.sqrt(np.linalg.inv(scores @ scores.T + prior).diagonal())[2:]

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.optimize import minimize, nnls
+import scipy
 
 from backtest.arrays import Floats
 from backtest.errors import NoEstimate
@@ -36,7 +36,7 @@ class Likelihood:
         # Divided by sqrt(v h), the Euler step is a linear regression.
         weight = np.sqrt(self.step / self.start)
         design = np.c_[-self.start * weight, weight]
-        drift, _ = nnls(design, (self.end - self.start) * weight / self.step)
+        drift, _ = scipy.optimize.nnls(design, (self.end - self.start) * weight / self.step)
         return self._with_sigma(self._climb(drift) if self.moments == "exact" else drift)
 
     def covariance(self, point: Floats, errors: Errors) -> Floats:
@@ -89,7 +89,9 @@ class Likelihood:
             return -self._terms(point).mean(), -self._scores(point)[:2].mean(axis=1) * unit
 
         limits, options = [(0, fastest), (0, None)], {"ftol": 1e-15, "gtol": 1e-10}
-        found = minimize(loss, start / unit, jac=True, bounds=limits, options=options)
+        found = scipy.optimize.minimize(
+            loss, start / unit, jac=True, bounds=limits, options=options
+        )
         stalled = np.abs(np.where(found.x > 0, found.jac, found.jac.clip(max=0))).max() > 1e-6
         if stalled or found.x[0] > 0.9 * fastest:
             raise NoEstimate(

@@ -14,7 +14,7 @@ UNCONVERTED = "no implied volatility to convert by (data.zero_dividend)"
 
 
 def at_earlier_forwards(quotes: pd.DataFrame) -> pd.DataFrame:
-    """Ingested quotes with the rate and the yield that a band may know, or NaN if there is none."""
+    """Cleaned quotes with the rate and the yield that a band may know, or NaN if there is none."""
     lagged = (name for name in ("rate", "dividend") if f"earlier_{name}" in quotes)
     return quotes.assign(**{name: quotes[f"earlier_{name}"] for name in lagged})
 
