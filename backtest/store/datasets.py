@@ -1,7 +1,6 @@
 """Small datasets as zarr stores of a run folder, written and read through xarray."""
 
 import json
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +11,7 @@ import fsspec
 import xarray as xr
 from zarr.storage import FsspecStore, LocalStore
 
+from backtest.store.chunks import metadata_files
 from backtest.store.location import Location, update_files
 
 _GROWING = {"date": 1024, "tenor": 8}  # the chunks of the dimensions that an extension adds to
@@ -25,14 +25,19 @@ def open_dataset(store: Location) -> xr.Dataset:
 def publish(
     dataset: xr.Dataset, store: Location, encoding: Mapping[str, Any] | None = None
 ) -> None:
-    """Make `store` hold the dataset. Variables backed by dask keep whatever chunks they have."""
-    with TemporaryDirectory() as draft, warnings.catch_warnings():
-        # zarr notes that consolidated metadata is an extension; plain `open_zarr` expects it.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        options = {"zarr_format": 3, "consolidated": True, "write_empty_chunks": True}
+    """Make `store` hold the dataset. Variables backed by dask keep whatever chunks they have.
+
+    zarr would warn of consolidated metadata, and a worker's threads cannot safely hide a warning.
+    """
+    with TemporaryDirectory() as draft:
+        options = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
         dataset.to_zarr(LocalStore(draft), encoding=encoding, compute=False, **options)  # type: ignore[call-overload]
         written = Location(Path(draft))
-        update_files({name: written.read(name) or b"" for name in written.files()}, store)
+        files = {name: written.read(name) or b"" for name in written.files()}
+    names = sorted(map(str, dataset.variables))
+    arrays = {name: json.loads(files[f"{name}/zarr.json"]) for name in names}
+    attrs = json.loads(files["zarr.json"])["attributes"]
+    update_files(files | metadata_files(arrays, attrs), store)
 
 
 def lasting_chunks(variable: xr.DataArray, store: Location) -> tuple[int, ...]:
