@@ -137,6 +137,12 @@ class Lock:
             raise _lost(self.folder)
         return content
 
+    def _is_taken(self) -> bool:
+        with suppress(Exception):  # the store may be out of reach
+            found = Holder.parse(self._file.read())
+            return found is not None and found.token != self._mine.token
+        return False
+
     def _remove_drafts(self) -> None:
         """An earlier holder that wakes in the middle of a write can then not finish it."""
         for name in self.folder.files() if self.folder.is_local else ():
@@ -175,6 +181,10 @@ def _renewed(folder: Location) -> Iterator[Lock]:
     threading.Thread(target=lock._keep_renewing, args=(released,), daemon=True).start()
     try:
         yield lock
+    except RunStopped as error:  # a holder that was cut off may first miss its cluster
+        if lock._is_taken():
+            raise _lost(folder) from error
+        raise
     finally:
         released.set()
         lock._release()

@@ -71,6 +71,14 @@ def test_another_machines_lock_lapses_and_its_holder_then_stops(folder):
     assert folder.files() == {"file": len(b"second")}
 
 
+def test_a_takeover_is_reported_whatever_the_old_holder_notices_first(folder):
+    with pytest.raises(RunStopped, match="scheduler is gone"), locked(folder):
+        raise RunStopped("The scheduler is gone.")
+    with pytest.raises(RunStopped, match="taken over"), locked(folder):  # noqa: PT012
+        edit_lock(folder, token="another run's")
+        raise RunStopped("The scheduler is gone.")
+
+
 def test_a_holder_that_sleeps_in_mid_write_cannot_finish_it(folder):
     replace = disk._replace
     (folder / "mine.partial").write(b"a user's file")

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from tests.testbed import cases
@@ -20,27 +21,39 @@ DATES, DELAY, LOSS, MINUTE, RACES = 120, 50, 5, 60, 200
 
 @contextmanager
 def started(delay=0, minio=False):
+    """One at a time: SeaweedFS has sockets in /tmp, which a second server would take over."""
     with tempfile.TemporaryDirectory() as root, Bed(root, delay) as bed:
         bed.start_all(minio)
         yield bed
 
 
-def costs(bed, studies):
-    """Every run is compared with one machine's. The first of each study loads the kernels."""
-    with started(DELAY) as delayed:
-        for name, study in studies.items():
-            for each in (bed, delayed):
-                cases.undisturbed(each, study)
-            plain, slow = cases.undisturbed(bed, study), cases.undisturbed(delayed, study)
-            lossy = cases.packets_lost(bed, study, LOSS)
-            print(
-                f"The study '{name}' takes {plain:.0f} s; {slow / plain:.1f} times that with "
-                f"{DELAY} ms of delay each way, and {lossy / plain:.1f} times with {LOSS}% of "
-                "packets lost."
-            )
+def costs(studies):
+    """Every run is compared with one machine's. The first on each bed loads the kernels."""
+    for name, study in studies.items():
+        with started() as bed:
+            cases.undisturbed(bed, study)
+            plain, lossy = cases.undisturbed(bed, study), cases.packets_lost(bed, study, LOSS)
+        with started(DELAY) as bed:
+            cases.undisturbed(bed, study)
+            slow = cases.undisturbed(bed, study)
+        print(
+            f"The study '{name}' takes {plain:.0f} s; {slow / plain:.1f} times that with "
+            f"{DELAY} ms of delay each way, and {lossy / plain:.1f} times with {LOSS}% of "
+            "packets lost."
+        )
 
 
-def on_minio(_, studies):
+def fault(case, studies, **settings):
+    with started() as bed:
+        case(bed, studies["paths"], **settings)
+
+
+def lock(_):
+    with started() as bed:
+        print(bed.race_for_lock(RACES))
+
+
+def on_minio(studies):
     """Its replies to conditional writes differ from those of AWS and SeaweedFS."""
     with started(minio=True) as bed:
         cases.client_killed(bed, studies["paths"])
@@ -49,11 +62,11 @@ def on_minio(_, studies):
 
 CASES = {
     "costs": costs,
-    "worker": lambda bed, studies: cases.worker_cut_off(bed, studies["paths"]),
-    "store": lambda bed, studies: cases.store_unreachable(bed, studies["paths"], MINUTE),
-    "client": lambda bed, studies: cases.client_cut_off(bed, studies["paths"], MINUTE),
-    "takeover": lambda bed, studies: cases.client_replaced(bed, studies["paths"]),
-    "lock": lambda bed, _: print(bed.race_for_lock(RACES)),
+    "worker": partial(fault, cases.worker_cut_off),
+    "store": partial(fault, cases.store_unreachable, seconds=MINUTE),
+    "client": partial(fault, cases.client_cut_off, seconds=MINUTE),
+    "takeover": partial(fault, cases.client_replaced),
+    "lock": lock,
     "minio": on_minio,
 }
 
@@ -65,11 +78,10 @@ def main(names):
         sys.exit(f"The test bed {reason}. See docs/developers/cluster-tests.md.")
     with tempfile.TemporaryDirectory() as folder:
         studies = cases.write_studies(Path(folder), DATES)
-        with started() as bed:
-            for name in names or CASES:
-                start = time.monotonic()
-                CASES[name](bed, studies)
-                print(f"{name}: passed in {time.monotonic() - start:.0f} s", flush=True)
+        for name in names or CASES:
+            start = time.monotonic()
+            CASES[name](studies)
+            print(f"{name}: passed in {time.monotonic() - start:.0f} s", flush=True)
 
 
 if __name__ == "__main__":

@@ -139,7 +139,7 @@ def client_replaced(bed, study):
     before, second = len(trial.paths()), trial.start(other)
     wait_for(lambda: " to do." in second.said() or second.poll() is not None, _MOST_SECONDS)
     bed.client.heal()
-    assert "Another run has taken over" in trial.ends(first, 1)
+    assert "Another run has taken over" in trial.ends(first, 1), first.said()
     trial.ends(second)
     assert len(trial.paths()) > before
     trial.compare()
